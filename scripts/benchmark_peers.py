@@ -5,10 +5,9 @@ The peers need an environment of their own:
     python -m venv .venv-morl && .venv-morl/bin/pip install morl-baselines==1.3.0
     python scripts/benchmark_peers.py --peer-python .venv-morl/bin/python
 
-Unless --setting picks one, their setting is searched with GPI-LS, and judged on the very tasks that they are scored on.
+Unless --setting picks one, each peer's setting is searched, and judged on the very tasks that it is scored on.
 """
 
-import itertools
 import json
 import subprocess
 import threading
@@ -43,8 +42,10 @@ EXPLORATION = [
     {"learning_rate": 1.0, "initial_epsilon": 0.5, "final_epsilon": 0.5},
     {"learning_rate": 1.0, "initial_epsilon": 1.0, "final_epsilon": 1.0},
 ]
-FINAL_GAMMA = 0.9999  # loss is undiscounted, and the example's 0.99 would leave 0.066 of it on deep-sea-treasure
-SETTINGS = [{**each, "gamma": 0.99, "per_iteration": n} for each, n in itertools.product(EXPLORATION, (1000, 10_000))]
+GAMMA = 0.9999  # loss is undiscounted, and the example's 0.99 would leave 0.066 of it on deep-sea-treasure
+SETTINGS = [{**each, "per_iteration": n} for each in EXPLORATION for n in (1000, 10_000)]
+SETTINGS += [{**each, "per_iteration": n} for n in (250, 60) for each in EXPLORATION[2:]]
+SEARCH_SEED = 100
 
 
 @dataclass(frozen=True)
@@ -97,11 +98,13 @@ def run(job: Job, python: str) -> np.ndarray:
     return run_ours(job) if job.method == "UCBlvdGPI" else run_peer(job, python)
 
 
-def best_setting(job: Job, python: str, n_jobs: int) -> dict[str, Any]:
-    curves = in_parallel(run, [(replace(job, setting=setting), python) for setting in SETTINGS], n_jobs)
-    rows = [[str(setting), curve[-1, 0], curve[:, 2].min()] for setting, curve in zip(SETTINGS, curves, strict=True)]
-    print_table([f"search on {job.env}", "steps", "least mean loss"], rows)
-    return SETTINGS[min(range(len(rows)), key=lambda index: (round(rows[index][2], 3), rows[index][1]))]
+def best_setting(job: Job, settings: list[dict[str, Any]], python: str, n_jobs: int) -> dict[str, Any]:
+    """The one that reaches the goal in the fewest steps, or else comes nearest."""
+    curves = in_parallel(run, [(replace(job, setting=setting), python) for setting in settings], n_jobs)
+    results = [(curve[:, 2].min(), curve[-1, 0]) for curve in curves]
+    rows = [[index, str(settings[index]), *result] for index, result in enumerate(results)]
+    print_table(["row", f"search for {job.method} on {job.env}", "least mean loss", "steps run"], rows)
+    return settings[min(range(len(rows)), key=lambda index: (max(results[index][0], GOAL), results[index][1]))]
 
 
 def report(jobs: list[Job], curves: list[np.ndarray], out: Path) -> None:
@@ -112,7 +115,7 @@ def report(jobs: list[Job], curves: list[np.ndarray], out: Path) -> None:
         rows.append([job.method, job.seed, steps if mean <= GOAL else "not reached", steps, seconds, mean, worst])
         for panel, (x, y) in zip(panels, [(0, 2), (0, 3), (1, 2)], strict=True):
             label = job.method if job.seed == 0 else None
-            panel.loglog(curve[:, x], curve[:, y].clip(1e-3), color=STYLES[job.method], label=label, marker=".")
+            panel.loglog(curve[:, x], curve[:, y].clip(1e-3), color=STYLES[job.method], label=label, linewidth=1)
             panel.set(xlabel=["environment steps", "training seconds"][x], title=env)
             panel.set_ylabel(f"{['mean', 'worst'][y - 2]} loss (floor 0.001)")
     for panel in (panels[0], panels[2]):
@@ -123,25 +126,26 @@ def report(jobs: list[Job], curves: list[np.ndarray], out: Path) -> None:
 
 
 def main() -> None:
-    parser = argument_parser(__doc__, seeds=1)
+    parser = argument_parser(__doc__, seeds=5)
     parser.add_argument("--env", choices=list(HORIZONS), default="deep-sea-treasure-v0")
     parser.add_argument("--peer-python", help="a Python that has morl-baselines; without it, only UCBlvdGPI runs")
     parser.add_argument("--limit", type=float, default=3600, help="seconds for each of a peer's runs")
+    parser.add_argument("--search-limit", type=float, default=60, help="the same, during the search")
     parser.add_argument("--setting", type=int, choices=range(len(SETTINGS)), help="a row of the search, from 0")
-    parser.add_argument("--gamma", type=float, default=FINAL_GAMMA, help="the peers' discount, after the search")
+    parser.add_argument("--gamma", type=float, default=GAMMA, help="the peers' discount")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     print_setup()
     env, python, seeds = arguments.env, arguments.peer_python, range(arguments.seeds)
     jobs = [Job(env, "UCBlvdGPI", seed, round(OUR_STEPS * arguments.scale)) for seed in seeds]
-    if python is not None:
-        steps = round(PEER_STEPS * arguments.scale)
+    steps, settings = round(PEER_STEPS * arguments.scale), [{**each, "gamma": arguments.gamma} for each in SETTINGS]
+    for method in list(STYLES)[1:] if python is not None else []:
         if arguments.setting is None:
-            setting = best_setting(Job(env, "GPI-LS", 100, steps // 4, 35), python, arguments.jobs)
+            trial = Job(env, method, SEARCH_SEED, steps, arguments.search_limit)
+            setting = best_setting(trial, settings, python, arguments.jobs)
         else:
-            setting = SETTINGS[arguments.setting]
-        setting = {**setting, "gamma": arguments.gamma}
-        jobs += [Job(env, name, seed, steps, arguments.limit, setting) for name in list(STYLES)[1:] for seed in seeds]
+            setting = settings[arguments.setting]
+        jobs += [Job(env, method, seed, steps, arguments.limit, setting) for seed in seeds]
     report(jobs, in_parallel(run, [(job, python) for job in jobs], arguments.jobs), arguments.out)
 
 

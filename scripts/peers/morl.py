@@ -5,12 +5,16 @@ Reads a job as JSON. After each checkpoint it prints the steps, the training sec
 
 import contextlib
 import json
+import random
 import sys
 import time
 from typing import Any
 
 import mo_gymnasium
 import numpy as np
+from morl_baselines.common.evaluation import policy_evaluation_mo
+from morl_baselines.common.weights import equally_spaced_weights
+from morl_baselines.multi_policy.linear_support import linear_support
 from morl_baselines.multi_policy.multi_policy_moqlearning.mp_mo_q_learning import MPMOQLearning
 
 
@@ -22,12 +26,26 @@ def play(agent: Any, env: Any, task: np.ndarray) -> float:
     return total
 
 
+def evaluate_each_corner_once() -> None:
+    """For every corner weight, GPI-LS plays all the corner weights again. Remembering those episodes for the length of
+    one iteration changes no result in a deterministic environment, and spares the peer most of its time."""
+    remembered: dict[bytes, Any] = {}
+
+    def evaluate(agent: Any, env: Any, weight: np.ndarray, rep: int) -> Any:
+        if (key := weight.tobytes()) not in remembered:
+            remembered[key] = policy_evaluation_mo(agent, env, weight, rep=rep)
+        return remembered[key]
+
+    linear_support.policy_evaluation_mo = evaluate
+
+
 def main() -> None:
     job = json.loads(sys.stdin.readline())
     # The peer trains under the environment's own, longer time limit, which helps it to explore.
     env, eval_env = mo_gymnasium.make(job["env"]), mo_gymnasium.make(job["env"], max_episode_steps=job["horizon"])
     env.action_space.seed(job["seed"])
     np.random.seed(job["seed"])
+    random.seed(job["seed"])
     setting, prioritised = job["setting"], job["method"] == "GPI-PD"
     per_iteration = setting.pop("per_iteration")
     agent = MPMOQLearning(
@@ -40,8 +58,10 @@ def main() -> None:
         log=False,
         **setting,
     )
+    equally_spaced_weights(agent.reward_dim, n=agent.reward_dim)  # train wants these only for logs, and caches them
     seconds, reported = 0.0, 0
     while agent.global_step < job["steps"]:
+        evaluate_each_corner_once()
         started = time.perf_counter()
         with contextlib.redirect_stdout(None):
             # Both environments are deterministic, so one episode evaluates a policy.
