@@ -11,7 +11,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from helpers import EveryStep, assert_same_parameters, lake, treasure
 from sb3_lifelong import UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import ReplanningCallback
-from sb3_lifelong.experience.gram import Gram
+from sb3_lifelong.experience.gram import make_gram
 from sb3_lifelong.experience.merging import merge_pairs
 from sb3_lifelong.features.blocks import DenseFeatures
 from sb3_lifelong.planning import learner
@@ -21,7 +21,7 @@ from sb3_lifelong.planning import learner
 def test_a_million_nearly_collinear_updates(ridge, spread):
     rng, d = np.random.default_rng(0), 8
     rows = (rng.normal(size=d) + spread * rng.normal(size=(10**6, d))) / np.sqrt(d)
-    gram = Gram(1, 1, d, ridge, th.device("cpu"))
+    gram = make_gram(1, 1, d, ridge, th.device("cpu"))
     for batch in th.tensor(rows).split(20):
         gram.add(th.zeros(len(batch), dtype=th.long), batch, 1)
     # QR of the rows never forms the Gram matrix, and so keeps twice the digits.

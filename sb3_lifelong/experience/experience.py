@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_lifelong.experience.gram import Gram
+from sb3_lifelong.experience.gram import Gram, make_gram
 from sb3_lifelong.experience.merging import merge_pairs
 from sb3_lifelong.experience.rewards import RewardSums
 from sb3_lifelong.experience.successors import Successors
@@ -57,10 +57,10 @@ class Experience:
     def __init__(self, layout: Layout, encoder: Encoder, psi: JointMap) -> None:
         self.layout, self._encoder, self._psi, self._domain = layout, encoder, psi, encoder.domain
         codec, device = self._domain.codec, self._domain.device
-        self.phi_gram = Gram(layout.n_groups, encoder.n_blocks, encoder.block_size, layout.ridge, device)
+        self.phi_gram = make_gram(layout.n_groups, encoder.n_blocks, encoder.block_size, layout.ridge, device)
         self.psi_gram = None
         if layout.uses_psi:
-            self.psi_gram = Gram(layout.n_groups, psi.n_blocks, psi.block_size, layout.psi_ridge, device)
+            self.psi_gram = make_gram(layout.n_groups, psi.n_blocks, psi.block_size, layout.psi_ridge, device)
         if layout.values_on_psi:
             self.successors = Successors(RowIndex(codec.size + layout.task_size, np.float64), psi.block_size, device)
         else:

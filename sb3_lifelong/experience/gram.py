@@ -4,6 +4,7 @@ A group is one step (as in the paper), or all steps pooled. Block ``b`` of group
 that new blocks are appended at the end.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,6 +28,11 @@ def by_group(tensor: th.Tensor, n_groups: int) -> th.Tensor:
     return tensor.view(-1, n_groups, *tensor.shape[1:]).transpose(0, 1)
 
 
+def block_product(blocks: th.Tensor, columns: th.Tensor) -> th.Tensor:
+    """``blocks @ columns``, for ``[..., k, k]`` and ``[..., k, C]``. Torch is slow at a batch of 1 × 1 products."""
+    return blocks * columns if blocks.shape[-1] == 1 else blocks @ columns
+
+
 @dataclass(frozen=True)
 class Factor:
     """A Gram matrix as of one planning call, through its Cholesky factor ``Λ = L Lᵀ``.
@@ -37,11 +43,10 @@ class Factor:
     whitener: th.Tensor
     ridge: float
 
-    def solve(self, targets: th.Tensor) -> th.Tensor:
-        """``Λ⁻¹ targets``, for ``[G, blocks, k, C]``."""
-        if self.whitener.shape[-1] == 1:
-            return self.whitener * (self.whitener * targets)
-        return self.whitener @ (self.whitener.mT @ targets)
+    def solve(self, targets: th.Tensor, group: int | slice = slice(None)) -> th.Tensor:
+        """``Λ⁻¹ targets``, for ``[G, blocks, k, C]``, or for one group's ``[blocks, k, C]``."""
+        whitener = self.whitener[group]
+        return block_product(whitener, block_product(whitener.mT, targets))
 
     def doubt(self, features: Features, group: int) -> tuple[th.Tensor, th.Tensor]:
         """Two measures of what the data leave open about ``φ``, each ``[B, A]``.
@@ -68,29 +73,80 @@ class Factor:
         return (1 - self.ridge * self.whitener.square().sum(-1)).sum((1, 2)).clamp(min=0).tolist()
 
 
-class Gram:
+class Gram(ABC):
     """Running sums of ``φφᵀ``. They are factorised afresh when needed, so no error builds up in an inverse."""
 
     def __init__(self, n_groups: int, n_blocks: int, block_size: int, ridge: float, device: th.device) -> None:
         self.n_groups, self.ridge = n_groups, ridge
-        # Small terms go to a small sum first: a million additions straight to the total would cost three digits.
         self._total = th.zeros(n_groups * n_blocks, block_size, block_size, dtype=th.float64, device=device)
-        self._recent = th.zeros_like(self._total)
-        self._n_recent = 0
-        self._diagonal: th.Tensor | None = None  # Λ, if it is diagonal and has been asked for since the last change
 
     @property
     def n_slots(self) -> int:
         return len(self._total)
 
+    @abstractmethod
     def add(self, slots: th.Tensor, x: th.Tensor, n_blocks: int) -> None:
         """Add ``x xᵀ`` to each row's slot, after growing to ``n_blocks`` blocks."""
-        self._diagonal = None
+
+    @abstractmethod
+    def matrix(self) -> th.Tensor:
+        """``Λ``, ``[G, blocks, k, k]``."""
+
+    @abstractmethod
+    def log_det(self) -> list[float]:
+        """``log det(Λ / λ)`` of each group. Blocks with no data add nothing, so new ones do not change it."""
+
+    @abstractmethod
+    def factor(self) -> Factor: ...
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state["total"].shape[1:] != self._total.shape[1:]:
+            raise ValueError("they were learned with features of another size")
+        self._total = state["total"]
+
+
+class DiagonalGram(Gram):
+    """Blocks of size 1, as with one-hot features."""
+
+    _matrix: th.Tensor | None = None  # if it has been asked for since the last change
+
+    def add(self, slots: th.Tensor, x: th.Tensor, n_blocks: int) -> None:
+        self._total, self._matrix = with_rows(self._total, n_blocks * self.n_groups), None
+        self._total.index_add_(0, slots, x.square().unsqueeze(2))
+
+    def matrix(self) -> th.Tensor:
+        if self._matrix is None:
+            self._matrix = by_group(self._total + self.ridge, self.n_groups)
+        return self._matrix
+
+    def log_det(self) -> list[float]:
+        return (self._total / self.ridge).log1p_().view(-1, self.n_groups).sum(0).tolist()
+
+    def factor(self) -> Factor:
+        return Factor(self.matrix().rsqrt().contiguous(), self.ridge)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"total": self._total, "recent": th.zeros_like(self._total), "n_recent": 0}  # one format for both
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._total, self._matrix = self._total + state["recent"], None
+
+
+class BlockGram(Gram):
+    """New terms go to a small sum first: a million additions straight to the total would cost the small eigenvalues
+    three digits."""
+
+    def __init__(self, n_groups: int, n_blocks: int, block_size: int, ridge: float, device: th.device) -> None:
+        super().__init__(n_groups, n_blocks, block_size, ridge, device)
+        self._recent, self._n_recent = th.zeros_like(self._total), 0
+
+    def add(self, slots: th.Tensor, x: th.Tensor, n_blocks: int) -> None:
         self._total = with_rows(self._total, n_blocks * self.n_groups)
         self._recent = with_rows(self._recent, n_blocks * self.n_groups)
-        if x.shape[1] == 1:  # a diagonal has no small eigenvalue to lose, and counts are exact
-            self._total.index_add_(0, slots, x.square().unsqueeze(2))
-            return
         if x.numel() * x.shape[1] <= _LARGEST_OUTER:
             self._recent.index_add_(0, slots, x.unsqueeze(2) * x.unsqueeze(1))
         else:
@@ -104,24 +160,14 @@ class Gram:
             self._n_recent = 0
 
     def matrix(self) -> th.Tensor:
-        """``Λ``, ``[G, blocks, k, k]``."""
-        if self._total.shape[-1] == 1:
-            if self._diagonal is None:
-                self._diagonal = by_group(self._total + self.ridge, self.n_groups)
-            return self._diagonal
         matrix = self._total + self._recent
         matrix.diagonal(dim1=1, dim2=2).add_(self.ridge)
         return by_group(matrix, self.n_groups)
 
     def log_det(self) -> list[float]:
-        """``log det(Λ / λ)`` of each group. Blocks with no data add nothing, so new ones do not change it."""
-        if self._total.shape[-1] == 1:
-            return (self._total / self.ridge).log1p_().view(-1, self.n_groups).sum(0).tolist()
         return self._cholesky().diagonal(dim1=2, dim2=3).square().div_(self.ridge).log_().sum((1, 2)).tolist()
 
     def factor(self) -> Factor:
-        if self._total.shape[-1] == 1:
-            return Factor(self.matrix().rsqrt().contiguous(), self.ridge)
         lower = self._cholesky()
         identity = th.eye(lower.shape[-1], dtype=th.float64, device=lower.device)
         return Factor(th.linalg.solve_triangular(lower.mT, identity, upper=True).contiguous(), self.ridge)
@@ -139,7 +185,9 @@ class Gram:
         return {"total": self._total, "recent": self._recent, "n_recent": self._n_recent}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if state["total"].shape[1:] != self._total.shape[1:]:
-            raise ValueError("they were learned with features of another size")
-        self._diagonal = None
-        self._total, self._recent, self._n_recent = state["total"], state["recent"], int(state["n_recent"])
+        super().load_state_dict(state)
+        self._recent, self._n_recent = state["recent"], int(state["n_recent"])
+
+
+def make_gram(n_groups: int, n_blocks: int, block_size: int, ridge: float, device: th.device) -> Gram:
+    return (DiagonalGram if block_size == 1 else BlockGram)(n_groups, n_blocks, block_size, ridge, device)

@@ -1,21 +1,28 @@
 """The least-squares backup ``θ̃ = Λ⁻¹ Σ φ V(s')`` as a linear operator on the values of the distinct next states."""
 
 import math
+from functools import cached_property
 
 import torch as th
 
-from sb3_lifelong.experience.gram import Factor
+from sb3_lifelong.experience.gram import Factor, block_product
 from sb3_lifelong.experience.successors import Successors
 
 _SMALL = 4096  # entries of the whole operator, up to which one plain product is the quickest way to apply it
 _ROUNDING = 1e-10  # a residual below this share of the sum of squares is cancellation error
 
 
-def residual_squares(total: th.Tensor, weights: th.Tensor, gram: th.Tensor, ridge: float) -> th.Tensor:
-    """``Σ(y − θ·φ)² = Σy² − θᵀ(Λ + λI)θ`` for ridge weights ``[..., blocks, k, C]``, given ``total = Σy²``."""
-    stretched = gram * weights if gram.shape[-1] == 1 else gram @ weights
-    residual = total - (stretched.add_(weights, alpha=ridge) * weights).sum((-3, -2))
-    return residual * (residual > _ROUNDING * total)
+def residual_deviation(total: th.Tensor, weights: th.Tensor, gram: th.Tensor, ridge: float, freedom: float) -> float:
+    """``σ̂`` of the noisiest column, from ``Σ(y − θ·φ)² = Σy² − θᵀ(Λ + λI)θ``.
+
+    :param total: ``Σy²``, ``[C]``
+    :param weights: the ridge weights ``[blocks, k, C]``
+    :param freedom: the samples, less the weights that they determine
+    """
+    explained = block_product(gram, weights).add_(weights, alpha=ridge).mul_(weights).sum((0, 1))
+    pairs = zip(total.tolist(), explained.tolist(), strict=True)
+    largest = max((whole - fit for whole, fit in pairs if whole - fit > _ROUNDING * whole), default=0.0)
+    return math.sqrt(largest / max(freedom, 1.0))
 
 
 class Backup:
@@ -31,32 +38,34 @@ class Backup:
     ) -> None:
         self._gram, self._ridge = gram, factor.ridge
         self.n_samples, self.n_parameters = n_samples, factor.n_parameters[group]
-        self._diagonal = gram.reshape(-1) + factor.ridge if gram.shape[-1] == 1 else None
-        whitener, n_groups = factor.whitener[group], len(factor.whitener)
-        self.point_ids, edge_ids, block_ids, self._columns, self._offsets = successors.routes(
-            group, n_groups, len(gram)
-        )
+        routes = successors.routes(group, len(factor.whitener), len(gram))
+        self.point_ids, edge_ids, self._blocks, self._columns, self._offsets = routes
         """The next states whose values :meth:`__call__` takes."""
-        sums, counts = (tensor.index_select(0, edge_ids) for tensor in successors.sums())
-        self._visits = counts.new_zeros(len(self.point_ids)).index_add_(0, self._columns, counts)
-        self.is_noiseless = is_sparse and gram.shape[-1] == 1 and self._is_certain(sums[:, 0], counts, block_ids)
-        """Whether every pair has had a single outcome, which makes any residual zero."""
-        self._is_small = gram.shape[0] * gram.shape[1] * len(self.point_ids) <= _SMALL
+        self._edges = successors.sums().index_select(0, edge_ids)
+        sums, (n_blocks, block_size) = self._edges[:, :-1], gram.shape[:2]
+        self._is_tabular = is_sparse and block_size == 1
+        self._is_small = n_blocks * block_size * len(self.point_ids) <= _SMALL
         self._is_sparse = is_sparse and not self._is_small
         if self._is_sparse:
-            inverse = (whitener * whitener if gram.shape[-1] == 1 else whitener @ whitener.mT).index_select(
-                0, block_ids
-            )
+            whitener = factor.whitener[group]
+            inverse = block_product(whitener, whitener.mT).index_select(0, self._blocks)
             self._rows = (inverse * sums[:, None]).sum(2).T.contiguous().unbind()
         else:
-            totals = sums.new_zeros(len(gram), len(self.point_ids), gram.shape[-1])
-            totals[block_ids, self._columns] = sums
-            is_diagonal = gram.shape[-1] == 1
-            operator = whitener * (whitener * totals.mT) if is_diagonal else whitener @ (totals @ whitener).mT
-            self._weights = operator.flatten(0, 1)
+            totals = sums.new_zeros(n_blocks, len(self.point_ids), block_size)
+            totals[self._blocks, self._columns] = sums
+            self._weights = factor.solve(totals.mT, group).flatten(0, 1)
 
-    def _is_certain(self, sums: th.Tensor, counts: th.Tensor, blocks: th.Tensor) -> bool:
-        return bool(((self._gram.view(-1)[blocks] - self._ridge) * counts <= sums.square() * (1 + 1e-12)).all())
+    @cached_property
+    def is_noiseless(self) -> bool:
+        """Whether every pair has had a single outcome, which makes any residual zero."""
+        if not self._is_tabular:
+            return False
+        sums, counts = self._edges.unbind(1)
+        return bool(((self._gram.view(-1)[self._blocks] - self._ridge) * counts <= sums.square() * (1 + 1e-12)).all())
+
+    @cached_property
+    def _visits(self) -> th.Tensor:
+        return self._edges.new_zeros(len(self.point_ids)).index_add_(0, self._columns, self._edges[:, -1])
 
     def __call__(self, values: th.Tensor) -> th.Tensor:
         """``[N, C] -> [blocks, k, C]``."""
@@ -71,9 +80,4 @@ class Backup:
     def deviation(self, values: th.Tensor, weights: th.Tensor) -> float:
         """``σ̂``: the pooled deviation of ``values`` from their fit ``weights``; the largest over the columns."""
         total = self._visits @ (values * values)
-        if self._diagonal is None:
-            largest = float(residual_squares(total, weights, self._gram, self._ridge).max())
-        else:  # the same, in a third of the operations
-            pairs = zip(total.tolist(), (self._diagonal @ (weights * weights).squeeze(1)).tolist(), strict=True)
-            largest = max((whole - fit for whole, fit in pairs if whole - fit > _ROUNDING * whole), default=0.0)
-        return math.sqrt(largest / max(self.n_samples - self.n_parameters, 1.0))
+        return residual_deviation(total, weights, self._gram, self._ridge, self.n_samples - self.n_parameters)

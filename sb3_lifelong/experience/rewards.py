@@ -5,7 +5,7 @@ from typing import Any
 import torch as th
 
 from sb3_lifelong.experience.gram import Factor, Gram, by_group, with_rows
-from sb3_lifelong.experience.regression import residual_squares
+from sb3_lifelong.experience.regression import residual_deviation
 
 
 class RewardSums:
@@ -24,8 +24,9 @@ class RewardSums:
         """The weights ``η̃ = Λ⁻¹ Σ x r``, ``[G, blocks, k, C]``, and the noisiest component's residual deviation."""
         sums = by_group(with_rows(self._sums, self._gram.n_slots), self._gram.n_groups)
         weights = factor.solve(sums[:, :, :-1])
-        residual = residual_squares(sums[:, :, -1].sum(1), weights, self._gram.matrix(), factor.ridge).sum(0)
-        return weights, (float(residual.max()) / max(n_samples - sum(factor.n_parameters), 1.0)) ** 0.5
+        total, gram = sums[:, :, -1].sum((0, 1)), self._gram.matrix().flatten(0, 1)
+        freedom = n_samples - sum(factor.n_parameters)
+        return weights, residual_deviation(total, weights.flatten(0, 1), gram, factor.ridge, freedom)
 
     def state_dict(self) -> dict[str, Any]:
         return {"sums": self._sums}

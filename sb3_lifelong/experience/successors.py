@@ -28,7 +28,7 @@ class Successors:
     def __init__(self, points: RowIndex, block_size: int, device: th.device) -> None:
         self.points = points
         self._edges = RowIndex(2, np.int64)
-        # The last column counts the edge's transitions. Rows past the last edge are spare.
+        # Rows past the last edge are spare.
         self._sums = th.zeros(0, block_size + 1, dtype=th.float64, device=device)
         self._routes: dict[int, Routes] = {}
         self._routes_key = (-1, 0)
@@ -70,23 +70,22 @@ class Successors:
             self._routes[group] = Routes(used, *(th.as_tensor(array, device=self._sums.device) for array in arrays))
         return self._routes[group]
 
-    def sums(self) -> tuple[th.Tensor, th.Tensor]:
-        """Each edge's ``Σx`` ``[E, k]`` and number of transitions ``[E]``."""
-        used = self._sums[: len(self._edges)]
-        return used[:, :-1], used[:, -1]
+    def sums(self) -> th.Tensor:
+        """``[E, k + 1]``: each edge's ``Σx``, then its number of transitions."""
+        return self._sums[: len(self._edges)]
 
     def visits(self) -> np.ndarray:
-        return np.bincount(self.edges()[1], self.sums()[1].cpu().numpy(), len(self.points))
+        return np.bincount(self.edges()[1], self.sums()[:, -1].cpu().numpy(), len(self.points))
 
     def regroup(self, new_points: np.ndarray, assignment: np.ndarray) -> None:
         """Send every transition into point ``i`` to ``new_points[assignment[i]]`` from now on."""
-        (slots, point_ids), sums = self.edges(), self._sums[: len(self._edges)]
+        (slots, point_ids), sums = self.edges(), self.sums()
         self.points.reset(new_points)
         self._edges, self._sums = RowIndex(2, np.int64), sums[:0]
         self._accumulate(slots, np.array(self.points.find(new_points))[assignment[point_ids]], sums)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"points": self.points.rows(), "edges": self._edges.rows(), "sums": self._sums[: len(self._edges)]}
+        return {"points": self.points.rows(), "edges": self._edges.rows(), "sums": self.sums()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.points.reset(state["points"].cpu().numpy())
