@@ -42,8 +42,7 @@ def test_planning_calls_stay_within_the_bound(variant, seed):
     d, d_joint = env.phi.shape[2], env.phi.shape[2] * env.n_objectives
     sizes = {"unknown rewards": [d, d_joint], "SharedLSVI": [d_joint]}.get(variant, [d])
     bound = sum(size * env.horizon * np.log(1 + planning.history["episode"] / (size * ridge)) for size in sizes)
-    # The first call comes before the agent can know that rewards are scalar.
-    np.testing.assert_allclose(planning.history["bound"][1:], bound[1:])
+    np.testing.assert_allclose(planning.history["bound"], bound)
     assert (planning.history["calls"] <= bound + 1).all()
     assert (planning.history["log_det_growth"][1:] > 1).all()
 

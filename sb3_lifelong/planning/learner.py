@@ -27,7 +27,6 @@ class PlanningEvent:
 
     episode: int
     calls: int
-    bound: float
     seconds: float
     log_det_growth: float
     report: Report
@@ -118,8 +117,11 @@ class Learner:
             self._actors[self._slot(env)], self._log_dets, self._growth = actor, log_dets, 0.0
             self.n_calls, self.n_episodes, self.last_episode = self.n_calls + 1, episode, episode
         seconds = time.perf_counter() - started - report.check_seconds
-        bound = self._schedule.bound(self.memory.experience, episode, self.problem.horizon)
-        return PlanningEvent(episode, self.n_calls, bound, seconds, growth, report)
+        return PlanningEvent(episode, self.n_calls, seconds, growth, report)
+
+    def call_bound(self, n_episodes: int) -> float:
+        """The most planning calls that so many episodes can trigger. The first step shows which matrices count."""
+        return self._schedule.bound(self.memory.experience, n_episodes, self.problem.horizon)
 
     @th.inference_mode()  # it spares each of the many small operations a quarter of its time
     def _plan(self, episode: int, stand_in: tuple[np.ndarray, np.ndarray] | None = None) -> tuple[Actor, Report]:
