@@ -1,5 +1,6 @@
 """Calling a user's function or module, and checking what it returns."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -43,7 +44,7 @@ class Checked:
                 f"{self._name} must return shape [{', '.join(map(str, expected))}] for a batch of {batch_size}, "
                 f"and returned shape {list(values.shape)}.{_HINTS.get(self._name, '')}"
             )
-        if not values.isfinite().all():
+        if not math.isfinite(values.sum()):  # several times quicker than testing each entry
             raise BadOutputError(f"{self._name} returned NaN or infinity: it must be finite for every input.")
         self.shape = tuple(values.shape[1:])
         return values

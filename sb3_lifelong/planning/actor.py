@@ -59,10 +59,17 @@ class Actor:
         for step in set(steps.tolist()):
             chosen = steps == step
             site = self.site(rows[chosen], tasks[chosen], step, explore)
-            q[chosen] = self._planner.scores(self.plan, self._confidence, site, step).amax((2, 3)).cpu().numpy()
+            q[chosen] = self._q_at(site, step)
             if novel is not None:
-                novel[chosen] = site.novelty.cpu().numpy()[:, :, 0, 0] > NOVEL
+                novel[chosen] = self._novel_at(site)
         return q, novel
+
+    def _q_at(self, site: Site, step: int) -> np.ndarray:
+        return self._planner.scores(self.plan, self._confidence, site, step).amax((2, 3)).cpu().numpy()
+
+    @staticmethod
+    def _novel_at(site: Site) -> np.ndarray:
+        return site.remember("novel", lambda: site.novelty.cpu().numpy()[:, :, 0, 0] > NOVEL)
 
     def _finish(self, q: np.ndarray, rows: np.ndarray, novel: np.ndarray | None) -> np.ndarray:
         if novel is not None:

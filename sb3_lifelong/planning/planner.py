@@ -16,6 +16,7 @@ from sb3_lifelong.planning.rewards import Feedback
 from sb3_lifelong.planning.site import Site
 
 Compress = Callable[[int, th.Tensor, float], th.Tensor]
+Scale = float | th.Tensor  # one step's, or every step's as ``[H, 1]``
 _MOST_REMEMBERED = 64  # tasks whose span need not be checked again
 
 
@@ -60,7 +61,7 @@ class Planner(ABC):
 
     def all_scores(self, plan: Plan, confidence: Confidence, site: Site) -> th.Tensor | None:
         """Every step's scores ``[H, B, A, J, T]``, if that costs little more than one step's. The steps must be pooled,
-        and the reward a learned vector."""
+        and the reward learned."""
         return None
 
     @abstractmethod
@@ -79,7 +80,7 @@ class Planner(ABC):
         new = {task.tobytes(): task for task in tasks if task.tobytes() not in self._checked}
         if not new:
             return
-        self._checked = {*new, *self._checked} if len(self._checked) < _MOST_REMEMBERED else set()
+        self._checked = {*new, *self._checked} if len(self._checked) < _MOST_REMEMBERED else set(new)
         size, outside = problem.basis.fit(problem.domain.tensor(np.array(list(new.values()))))
         if outside > 1e-4:
             problem.reporter.warn(
@@ -109,6 +110,13 @@ class Planner(ABC):
         self.problem.require_memory(3 * self.problem.horizon * shape.numel(), "The plan")
 
 
+def _add_scaled(total: th.Tensor, term: th.Tensor, scale: Scale) -> None:
+    if isinstance(scale, th.Tensor):
+        total.addcmul_(term, scale)
+    elif scale:
+        total.add_(term, alpha=scale)
+
+
 class ValuePlanner(Planner):
     """Least-squares value iteration, ``Q = r + future + bonus``: what the paper's algorithms share."""
 
@@ -119,12 +127,17 @@ class ValuePlanner(Planner):
         """The estimate of the next state's value, ``[B, A, M, T]``, as a new tensor."""
 
     def q_values(self, site: Site, confidence: Confidence, step: int, weights: th.Tensor, radius: float) -> th.Tensor:
+        """``[B, A, M, T]``."""
+        n_unknown = confidence.unknown_steps(step, site.estimates.feedback.is_vector)
+        return self._with_bonus(
+            self.future(site, weights, len(site.modes)) + site.reward(step), site, radius, n_unknown
+        )
+
+    def _with_bonus(self, q: th.Tensor, site: Site, radius: Scale, n_unknown: Scale) -> th.Tensor:
         spread, unknown = site.value_bonus
-        q = self.future(site, weights, len(site.modes)) + site.reward(step)
-        if radius:
-            q.add_(spread, alpha=self.bonus_factor * radius)
+        _add_scaled(q, spread, self.bonus_factor * radius)
         if site.meets_unknown:
-            q.add_(unknown, alpha=confidence.unknown_steps(step, site.estimates.feedback.is_vector))
+            _add_scaled(q, unknown, n_unknown)
         return q.add_(site.reward_bonus) if site.estimates.feedback.on_psi else q
 
     def _columns(self, site: Site) -> slice:
@@ -135,13 +148,12 @@ class ValuePlanner(Planner):
         return self.q_values(site, confidence, step, plan.weights[step, :, :, self._columns(site)], plan.radii[step])
 
     def all_scores(self, plan: Plan, confidence: Confidence, site: Site) -> th.Tensor | None:
-        """:meth:`q_values`, with the steps in the place of the modes."""
-        (spread, unknown), steps = site.value_bonus, range(self.problem.horizon)
-        unknown_steps = [confidence.unknown_steps(step, True) * self.problem.settings.is_auto for step in steps]
+        """The steps take the place of the modes."""
+        steps = range(self.problem.horizon)
+        unknown_steps = [confidence.unknown_steps(step, site.estimates.feedback.is_vector) for step in steps]
         radii, n_unknown = self.problem.domain.tensor([plan.radii, unknown_steps]).unsqueeze(2)
         future = self.future(site, plan.weights[..., self._columns(site)].squeeze(3).permute(1, 2, 0), len(steps))
-        q = (future + site.reward(0)).addcmul_(spread, radii, value=self.bonus_factor).addcmul_(unknown, n_unknown)
-        return q.permute(2, 0, 1, 3).unsqueeze(3)
+        return self._with_bonus(future + site.reward(0), site, radii, n_unknown).permute(2, 0, 1, 3).unsqueeze(3)
 
     def backward(
         self, fit: Fit, tasks: th.Tensor | None, modes: tuple[bool, ...], compress: Compress | None = None

@@ -15,7 +15,7 @@ from sb3_lifelong.planning.site import Site
 
 # Up to this many pairs, and numbers in their features, a batch of all states costs about as much as one state.
 _MOST_PAIRS, _MOST_NUMBERS = 2**10, 2**14
-_MOST_TABLES = 1024
+_MOST_TABLES, _MOST_SITES = 1024, 16
 
 
 class ListedActor(Actor):
@@ -25,15 +25,26 @@ class ListedActor(Actor):
         super().__init__(planner, plan, confidence)
         self._rows, self._first = every_row, int(every_row[0, 0])
         self._tables: dict[tuple[bytes, int, bool], tuple[np.ndarray, np.ndarray | None]] = {}
+        self._sites: dict[tuple[bytes, int, bool], Site] = {}
 
     def _table(self, task: bytes, step: int, explore: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        key, n_states = (task, step, explore), len(self._rows)
-        if key not in self._tables:
+        if (key := (task, step, explore)) not in self._tables:
             if len(self._tables) >= _MOST_TABLES:
                 self._tables.clear()
-            tasks, steps = np.frombuffer(task)[None].repeat(n_states, 0), np.full(n_states, step)
-            self._tables[key] = super()._evaluate(self._rows, tasks, steps, explore, self._uses_marks)
+            with th.inference_mode():
+                site = self._every_state(task, step, explore)
+                self._tables[key] = self._q_at(site, step), self._novel_at(site) if self._uses_marks else None
         return self._tables[key]
+
+    def _every_state(self, task: bytes, step: int, explore: bool) -> Site:
+        """Pooled steps share one site, and so its features and bonuses."""
+        if (key := (task, self._problem.group(step), explore)) not in self._sites:
+            if len(self._sites) >= _MOST_SITES:
+                self._sites.clear()
+            self._sites[key] = self.site(
+                self._rows, np.frombuffer(task)[None].repeat(len(self._rows), 0), step, explore
+            )
+        return self._sites[key]
 
     def _evaluate(
         self, rows: np.ndarray, tasks: np.ndarray, steps: np.ndarray, explore: bool, with_novelty: bool
