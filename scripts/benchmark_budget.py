@@ -19,8 +19,8 @@ def measure(budget: int, seed: int, scale: float) -> list[float]:
 
 
 def main() -> None:
-    parser = argument_parser(__doc__, seeds=1)
-    parser.add_argument("--budgets", type=int, nargs="+", default=[1024, 256])
+    parser = argument_parser(__doc__, seeds=3)
+    parser.add_argument("--budgets", type=int, nargs="+", default=[4096, 1024, 256])
     arguments = parser.parse_args()
     print_setup()
     calls = [(budget, seed, arguments.scale) for budget in arguments.budgets for seed in range(arguments.seeds)]

@@ -19,7 +19,7 @@ SCRIPTS = {
     "example_adversary.py": ("", "against the adversary"),
     "example_pareto_front.py": ("", "23.7"),
     "benchmark_anchors.py": ("--scale 0.005 --seeds 1 --jobs 1", "completeness gap"),
-    "benchmark_budget.py": ("--scale 0 --budgets 16 --jobs 1", "last tenth"),
+    "benchmark_budget.py": ("--scale 0 --budgets 16 --seeds 1 --jobs 1", "last tenth"),
     "benchmark_learning.py": ("--scale 0 --seeds 1 --jobs 1", "four-room"),
     "benchmark_peers.py": ("--scale 0.01 --seeds 2 --jobs 1", "worst loss"),
     "benchmark_speed.py": ("--scale 0.002", "Taxi's peak memory"),
