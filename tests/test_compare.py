@@ -158,6 +158,28 @@ def wait_for(condition):
     return found
 
 
+def test_ctrl_c_keeps_the_finished_runs_and_leaves_no_worker(tmp_path, tests_importable):
+    trap, out = tmp_path / "trap", tmp_path / "out"
+    words = f"faulty_env:Faulty-v0 --episodes 4 --seeds 2 --algorithms UCBlvdGPI --env-kwargs fault={trap}"
+    command = [sys.executable, "-m", "sb3_lifelong", "compare", *words.split(), "--jobs", "2", "--out", out]
+    sweep = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    try:
+        worker = int(wait_for(lambda: trap.exists() and trap.read_text()))
+        wait_for((out / "runs" / "UCBlvdGPI" / "seed_0").exists)
+        os.killpg(sweep.pid, signal.SIGINT)  # as a terminal does
+        errors = sweep.communicate(timeout=120)[1]
+    finally:
+        sweep.kill()
+    assert sweep.returncode == 130
+    assert errors.splitlines() == [f"Interrupted. Finished runs are kept in {out}; the same command resumes."]
+    with pytest.raises(ProcessLookupError):
+        os.kill(worker, 0)
+    finished = contents(out / "runs")
+    assert compare(words, out) == 0
+    assert results(out)["seed"].nunique() == 2
+    assert finished.items() < contents(out / "runs").items()
+
+
 @pytest.fixture
 def cluster(tmp_path, tests_importable):
     """A scheduler's address, and two worker processes, each in a folder of its own."""

@@ -1,6 +1,7 @@
 """Sending runs through joblib, to this machine's cores or to a Dask cluster."""
 
 import contextlib
+import signal
 import warnings
 from collections.abc import Iterator
 
@@ -16,7 +17,9 @@ _SECONDS_TO_CONNECT = 10
 @contextlib.contextmanager
 def backend(scheduler: str | None) -> Iterator[None]:
     if scheduler is None:
-        yield
+        # Ctrl-C reaches the workers too, and each would print a traceback. This process ends them.
+        with joblib.parallel_config("loky", initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN)):
+            yield
         return
     from distributed import Client
 

@@ -92,7 +92,7 @@ class Folder:
         return [run for run in runs if self.has(run)]
 
     def episodes(self, run: Run) -> pd.DataFrame:
-        table = pd.read_csv(self._home(run) / "episodes.csv", float_precision="round_trip")
+        table = pd.read_csv(self._home(run) / "episodes.csv")
         return table.assign(**run._asdict())[[*run._fields, *table]]
 
     def details(self, run: Run) -> dict[str, Any]:
