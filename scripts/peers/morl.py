@@ -15,6 +15,7 @@ import numpy as np
 from morl_baselines.common.evaluation import policy_evaluation_mo
 from morl_baselines.common.weights import equally_spaced_weights
 from morl_baselines.multi_policy.linear_support import linear_support
+from morl_baselines.multi_policy.linear_support.linear_support import LinearSupport
 from morl_baselines.multi_policy.multi_policy_moqlearning.mp_mo_q_learning import MPMOQLearning
 
 
@@ -26,17 +27,23 @@ def play(agent: Any, env: Any, task: np.ndarray) -> float:
     return total
 
 
-def evaluate_each_corner_once() -> None:
-    """For every corner weight, GPI-LS plays all the corner weights again. Remembering those episodes for the length of
-    one iteration changes no result in a deterministic environment, and spares the peer most of its time."""
-    remembered: dict[bytes, Any] = {}
+def evaluate_each_corner_once(support: LinearSupport) -> None:
+    """For every corner weight, GPI-LS plays all the corner weights again, and loops over the returns. In a
+    deterministic environment they repeat, so this keeps them for one iteration, and spares it most of its time."""
+    played: dict[bytes, Any] = {}
+    returns = np.empty(0)
 
     def evaluate(agent: Any, env: Any, weight: np.ndarray, rep: int) -> Any:
-        if (key := weight.tobytes()) not in remembered:
-            remembered[key] = policy_evaluation_mo(agent, env, weight, rep=rep)
-        return remembered[key]
+        if (key := weight.tobytes()) not in played:
+            played[key] = policy_evaluation_mo(agent, env, weight, rep=rep)
+        return played[key]
 
-    linear_support.policy_evaluation_mo = evaluate
+    def priority(weight: np.ndarray, vectors: list[np.ndarray]) -> float:
+        nonlocal returns
+        returns = returns if returns.size else np.array(vectors)
+        return LinearSupport.gpi_ls_priority(support, weight, [vectors[(returns @ weight).argmax()]])
+
+    linear_support.policy_evaluation_mo, support.gpi_ls_priority = evaluate, priority
 
 
 def main() -> None:
@@ -61,7 +68,7 @@ def main() -> None:
     equally_spaced_weights(agent.reward_dim, n=agent.reward_dim)  # train wants these only for logs, and caches them
     seconds, reported = 0.0, 0
     while agent.global_step < job["steps"]:
-        evaluate_each_corner_once()
+        evaluate_each_corner_once(agent.linear_support)
         started = time.perf_counter()
         with contextlib.redirect_stdout(None):
             # Both environments are deterministic, so one episode evaluates a policy.
