@@ -28,9 +28,9 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import StopTrainingOnMaxEpisodes
 from stable_baselines3.common.env_util import make_vec_env
 
-from lifelong_envs import NetworkInput
+from lifelong_envs import LinearMDP, NetworkInput
 from measuring import PEERS, number, print_setup, print_table, quieten, stream, with_threads
-from peers.grid import HORIZON, Grid
+from peers.grid import HORIZON, N_ACTIONS, N_STATES, Grid
 from sb3_lifelong import LifelongLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import ReplanningCallback
 from sb3_lifelong.distillation.solve import distill
@@ -45,16 +45,13 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def row(name: str, first: float, second: float, unit: str, target: str) -> list[Any]:
+def row(name: str, first: float, second: float, unit: str, target: str = "") -> list[Any]:
     """:param target: for ``first / second``, such as ``">= 3"``"""
-    sign, bound = target.split()
-    is_met = first / second >= float(bound) if sign == ">=" else first / second <= float(bound)
-    return [
-        name,
-        f"{number(first)} / {number(second)} {unit}",
-        first / second,
-        f"{target}: {'met' if is_met else 'MISSED'}",
-    ]
+    if target:
+        sign, bound = target.split()
+        is_met = first / second >= float(bound) if sign == ">=" else first / second <= float(bound)
+        target += ": met" if is_met else ": MISSED"
+    return [name, f"{number(first)} / {number(second)} {unit}", first / second, target]
 
 
 def count(n: int, options: argparse.Namespace) -> int:
@@ -95,9 +92,15 @@ def against_rlberry(options: argparse.Namespace) -> Rows:
     if output.returncode:
         raise RuntimeError(output.stderr)
     peer = json.loads(output.stdout.splitlines()[-1])
-    models = [LifelongLSVI("LinearPolicy", Grid(), horizon=HORIZON, seed=seed) for seed in range(5)]
-    speed = n_episodes * HORIZON / np.median([seconds(partial(model.learn, n_episodes * HORIZON)) for model in models])
-    yield row("LifelongLSVI / rlberry's LSVIUCBAgent", speed, peer["steps"] / peer["seconds"], "steps/s", ">= 100")
+    n_steps, one_hot = n_episodes * HORIZON, th.eye(N_STATES * N_ACTIONS).view(N_STATES, N_ACTIONS, -1)
+    for name, arguments, target in (
+        ("LifelongLSVI / rlberry's LSVIUCBAgent", {}, ">= 100"),
+        ("The same, with the features as a dense callable", {"features": one_hot.__getitem__}, ""),
+        ("The same, with a Gram matrix per step (beta=1)", {"beta": 1.0}, ""),
+    ):
+        models = [LifelongLSVI("LinearPolicy", Grid(), horizon=HORIZON, seed=seed, **arguments) for seed in range(5)]
+        speed = n_steps / np.median([seconds(partial(model.learn, n_steps)) for model in models])
+        yield row(name, speed, peer["steps"] / peer["seconds"], "steps/s", target)
 
 
 def bytes_held(root: Any) -> int:
@@ -170,12 +173,21 @@ def taxi(options: argparse.Namespace) -> Rows:
 
 
 def threads(options: argparse.Namespace) -> Rows:
-    chosen, times = th.get_num_threads(), []
-    for n_threads in (options.default_threads, 1):
+    """One-hot, small dense and larger dense features; the least of three runs on each number of threads, in turn."""
+    chosen = th.get_num_threads()
+
+    def timed(n_threads: int, algorithm: Any, make_env: Callable[[], gym.Env], n_steps: int) -> float:
         th.set_num_threads(n_threads)
-        times.append(seconds(partial(UCBlvdGPI("LinearPolicy", treasure(), seed=0).learn, count(12_000, options))))
+        return seconds(partial(algorithm("LinearPolicy", make_env(), seed=0).learn, count(n_steps, options)))
+
+    for name, *case in (
+        ("UCBlvdGPI, deep-sea-treasure", UCBlvdGPI, treasure, 12_000),
+        ("UCBlvd, LinearMDP", UCBlvd, LinearMDP, 5000),
+        ("UCBlvdGPI, MountainCar", UCBlvdGPI, partial(gym.make, "MountainCar-v0"), 3000),
+    ):
+        times = np.min([[timed(n, *case) for n in (options.default_threads, 1)] for _ in range(3)], 0)
+        yield row(f"Torch's default {options.default_threads} threads / one: {name}", *times, "s", "<= 1.2")
     th.set_num_threads(chosen)
-    yield row(f"UCBlvdGPI on torch's default {options.default_threads} threads / on one", *times, "s", "<= 1.2")
 
 
 def main() -> None:
