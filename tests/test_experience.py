@@ -1,5 +1,6 @@
 """The statistics of past transitions: accurate after any number of them, and bounded."""
 
+import gc
 import io
 
 import gymnasium as gym
@@ -8,7 +9,7 @@ import pytest
 import torch as th
 from stable_baselines3.common.env_util import make_vec_env
 
-from helpers import EveryStep, assert_same_parameters, lake, treasure
+from helpers import EveryStep, assert_same_parameters, lake, observations, small_mdp, treasure
 from sb3_lifelong import UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import ReplanningCallback
 from sb3_lifelong.experience.gram import make_gram
@@ -93,3 +94,28 @@ def test_a_time_limit_is_not_a_termination(algorithm):
     for terminates in (False, True):
         model = algorithm("MlpPolicy", Clock(terminates), horizon=4).learn(40)
         assert model.policy.q_values(0, deterministic=True)[0] == pytest.approx(4)
+
+
+@pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
+@pytest.mark.parametrize(
+    ("make", "arguments"),
+    [
+        (lambda: treasure("uniform", 5), {}),
+        (lambda: gym.make("CartPole-v1", max_episode_steps=5), {"state_budget": 20}),
+        (lambda: small_mdp(feedback="scalar"), {}),
+        (small_mdp, {"beta": 0.5}),
+    ],
+)
+def test_old_plans_are_freed_without_the_garbage_collector(algorithm, make, arguments):
+    """With torch imported a full collection is rare, so tensors in a reference cycle pile up."""
+    model = algorithm("MlpPolicy", make(), seed=0, **arguments)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        model.learn(60).predict(observations(make(), 2), deterministic=True)
+        gc.collect()
+        kinds = {type(item) for item in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert {kind for kind in kinds if kind.__module__.startswith(("torch", "sb3_lifelong.planning"))} == set()

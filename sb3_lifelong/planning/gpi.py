@@ -163,7 +163,7 @@ class _Immediate:
     """The components that a step itself adds to ``Ψ``, ``[B, A, C, 1]``. All policies share them."""
 
     def __init__(self, planner: LibraryPlanner, site: Site, recent: th.Tensor | None) -> None:
-        self.site, self._basic = site, site.with_tasks(planner._basic_tasks)
+        self.site = site.with_tasks(planner._basic_tasks)  # a copy: the site itself may remember this object
         width, novelty = site.phi_doubt
         if not site.problem.settings.is_auto:
             novelty = th.zeros_like(novelty)
@@ -180,7 +180,7 @@ class _Immediate:
         self._fixed = None if site.problem.reward_fn else self._reward(0)
 
     def _reward(self, step: int) -> th.Tensor:
-        return th.cat([self._basic.reward(step).mT, self._reward_doubt], 2)
+        return th.cat([self.site.reward(step).mT, self._reward_doubt], 2)
 
     def at(self, confidence: Confidence, step: int, radius: float) -> th.Tensor:
         fixed = self._reward(step) if self._fixed is None else self._fixed

@@ -44,7 +44,8 @@ class Site:
         return Site(self.problem, self.estimates, self.rows, self.phi, tasks[None], self.group, self.modes)
 
     def remember(self, name: str, compute: Callable[[], T]) -> T:
-        """A planner's own term, computed once like the others."""
+        """A planner's own term, computed once like the others. It must not refer to this site: the cycle would keep
+        an old plan's matrices alive."""
         if name not in self._remembered:
             self._remembered[name] = compute()
         return self._remembered[name]
