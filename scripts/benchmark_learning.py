@@ -53,6 +53,7 @@ CASES = {
     "lsvi-linear-mdp": Case(linear_mdp, 4000, algorithm=LifelongLSVI),
     "ucblvd-linear-mdp": Case(linear_mdp, 4000, {"planning calls": 100}, algorithm=UCBlvd),
     "household": Case(partial(gym.make, "Lifelong/HouseholdRobot-v0"), 1500),
+    "Acrobot": Case(partial(plain, "Acrobot-v1", 500), 150, late=30),
     "mo-mountaincar": Case(partial(stream, "mo-mountaincar-v0", 200), 60, late=30),
     "minecart": Case(partial(stream, "minecart-v0", 100), 60, late=30),
     "four-room": Case(partial(stream, "four-room-v0", 100), 100, late=30),
