@@ -16,14 +16,19 @@ NOVEL = 0.5  # the novelty above which a pair counts as untried
 _TIE = 1e-10  # values this close, relative to their size, are equal but for rounding
 
 
+def best_action(values: list[float]) -> int:
+    """The first of the best."""
+    enough = (top := max(values)) - _TIE * abs(top)
+    for action, value in enumerate(values):
+        if value >= enough:
+            return action
+    return 0
+
+
 def best_actions(q: np.ndarray) -> np.ndarray:
-    """The first of the best actions in each row of ``q``."""
+    """:func:`best_action` of each row of ``q``."""
     if len(q) == 1:
-        values = q.tolist()[0]
-        enough = (top := max(values)) - _TIE * abs(top)
-        for action, value in enumerate(values):
-            if value >= enough:
-                return np.array([action])
+        return np.array([best_action(q.tolist()[0])])
     best = np.maximum.reduce(q, 1, keepdims=True)
     return (q >= best - _TIE * abs(best)).argmax(1)
 

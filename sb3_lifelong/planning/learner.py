@@ -18,7 +18,7 @@ from sb3_lifelong.planning.planner import Occasion, Planner
 from sb3_lifelong.planning.schedule import Schedule
 from sb3_lifelong.planning.tables import make_actor
 
-_MOST_PENDING = 256  # steps
+_MOST_PENDING = 512  # steps
 
 
 @dataclass(frozen=True)

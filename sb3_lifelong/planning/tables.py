@@ -7,7 +7,7 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.features.encoders import OneHotEncoder
-from sb3_lifelong.planning.actor import NOVEL, Actor
+from sb3_lifelong.planning.actor import NOVEL, Actor, best_action
 from sb3_lifelong.planning.confidence import Confidence
 from sb3_lifelong.planning.plan import Plan
 from sb3_lifelong.planning.planner import Planner
@@ -101,20 +101,29 @@ class AffineActor(Actor):
         self._tables[explore][step] = table
         self._ready[explore].add(step)
 
+    def _scores_of_one(self, row: np.ndarray, task: list[float], step: int, explore: bool) -> tuple[list[float], int]:
+        """:meth:`_scores` for one state, on which plain indexing and Python's arithmetic are several times quicker."""
+        if step not in self._ready[explore]:
+            self._tabulate(step, explore)
+        if (state := self._encoder.index.find_one(row)) >= self._n_states:
+            state = -1
+        table = self._tables[explore][step, state]
+        scores = table.reshape(-1, len(task) + 1).dot([*task, 1 - sum(task)])
+        if table.shape[1] > 1:
+            scores = np.maximum.reduce(scores.reshape(len(table), -1), 1)
+        return scores.tolist(), state
+
     def _scores(
         self, rows: np.ndarray, tasks: np.ndarray, steps: np.ndarray, explore: bool
     ) -> tuple[np.ndarray, list[int]]:
         """``Q`` before its floor, and each state's row in the tables."""
-        step_list = steps.tolist()
-        if not self._ready[explore].issuperset(step_list):
-            for step in step_list:
-                if step not in self._ready[explore]:
-                    self._tabulate(step, explore)
+        if len(rows) == 1:
+            values, state = self._scores_of_one(rows, tasks.tolist()[0], steps.item(), explore)
+            return np.array([values]), [state]
+        for step in steps.tolist():
+            if step not in self._ready[explore]:
+                self._tabulate(step, explore)
         ids = [i if i < self._n_states else -1 for i in self._encoder.index.find(rows)]
-        if len(ids) == 1:  # plain indexing and Python's arithmetic are several times quicker on so little
-            task, table = tasks.tolist()[0], self._tables[explore][step_list[0], ids[0]]
-            scores = table.reshape(-1, len(task) + 1).dot([*task, 1 - sum(task)]).reshape(1, len(table), -1)
-            return scores[:, :, 0] if scores.shape[2] == 1 else np.maximum.reduce(scores, 2), ids
         table = self._tables[explore][steps, ids]
         weights = np.concatenate([tasks, 1 - tasks.sum(1, keepdims=True)], 1)
         scores = (table.reshape(len(ids), -1, table.shape[3]) @ weights[:, :, None]).reshape(table.shape[:3])
@@ -132,6 +141,11 @@ class AffineActor(Actor):
         return np.array(squared_widths) * ridge > NOVEL if max(map(max, squared_widths)) * ridge > NOVEL else None
 
     def act(self, rows: np.ndarray, tasks: np.ndarray, steps: np.ndarray, others: Iterable[Actor] = ()) -> np.ndarray:
+        if len(rows) == 1 and self._uses_marks:  # which implies pooled steps, and no floor
+            values, state = self._scores_of_one(rows, tasks.tolist()[0], steps.item(), True)
+            if max(self._squared_widths[state]) * self._problem.ridge <= NOVEL:
+                self.growth_bound += self._squared_widths[state][action := best_action(values)]
+                return np.array([action])
         q, ids = self._scores(rows, tasks, steps, True)
         widths = [self._squared_widths[i] for i in ids]
         actions = self._choose(q, rows, self._novel(widths) if self._uses_marks else None, others)
