@@ -133,7 +133,7 @@ class DiagonalGram(Gram):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self._total, self._matrix = self._total + state["recent"], None
+        self._matrix = None
 
 
 class BlockGram(Gram):
