@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from helpers import ALGORITHMS, n_transitions, observations, small_mdp, treasure
+from sb3_lifelong import LinearPolicy
 from sb3_lifelong.features import RandomFourier
 from sb3_lifelong.storage.files import FORMAT_VERSION
 
@@ -40,6 +41,18 @@ def test_a_saved_model_opens_whole_and_goes_on_learning(algorithm, version, setu
     assert n_transitions(model.learn(50, reset_num_timesteps=False)) == 150
 
 
+@pytest.mark.parametrize("setup", SETUPS)
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_saved_policy_opens_whole_and_goes_on_learning(algorithm, version, setup):
+    path = FOLDER / f"format_{version}" / f"{algorithm.__name__}_{setup}.pt"
+    expected, policy = json.loads(path.with_suffix(".json").read_text()), LinearPolicy.load(path)
+    np.testing.assert_allclose(policy.q_values(expected["observations"], True), expected["q"], atol=1e-8)
+    make, arguments = SETUPS[setup]
+    model = algorithm("MlpPolicy", make(), **arguments)
+    model.policy.load_state_dict(policy.state_dict())
+    assert n_transitions(model.learn(50)) == 150
+
+
 if __name__ == "__main__":
     folder = FOLDER / f"format_{FORMAT_VERSION}"
     folder.mkdir()
@@ -47,6 +60,7 @@ if __name__ == "__main__":
         for name, (make, arguments) in SETUPS.items():
             model, batch = algorithm("MlpPolicy", make(), seed=0, **arguments).learn(100), observations(make(), 4)
             model.save(folder / f"{algorithm.__name__}_{name}.zip")
+            model.policy.save(folder / f"{algorithm.__name__}_{name}.pt")
             record = {
                 "planning_calls": model.n_planning_calls,
                 "observations": batch,
