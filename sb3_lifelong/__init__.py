@@ -10,3 +10,6 @@ from sb3_lifelong.policies import LinearPolicy
 from sb3_lifelong.version import __version__
 
 __all__ = ["LifelongLSVI", "LifelongWarning", "LinearPolicy", "SharedLSVI", "UCBlvd", "UCBlvdGPI", "__version__"]
+
+# The commands and the tests take their algorithms from here.
+ALGORITHMS = (LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI)

@@ -184,7 +184,7 @@ class ReplanningCallback(_EventCallback):
             report, timestep = event.report, self.num_timesteps - self.training_env.num_envs
             values = {
                 "calls": event.calls,
-                "bound": self.locals["self"].policy._learner.call_bound(event.episode),
+                "bound": self.locals["self"].policy.learner.call_bound(event.episode),
                 "seconds": event.seconds,
                 "tasks_solved": report.tasks_solved,
                 "log_det_growth": event.log_det_growth,

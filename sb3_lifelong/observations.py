@@ -1,25 +1,17 @@
 """Splitting observations into state, task and step."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_lifelong.features.states import StateCodec
+from sb3_lifelong.models.transitions import ObservationBatch
 
 Scaling = dict[Any, tuple[np.ndarray, np.ndarray]]
 """The mean and deviation of each normalised entry of a ``Dict``; under the key None, of a whole ``Box``."""
-
-
-class Situation(NamedTuple):
-    """A batch of observations: rows ``[B, D]``, tasks ``[B, t]``, and steps ``[B]`` if the observations hold them."""
-
-    rows: np.ndarray
-    tasks: np.ndarray
-    steps: np.ndarray | None
-    is_batch: bool
 
 
 def all_finite(values: np.ndarray) -> bool:
@@ -47,10 +39,11 @@ class ObservationReader:
                 )
             self.task_low, self.task_high = task.low.astype(np.float64), task.high.astype(np.float64)
 
-    def read(self, observation: Any) -> Situation:
+    def read(self, observation: Any, count: Any) -> tuple[ObservationBatch, bool]:
+        """Also says whether it was a batch. ``count`` stands in for the steps of observations that hold none."""
         if not self.has_tasks:
             rows, is_batch = self.codec.to_rows(observation)
-            return Situation(rows, self._one_task.repeat(len(rows), 0), None, is_batch)
+            return ObservationBatch(rows, self._one_task.repeat(len(rows), 0), np.full(len(rows), count)), is_batch
         try:
             state, task, step = observation["state"], observation["task"], observation["step"]
         except (KeyError, IndexError, TypeError):
@@ -67,7 +60,7 @@ class ObservationReader:
             )
         if not all_finite(tasks):
             raise ValueError("A task holds NaN or infinity: every weight must be finite.")
-        return Situation(rows, tasks, steps, is_batch)
+        return ObservationBatch(rows, tasks, steps), is_batch
 
     def unscale(self, observation: Any, scaling: Scaling) -> Any:
         """Undo ``VecNormalize``, whose moving statistics would change what a stored state means."""

@@ -1,6 +1,5 @@
 """The policy of all four algorithms: linear action values, and the experience that they are planned from."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,12 +10,14 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import get_device
 from stable_baselines3.common.vec_env import VecNormalize
 
+from sb3_lifelong.agent.actor import best_actions
+from sb3_lifelong.agent.learner import Learner
 from sb3_lifelong.features.anchors import TaskRegion
 from sb3_lifelong.features.encoders import Domain
-from sb3_lifelong.observations import ObservationReader, Scaling, Situation, scaling_of
-from sb3_lifelong.planning.actor import best_actions
-from sb3_lifelong.planning.learner import Learner
-from sb3_lifelong.planning.settings import Settings
+from sb3_lifelong.models.problem import Problem
+from sb3_lifelong.models.transitions import ObservationBatch
+from sb3_lifelong.observations import ObservationReader, Scaling, scaling_of
+from sb3_lifelong.settings import Settings
 from sb3_lifelong.storage import files, portable, tensors
 
 
@@ -43,31 +44,39 @@ class LinearPolicy(BasePolicy):
         super().__init__(observation_space, action_space)
         self._algorithm, self._saved_scaling = algorithm, scaling or {}
         self._normalizer: VecNormalize | None = None
-        self._reader = ObservationReader(observation_space)
+        self.reader = ObservationReader(observation_space)
         self._first_action = int(action_space.start)
-        self._learner = self._new_learner(Settings(**settings), seed, th.device(device))
+        self.learner = self._new_learner(Settings(**settings), seed, th.device(device))
 
     def _new_learner(self, settings: Settings, seed: int, device: th.device) -> Learner:
-        reader = self._reader
+        reader = self.reader
         domain = Domain(reader.codec, int(self.action_space.n), device)
         region = TaskRegion(reader.task_low, reader.task_high, settings.task_corners)
-        return self._algorithm._make_learner(settings, domain, region, seed)
+        return self._algorithm.make_learner(Problem(settings, domain, region), seed)
 
     @property
     def device(self) -> th.device:
-        return self._learner.problem.domain.device
+        return self.learner.problem.domain.device
 
     @property
-    def _scaling(self) -> Scaling:
+    def scaling(self) -> Scaling:
         return self._saved_scaling if self._normalizer is None else scaling_of(self._normalizer)
 
-    def _situation(self, observation: Any, step: Any) -> tuple[Situation, np.ndarray]:
-        """The observation, and its steps: its own, or else ``step``. Past the horizon they start again from 0."""
-        if scaling := self._scaling:
-            observation = self._reader.unscale(observation, scaling)
-        situation = self._reader.read(observation)
-        steps = np.full(len(situation.rows), step) if situation.steps is None else situation.steps
-        return situation, steps % self._learner.problem.horizon
+    @property
+    def settings(self) -> Settings:
+        """Those in use, with the defaults written in."""
+        return self.learner.model.settings
+
+    def normalise_with(self, normalizer: VecNormalize | None, saved: Scaling | None = None) -> None:
+        """Say how the observations given to ``predict`` are normalised: by a live wrapper, or by saved statistics."""
+        self._normalizer, self._saved_scaling = normalizer, saved or {}
+
+    def read(self, observation: Any, step: Any) -> tuple[ObservationBatch, bool]:
+        """The observation with its own steps or else ``step``, from 0 again past the horizon; and if it is a batch."""
+        if scaling := self.scaling:
+            observation = self.reader.unscale(observation, scaling)
+        (rows, tasks, steps), is_batch = self.reader.read(observation, step)
+        return ObservationBatch(rows, tasks, steps % self.learner.problem.horizon), is_batch
 
     def q_values(self, observation: Any, deterministic: bool = False, step: Any = 0) -> np.ndarray:
         """The values ``[A]`` or ``[B, A]`` that ``predict`` maximises.
@@ -75,9 +84,9 @@ class LinearPolicy(BasePolicy):
         :param deterministic: False includes the bonus
         :param step: for observations that do not hold it
         """
-        situation, steps = self._situation(observation, step)
-        q = self._learner.q_values(situation.rows, situation.tasks, steps, not deterministic)
-        return q if situation.is_batch else q[0]
+        batch, is_batch = self.read(observation, step)
+        q = self.learner.q_values(batch, not deterministic)
+        return q if is_batch else q[0]
 
     def predict(
         self,
@@ -94,13 +103,13 @@ class LinearPolicy(BasePolicy):
         :param deterministic: True plays for return; False is the optimistic policy that ``learn`` plays
         """
         count: Any = 0
-        if state is not None and not self._reader.has_tasks:
+        if state is not None and not self.reader.has_tasks:
             count = state[0] if episode_start is None else np.where(episode_start, 0, state[0])
-        situation, steps = self._situation(observation, count)
-        actions = best_actions(self._learner.q_values(situation.rows, situation.tasks, steps, not deterministic))
+        batch, is_batch = self.read(observation, count)
+        actions = best_actions(self.learner.q_values(batch, not deterministic))
         if self._first_action:
             actions += self._first_action
-        return actions if situation.is_batch else actions.reshape(()), state if self._reader.has_tasks else (steps + 1,)
+        return actions if is_batch else actions.reshape(()), state if self.reader.has_tasks else (batch.steps + 1,)
 
     def _predict(self, observation: Any, deterministic: bool = False) -> th.Tensor:
         if isinstance(observation, dict):
@@ -115,25 +124,25 @@ class LinearPolicy(BasePolicy):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         state = {
             "format_version": files.FORMAT_VERSION,
-            "algorithm": _name_code(self._learner),
-            **self._learner.state_dict(),
+            "algorithm": self._name_code(),
+            **self.learner.state_dict(),
         }
         destination.update(tensors.flatten(state, self.device, prefix))
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Take over another policy's plan and experience. If they do not fit, this policy is left as it was."""
-        self._restore(state_dict if strict else {**self.state_dict(), **state_dict})
+        self.restore(state_dict if strict else {**self.state_dict(), **state_dict})
         return th.nn.modules.module._IncompatibleKeys([], [])
 
-    def _restore(
+    def restore(
         self, flat: Mapping[str, Any], settings: Settings | None = None, device: th.device | None = None
     ) -> None:
         device = device or self.device
         state = tensors.nest(flat, device)
         files.check_format(int(state["format_version"]) if "format_version" in state else None, "This state_dict")
-        learner = self._new_learner(settings or self._learner.problem.settings, 0, device)
+        learner = self._new_learner(settings or self.settings, 0, device)
         try:
-            if state["algorithm"].tolist() != _name_code(learner):
+            if state["algorithm"].tolist() != self._name_code():
                 raise ValueError("they belong to another algorithm")
             learner.load_state_dict(state)
         except (KeyError, ValueError) as error:
@@ -141,22 +150,21 @@ class LinearPolicy(BasePolicy):
             raise ValueError(
                 f"These parameters do not fit this model: {reason}. Build it with the arguments of their own model."
             ) from error
-        self._learner = learner
+        self.learner = learner
 
     def _apply(self, fn: Callable[[th.Tensor], th.Tensor], recurse: bool = True) -> "LinearPolicy":
         device = fn(th.empty(0, device=self.device)).device
         if device != th.empty(0, device=self.device).device:
-            self._restore(self.state_dict(), device=device)
+            self.restore(self.state_dict(), device=device)
         return self
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        settings = self._learner.problem.settings
         return {
             "observation_space": self.observation_space,
             "action_space": self.action_space,
             "algorithm": self._algorithm,
-            "settings": {field.name: getattr(settings, field.name) for field in dataclasses.fields(settings)},
-            "scaling": self._scaling,
+            "settings": dict(vars(self.settings)),
+            "scaling": self.scaling,
         }
 
     def save(self, path: Any) -> None:
@@ -179,7 +187,6 @@ class LinearPolicy(BasePolicy):
         policy.load_state_dict(contents["state_dict"])
         return policy
 
-
-def _name_code(learner: Learner) -> list[int]:
-    """The algorithm's name as numbers, since a ``state_dict`` holds only tensors."""
-    return list(learner.planner.name.encode())
+    def _name_code(self) -> list[int]:
+        """The algorithm's name as numbers, since a ``state_dict`` holds only tensors."""
+        return list(self._algorithm.planner_class.name.encode())

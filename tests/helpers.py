@@ -10,11 +10,11 @@ import torch as th
 from stable_baselines3.common.callbacks import BaseCallback, StopTrainingOnMaxEpisodes
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import sb3_lifelong
 from lifelong_envs import LinearMDP, TaskStream
-from sb3_lifelong import LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI
 
 ROOT = Path(__file__).parent.parent
-ALGORITHMS = [LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI]
+ALGORITHMS = list(sb3_lifelong.ALGORITHMS)
 
 
 def treasure(tasks="vertices", horizon=25):
@@ -50,8 +50,8 @@ def assert_same_parameters(first, second):
 
 
 def n_transitions(model):
-    memory = model.policy._learner.memory
-    return memory.experience.n_samples.sum() + sum(len(batch.steps) for batch in memory.pending)
+    learner = model.policy.learner
+    return learner.model.n_samples + sum(len(batch.steps) for batch in learner.pending)
 
 
 def scalars(folder):

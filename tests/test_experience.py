@@ -11,23 +11,23 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from helpers import EveryStep, assert_same_parameters, lake, observations, small_mdp, treasure
 from sb3_lifelong import UCBlvd, UCBlvdGPI
+from sb3_lifelong.agent import learner
 from sb3_lifelong.callbacks import ReplanningCallback
-from sb3_lifelong.experience.gram import make_gram
-from sb3_lifelong.experience.merging import merge_pairs
 from sb3_lifelong.features.blocks import DenseFeatures
-from sb3_lifelong.planning import learner
+from sb3_lifelong.models.linear.gram import Gram
+from sb3_lifelong.models.linear.merging import merge_pairs
 
 
 @pytest.mark.parametrize(("ridge", "spread"), [(1.0, 1e-4), (1e-2, 1e-5)])
 def test_a_million_nearly_collinear_updates(ridge, spread):
     rng, d = np.random.default_rng(0), 8
     rows = (rng.normal(size=d) + spread * rng.normal(size=(10**6, d))) / np.sqrt(d)
-    gram = make_gram(1, 1, d, ridge, th.device("cpu"))
+    gram = Gram(1, 1, d, ridge, th.device("cpu"))
     for batch in th.tensor(rows).split(20):
         gram.add(th.zeros(len(batch), dtype=th.long), batch, 1)
     # QR of the rows never forms the Gram matrix, and so keeps twice the digits.
     triangle, probes = np.linalg.qr(np.vstack([rows, ridge**0.5 * np.eye(d)]), "r"), np.vstack([np.eye(d), rows[:5]])
-    width = gram.factor().doubt(DenseFeatures(th.tensor(probes)[:, None], 1), 0)[0][:, 0]
+    width = gram.factor().uncertainty(DenseFeatures(th.tensor(probes)[:, None], 1), 0)[0][:, 0]
     assert gram.log_det()[0] + d * np.log(ridge) == pytest.approx(np.log(np.diag(triangle) ** 2).sum(), rel=1e-6)
     np.testing.assert_allclose(width, np.linalg.norm(np.linalg.solve(triangle.T, probes.T), axis=0), rtol=1e-6)
 
@@ -38,7 +38,7 @@ def test_transitions_that_wait_change_no_planning_call(make, n_envs, monkeypatch
     def run():
         planning, waiting = ReplanningCallback(), []
         model = UCBlvdGPI("MlpPolicy", make_vec_env(make, n_envs), seed=0)
-        model.learn(2500, [planning, EveryStep(lambda _: waiting.append(len(model.policy._learner.memory.pending)))])
+        model.learn(2500, [planning, EveryStep(lambda _: waiting.append(len(model.policy.learner.pending)))])
         return model, planning.history["timestep"].tolist(), max(waiting)
 
     lazy, lazy_calls, most_waiting = run()
@@ -62,7 +62,7 @@ def test_a_file_does_not_grow_with_age(algorithm):
 
 def test_continuous_states_stay_inside_their_budget_and_no_transition_is_lost(algorithm):
     model = algorithm("MlpPolicy", gym.make("MountainCar-v0", max_episode_steps=20), state_budget=50, seed=0).learn(400)
-    successors = model.policy._learner.memory.experience.successors
+    successors = model.policy.learner.model.experience.next_states
     assert 25 <= len(successors.points) <= 50
     assert successors.visits().sum() == 400
 
@@ -118,4 +118,6 @@ def test_old_plans_are_freed_without_the_garbage_collector(algorithm, make, argu
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
-    assert {kind for kind in kinds if kind.__module__.startswith(("torch", "sb3_lifelong.planning"))} == set()
+    assert {
+        kind for kind in kinds if kind.__module__.startswith(("torch", "sb3_lifelong.models", "sb3_lifelong.planners"))
+    } == set()

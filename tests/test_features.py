@@ -72,7 +72,7 @@ def test_images_with_an_encoder():
 
 def test_a_huge_declared_space_costs_only_the_states_met():
     model = UCBlvdGPI("MlpPolicy", TaskStream(mo_gymnasium.make("four-room-v0"), horizon=20), seed=0).learn(200)
-    assert 10 < len(model.policy._learner.problem.encoder.index) <= 200
+    assert 10 < len(model.policy.learner.model.setup.encoder.index) <= 200
 
 
 @pytest.mark.parametrize("beta", ["auto", 0.3])

@@ -46,18 +46,27 @@ def test_an_installed_copy_runs_the_readme_and_compare(kind, tmp_path):
 @pytest.mark.parametrize(
     ("layer", "forbidden"),
     [
-        ("features", ["experience", "distillation", "planning", "algorithms", "cli"]),
-        ("experience", ["distillation", "planning", "algorithms", "cli"]),
-        ("distillation", ["planning", "algorithms", "cli"]),
-        ("planning", ["algorithms", "cli"]),
+        ("features", ["distillation", "rewards", "exploration", "models", "planners", "agent"]),
+        ("distillation", ["rewards", "exploration", "models", "planners", "agent"]),
+        ("rewards", ["exploration", "models.linear", "models.learned", "planners", "agent"]),
+        ("exploration", ["models", "planners", "agent"]),
+        ("models", ["planners", "agent"]),
+        ("planners", ["agent"]),
+        ("agent", ["planners"]),
     ],
 )
 def test_tensor_code_imports_neither_sb3_nor_the_layers_above(layer, forbidden):
     nodes = [
-        node for path in (ROOT / "sb3_lifelong" / layer).glob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))
+        node
+        for path in (ROOT / "sb3_lifelong" / layer).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_bytes()))
     ]
     imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     imported |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    prefixes = ("stable_baselines3", "lifelong_envs", *(f"sb3_lifelong.{name}" for name in forbidden))
-    assert "torch" in imported
+    prefixes = (
+        "stable_baselines3",
+        "lifelong_envs",
+        *(f"sb3_lifelong.{name}" for name in [*forbidden, "algorithms", "cli"]),
+    )
+    assert any(name.startswith("sb3_lifelong") for name in imported)
     assert [name for name in imported if name.startswith(prefixes)] == []

@@ -20,9 +20,9 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from helpers import assert_same_parameters, lake, n_transitions, observations, small_mdp, treasure
 from sb3_lifelong import LifelongLSVI, UCBlvd
-from sb3_lifelong.experience.successors import Successors
 from sb3_lifelong.features import PerAction, RandomFourier
-from sb3_lifelong.planning.fit import Fit
+from sb3_lifelong.models.linear.fit import Fit
+from sb3_lifelong.models.linear.next_states import NextStateSums
 
 pytestmark = pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
 
@@ -176,7 +176,7 @@ def test_bad_files_are_named_as_such(algorithm, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends itself SIGINT")
-@pytest.mark.parametrize(("owner", "method"), [(Successors, "add"), (Fit, "radius"), (gym.Wrapper, "step")])
+@pytest.mark.parametrize(("owner", "method"), [(NextStateSums, "add"), (Fit, "radius"), (gym.Wrapper, "step")])
 def test_ctrl_c_leaves_a_model_that_can_be_saved_and_resumed(algorithm, owner, method, tmp_path, monkeypatch):
     model, original, calls = algorithm("MlpPolicy", lake(), seed=0), getattr(owner, method), iter(range(10**6))
 
@@ -194,7 +194,7 @@ def test_ctrl_c_leaves_a_model_that_can_be_saved_and_resumed(algorithm, owner, m
         signal.signal(signal.SIGINT, previous)
     model.save(tmp_path / "model")
     for resumed in (algorithm.load(tmp_path / "model", lake()), model):
-        learner = resumed.learn(800, reset_num_timesteps=False).policy._learner
+        learner = resumed.learn(800, reset_num_timesteps=False).policy.learner
         assert n_transitions(resumed) == resumed.num_timesteps
-        assert learner.fit().is_noiseless()
+        assert learner.model.fit().is_noiseless()
         assert resumed.ep_info_buffer[-1]["r"] == 1

@@ -128,7 +128,7 @@ def test_no_transition_spans_a_reset(algorithm):
         model.learn(5, EveryStep(lambda local: played.add(local["self"].num_timesteps)))
     model.learn(600)
     assert played == {1, 2, 3, 4, 5}
-    assert model.policy._learner.fit().is_noiseless()
+    assert model.policy.learner.model.fit().is_noiseless()
 
 
 def test_hooks_and_locals(algorithm):

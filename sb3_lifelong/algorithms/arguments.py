@@ -16,7 +16,7 @@ from stable_baselines3 import DQN, PPO
 from sb3_lifelong.distillation.sequential_qp import require_qpth
 from sb3_lifelong.distillation.solve import SOLVERS
 from sb3_lifelong.features.maps import FeatureMap, PerAction
-from sb3_lifelong.planning.settings import Settings
+from sb3_lifelong.settings import Settings
 
 SETTING_NAMES = tuple(field.name for field in dataclasses.fields(Settings))
 

@@ -19,20 +19,19 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.utils import check_for_correct_spaces
 from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage
 
+from sb3_lifelong.agent.learner import Learner, PlanningEvent
+from sb3_lifelong.agent.schedule import Schedule
 from sb3_lifelong.algorithms import environment, persistence
 from sb3_lifelong.algorithms.arguments import SETTING_NAMES, checked_settings, refuse_unknown, require_solver
-from sb3_lifelong.algorithms.rollout import Rollout
-from sb3_lifelong.features.anchors import TaskRegion
-from sb3_lifelong.features.encoders import Domain
+from sb3_lifelong.algorithms.rollout import Episodes, Outcome, Rollout
 from sb3_lifelong.features.maps import FeatureMap
-from sb3_lifelong.interrupts import deferring_interrupts
+from sb3_lifelong.interrupts import deferring_interrupts, uninterrupted
+from sb3_lifelong.models.linear.model import LinearModel
+from sb3_lifelong.models.linear.planner import Planner
+from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.observations import ObservationReader
-from sb3_lifelong.planning.learner import Learner, PlanningEvent
-from sb3_lifelong.planning.planner import Planner
-from sb3_lifelong.planning.problem import Problem
-from sb3_lifelong.planning.schedule import LogDetGrowth, Schedule
-from sb3_lifelong.planning.settings import Settings
 from sb3_lifelong.policies import LinearPolicy
+from sb3_lifelong.settings import Settings
 
 Self = TypeVar("Self", bound="LifelongAlgorithm")
 _FIXED_BY_EXPERIENCE = ("horizon", "stationary", "features", "task_features", "joint_features")
@@ -72,8 +71,8 @@ class LifelongAlgorithm(BaseAlgorithm):
     policy: LinearPolicy
     horizon: int
 
-    _planner_class: ClassVar[type[Planner]]
-    _learner_class: ClassVar[type[Learner]] = Learner
+    planner_class: ClassVar[type[Planner]]
+    zoo_name: ClassVar[str]
     _own_arguments: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
@@ -135,8 +134,7 @@ class LifelongAlgorithm(BaseAlgorithm):
             seed=seed,
         )
         values = {field.name: given.get(field.name, field.default) for field in dataclasses.fields(Settings)}
-        self._steps = np.zeros(0, np.int64)  # of each environment's episode
-        self._unbegun: list[int] = []  # environments whose episode the learner has yet to be told of
+        self._episodes = Episodes()
         if _init_setup_model:
             if self.env is None:
                 raise ValueError(f"{name} needs an environment; to use a saved model without one, call {name}.load.")
@@ -147,14 +145,10 @@ class LifelongAlgorithm(BaseAlgorithm):
             self.set_random_seed(seed)
             self._setup_model()
 
-    @staticmethod
-    def _schedule(settings: Settings) -> Schedule:
-        return LogDetGrowth(settings.replan_threshold)
-
     @classmethod
-    def _make_learner(cls, settings: Settings, domain: Domain, region: TaskRegion, seed: int) -> Learner:
-        problem = Problem(settings, domain, region, cls._planner_class.values_on_psi)
-        return cls._learner_class(cls._planner_class(problem), cls._schedule(settings), seed)
+    def make_learner(cls, problem: Problem, seed: int) -> Learner:
+        """The algorithm: its value model and its schedule."""
+        return Learner(LinearModel(problem, cls.planner_class), Schedule(problem.settings.replan_threshold), seed)
 
     @staticmethod
     def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
@@ -180,12 +174,12 @@ class LifelongAlgorithm(BaseAlgorithm):
             device=self.device,
             **self.policy_kwargs,
         )
-        self.policy._normalizer = self._vec_normalize_env
-        self.__dict__.update(vars(self.policy._learner.problem.settings))
+        self.policy.normalise_with(self._vec_normalize_env)
+        self.__dict__.update(vars(self.policy.settings))
 
     def _apply_changed_attributes(self) -> None:
         """As in SB3, an attribute such as ``gamma`` may be set between calls of ``learn``."""
-        in_use = self.policy._learner.problem.settings
+        in_use = self.policy.settings
         changed = [name for name, value in vars(in_use).items() if getattr(self, name) is not value]
         try:
             if fixed := [name for name in changed if name in _FIXED_BY_EXPERIENCE]:
@@ -193,14 +187,14 @@ class LifelongAlgorithm(BaseAlgorithm):
                     f"{fixed[0]} gives the stored experience its meaning, and cannot change: build a new model."
                 )
             if changed:
-                self.policy._restore(self.policy.state_dict(), self._checked_settings())
+                self.policy.restore(self.policy.state_dict(), self._checked_settings())
         finally:
-            self.__dict__.update(vars(self.policy._learner.problem.settings))
+            self.__dict__.update(vars(self.policy.settings))
 
     @property
     def n_planning_calls(self) -> int:
         """The backward passes that learning has made, the first one included."""
-        return self.policy._learner.n_calls
+        return self.policy.learner.n_calls
 
     def learn(
         self: Self,
@@ -220,33 +214,51 @@ class LifelongAlgorithm(BaseAlgorithm):
         total_timesteps, callback = self._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name or type(self).__name__, progress_bar
         )
-        rollout, in_rollout = Rollout(self), False
+        rollout, in_rollout = self._start_rollout(), False
         planning_events: list[PlanningEvent] = []
         callback.on_training_start(locals(), globals())
         with deferring_interrupts():
             while self.num_timesteps < total_timesteps:
                 if not in_rollout:
                     callback.on_rollout_start()
-                planning_events = rollout.begin_episodes()
+                planning_events = rollout.begin_episodes(self.policy.learner)
                 episodes_before = self._episode_num
-                actions, new_obs, rewards, dones, infos = rollout.step()
-                in_rollout = not self._unbegun
+                actions, new_obs, rewards, dones, infos, *_ = self._step(rollout)
+                in_rollout = not self._episodes.unbegun
                 self._update_info_buffer(infos, dones)
                 self._update_current_progress_remaining(self.num_timesteps, total_timesteps)
                 callback.update_locals(locals())
                 goes_on = callback.on_step()
                 if not in_rollout:
-                    self.policy._learner.end_episodes(self._unbegun)
+                    self.policy.learner.end_episodes(self._episodes.unbegun)
                     callback.on_rollout_end()
                     if log_interval and self._episode_num // log_interval > episodes_before // log_interval:
                         self.dump_logs()
                 if not goes_on:
                     break
-            self.policy._learner.pause()
+            self.policy.learner.pause()
         if in_rollout:
             callback.on_rollout_end()
         callback.on_training_end()
         return self
+
+    def _start_rollout(self) -> Rollout:
+        assert self.env is not None
+        normalizer, observation, self._last_obs = self._vec_normalize_env, self._last_obs, None
+        original = self._last_original_obs if normalizer is not None and normalizer.norm_obs else observation
+        rollout = Rollout(self.env, normalizer, self.policy.reader, self._episodes, original)
+        self._last_obs = observation  # it stays None if it is refused, so that the next learn resets
+        return rollout
+
+    def _step(self, rollout: Rollout) -> Outcome:
+        self._last_obs = None  # if the step fails, the environments are in a state that we have not recorded
+        outcome = rollout.step(self.policy.learner)
+        with uninterrupted:
+            self._episode_num += rollout.store(self.policy.learner, outcome)
+            self.num_timesteps += self.n_envs
+            self._last_obs, self._last_episode_starts = outcome.new_obs, outcome.dones
+            self._last_original_obs = None if self._vec_normalize_env is None else outcome.original_obs
+        return outcome
 
     def _setup_learn(
         self,
@@ -259,15 +271,15 @@ class LifelongAlgorithm(BaseAlgorithm):
         if self.env is None:
             raise ValueError("This model has no environment to learn in: pass env= to load, or call set_env.")
         self._apply_changed_attributes()
-        require_solver(self.policy._learner.problem.settings.solver)
+        require_solver(self.policy.settings.solver)
         if reset_num_timesteps or self._last_obs is None:
             self._last_obs = None
-            self._steps, self._unbegun = np.zeros(self.n_envs, np.int64), list(range(self.n_envs))
+            self._episodes = Episodes(np.zeros(self.n_envs, np.int64), list(range(self.n_envs)))
         total, callback = super()._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
-        learner = self.policy._learner
-        if learner.problem.settings.beta == "theory":
+        learner = self.policy.learner
+        if self.policy.settings.beta == "theory":
             learner.total_steps = max(learner.total_steps, int(total))
         return total, callback
 
@@ -291,14 +303,14 @@ class LifelongAlgorithm(BaseAlgorithm):
         force_reset |= wrapped.num_envs != self.n_envs
         self.n_envs = wrapped.num_envs
         super().set_env(wrapped, force_reset)
-        self.policy._normalizer, self.policy._saved_scaling = self._vec_normalize_env, {}
+        self.policy.normalise_with(self._vec_normalize_env)
 
     def set_parameters(
         self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
     ) -> None:
         """Take over the plan and the experience of another model with the same arguments."""
         super().set_parameters(load_path_or_dict, exact_match, device)
-        self.__dict__.update(vars(self.policy._learner.problem.settings))
+        self.__dict__.update(vars(self.policy.settings))
 
     def save(
         self,
@@ -307,11 +319,15 @@ class LifelongAlgorithm(BaseAlgorithm):
         include: Iterable[str] | None = None,
     ) -> None:
         """Write the plan, the experience and the random state to one zip. A failure leaves the old file whole."""
-        excluded = {*(exclude or ()), *self._excluded_save_params()} - {*(include or ())} | {"policy"}
+        excluded = {*(exclude or ()), *self._excluded_save_params()} - {*(include or ())} | {"policy", "_episodes"}
         attributes = {name: value for name, value in vars(self).items() if name not in excluded}
-        attributes["_scaling"] = self.policy._scaling
+        attributes |= {
+            "_scaling": self.policy.scaling,
+            "_steps": self._episodes.steps,
+            "_unbegun": self._episodes.unbegun,
+        }
         left_out = [name for name in excluded if getattr(self, name, None) is not None]
-        persistence.write_model(path, self._planner_class.name, attributes, left_out, self.get_parameters())
+        persistence.write_model(path, self.planner_class.name, attributes, left_out, self.get_parameters())
 
     @classmethod
     def load(
@@ -333,13 +349,14 @@ class LifelongAlgorithm(BaseAlgorithm):
         """
         changes = {name: value for name, value in kwargs.items() if value is not None or name not in SETTING_NAMES}
         replacements = {**(custom_objects or {}), **changes}
-        attributes, parameters = persistence.read_model(path, cls._planner_class.name, replacements, print_system_info)
+        attributes, parameters = persistence.read_model(path, cls.planner_class.name, replacements, print_system_info)
         scaling, saved_env = attributes.pop("_scaling"), attributes.pop("env", None)
+        attributes["_episodes"] = Episodes(attributes.pop("_steps"), attributes.pop("_unbegun"))
         model = cls(attributes["policy_class"], None, device=device, _init_setup_model=False)
         model.__dict__.update({**attributes, **changes})
         model._setup_model()
         model.set_parameters(parameters)
-        model.policy._saved_scaling = scaling
+        model.policy.normalise_with(None, scaling)
         given: gym.Env | VecEnv | None = saved_env if env is None else maybe_make_env(env, model.verbose)
         if given is not None:
             model.set_env(given, force_reset)

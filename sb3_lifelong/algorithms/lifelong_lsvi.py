@@ -1,10 +1,12 @@
 """Lifelong-LSVI."""
 
+from sb3_lifelong.agent.learner import Learner
+from sb3_lifelong.agent.per_task import PerTaskLearner
+from sb3_lifelong.agent.schedule import EVERY_EPISODE
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.planning.lsvi import DirectPlanner
-from sb3_lifelong.planning.per_task import PerTaskLearner
-from sb3_lifelong.planning.schedule import EveryEpisode, Schedule
-from sb3_lifelong.planning.settings import Settings
+from sb3_lifelong.models.linear.model import LinearModel
+from sb3_lifelong.models.problem import Problem
+from sb3_lifelong.planners.lsvi import LSVIPlanner
 
 
 class LifelongLSVI(LifelongAlgorithm):
@@ -14,9 +16,9 @@ class LifelongLSVI(LifelongAlgorithm):
     a backward pass of its own, which ``n_planning_calls`` does not count. Arguments: see :class:`LifelongAlgorithm`.
     """
 
-    _planner_class = DirectPlanner
-    _learner_class = PerTaskLearner
+    zoo_name = "lifelong_lsvi"
+    planner_class = LSVIPlanner
 
-    @staticmethod
-    def _schedule(settings: Settings) -> Schedule:
-        return EveryEpisode()
+    @classmethod
+    def make_learner(cls, problem: Problem, seed: int) -> Learner:
+        return PerTaskLearner(LinearModel(problem, cls.planner_class), EVERY_EPISODE, seed)

@@ -1,68 +1,88 @@
 """Stepping a VecEnv on behalf of a learner."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
+from sb3_lifelong.agent.learner import Learner, PlanningEvent
 from sb3_lifelong.algorithms.environment import VECTOR_REWARD
-from sb3_lifelong.experience.transitions import Transitions
-from sb3_lifelong.interrupts import uninterrupted
-from sb3_lifelong.observations import Situation, all_finite, scaling_of
-from sb3_lifelong.planning.learner import Learner, PlanningEvent
+from sb3_lifelong.models.transitions import ObservationBatch, Transitions
+from sb3_lifelong.observations import ObservationReader, all_finite, scaling_of
 
-if TYPE_CHECKING:
-    from sb3_lifelong.algorithms.base import LifelongAlgorithm
+
+@dataclass
+class Episodes:
+    """The running episodes, which outlast a call of ``learn``.
+
+    :param steps: those played in each environment's
+    :param unbegun: the environments whose episode the learner has yet to be told of
+    """
+
+    steps: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    unbegun: list[int] = field(default_factory=list)
+
+
+class Outcome(NamedTuple):
+    """One step: the actions, what the VecEnv returned, and what :meth:`Rollout.store` needs."""
+
+    actions: np.ndarray
+    new_obs: Any
+    rewards: np.ndarray
+    dones: np.ndarray
+    infos: list[dict[str, Any]]
+    original_obs: Any
+    transitions: Transitions
+    following: ObservationBatch
 
 
 class Rollout:
-    """Lives for one ``learn`` call. What must outlast it (the last observation, the step counts) is on the model."""
+    """Lives for one ``learn`` call, and alone changes ``episodes``. A callback may replace the learner at any step.
 
-    def __init__(self, model: "LifelongAlgorithm") -> None:
-        assert model.env is not None
-        self._model, self._env, self._normalizer = model, model.env, model.get_vec_normalize_env()
-        self._policy, self._reader = model.policy, model.policy._reader
-        self._horizon = model.policy._learner.problem.horizon
-        observation, model._last_obs = model._last_obs, None  # stays None if it is refused, so that learn resets
-        self._now = self._reader.read(model._last_original_obs if self._is_scaled else observation)
-        model._last_obs = observation
-        if self._now.steps is not None:
-            model._steps = self._now.steps
-        self._is_overdue = True
-        self._planned_for: Learner | None = None  # it has a plan for every environment; a callback may replace it
+    :param observation: the environments' last, before any normalisation
+    """
 
-    @property
-    def _is_scaled(self) -> bool:
-        return self._normalizer is not None and self._normalizer.norm_obs
+    def __init__(
+        self,
+        env: VecEnv,
+        normalizer: VecNormalize | None,
+        reader: ObservationReader,
+        episodes: Episodes,
+        observation: Any,
+    ) -> None:
+        self._env, self._normalizer, self._reader, self._episodes = env, normalizer, reader, episodes
+        self._now = reader.read(observation, episodes.steps)[0]
+        self._first_action = int(env.action_space.start)  # type: ignore[attr-defined]
+        episodes.steps = self._now.steps
+        self._is_overdue = True  # a step can be past the horizon only while this holds
+        self._planned_for: Learner | None = None  # it has a plan for every environment
 
-    def begin_episodes(self) -> list[PlanningEvent]:
+    def begin_episodes(self, learner: Learner) -> list[PlanningEvent]:
         """Tell the learner of the episodes that start now, and return the planning calls that this caused."""
-        model, learner = self._model, self._policy._learner
+        episodes, horizon = self._episodes, learner.problem.horizon
         events: list[PlanningEvent] = []
-        if not model._unbegun and learner is self._planned_for:
+        if not episodes.unbegun and learner is self._planned_for:
             return events
-        for env in range(model.n_envs):
-            if env in model._unbegun or not learner.has_plan(env):
-                if model._steps[env] >= self._horizon:
+        for env in range(self._env.num_envs):
+            if env in episodes.unbegun or not learner.has_plan(env):
+                if episodes.steps[env] >= horizon:
                     learner.problem.reporter.warn(
                         "horizon",
-                        f"An episode ran past horizon={self._horizon}. Its steps are counted from 0 again, as for a "
+                        f"An episode ran past horizon={horizon}. Its steps are counted from 0 again, as for a "
                         "new episode. To plan for whole episodes, match the horizon and the environment's time limit.",
                     )
                 event = learner.begin_episode(env, self._now.rows[env], self._now.tasks[env])
-                model._unbegun = [other for other in model._unbegun if other != env]
+                episodes.unbegun = [other for other in episodes.unbegun if other != env]
                 events += [event] if event else []
         self._planned_for = learner
         return events
 
-    def step(self) -> tuple[np.ndarray, Any, np.ndarray, np.ndarray, list[dict[str, Any]]]:
-        """Act in every environment and store the transitions: actions, then what the VecEnv returned."""
-        model, now, learner = self._model, self._now, self._policy._learner
-        # A step can be past the horizon only while some episode is.
-        steps = model._steps % self._horizon if self._is_overdue else model._steps
-        # If anything fails from here on, the environments are in a state that we have not recorded.
-        model._last_obs = None
-        choices = learner.act(now.rows, now.tasks, steps)
-        actions = choices + self._policy._first_action if self._policy._first_action else choices
+    def step(self, learner: Learner) -> Outcome:
+        """Act in every environment."""
+        now = self._now._replace(steps=self._now.steps % learner.problem.horizon) if self._is_overdue else self._now
+        choices = learner.act(now)
+        actions = choices + self._first_action
         try:
             new_obs, rewards, dones, infos = self._env.step(actions)
         except (TypeError, ValueError) as error:
@@ -73,59 +93,50 @@ class Rollout:
         paid = rewards
         if self._normalizer is not None:
             original, paid = self._normalizer.get_original_obs(), self._normalizer.get_original_reward()
-        following, paid = self._reader.read(original), _checked_rewards(paid)
-        ended = dones.nonzero()[0].tolist()
-        next_rows, terminated = self._outcomes(following, ended, infos) if ended else (following.rows, dones.copy())
-        vectors = self._vector_rewards(paid, infos)
-        counted, n_ended = following.steps, len(ended)
-        if counted is None:
-            counted = (model._steps + 1) * ~dones if ended else model._steps + 1
-        listed, horizon = counted.tolist(), self._horizon
-        self._is_overdue = max(listed) >= horizon
-        if self._is_overdue:
-            ended = [env for env, step in enumerate(listed) if step % horizon == 0 or env in ended]
-        with uninterrupted:
-            learner.memory.pending.append(
-                Transitions(now.rows, now.tasks, steps, choices.copy(), paid, vectors, next_rows, terminated)
-            )
-            model._steps, model._unbegun = counted, ended
-            model._last_obs, model._last_episode_starts, self._now = new_obs, dones, following  # type: ignore[assignment]
-            model._last_original_obs = None if self._normalizer is None else original
-            model.num_timesteps += len(actions)
-            model._episode_num += n_ended
-        return actions, new_obs, rewards, dones, infos
+        counted = None if self._reader.has_tasks else (self._now.steps + 1) * ~dones
+        following, paid = self._reader.read(original, counted)[0], _checked_rewards(paid)
+        next_rows, terminated = self._endings(following.rows, dones, infos)
+        vectors = self._vector_rewards(learner, paid, infos)
+        transitions = Transitions(now.rows, now.tasks, now.steps, choices, paid, vectors, next_rows, terminated)
+        return Outcome(actions, new_obs, rewards, dones, infos, original, transitions, following)
 
-    def _outcomes(
-        self, following: Situation, ended: list[int], infos: list[dict[str, Any]]
+    def store(self, learner: Learner, outcome: Outcome) -> int:
+        """Hand a step to the learner, and move the episodes on. Returns how many of them ended."""
+        learner.observe(outcome.transitions)
+        self._now, horizon, ended = outcome.following, learner.problem.horizon, outcome.dones.nonzero()[0].tolist()
+        self._episodes.steps, self._episodes.unbegun = self._now.steps, ended
+        steps = self._now.steps.tolist()
+        self._is_overdue = max(steps) >= horizon
+        if self._is_overdue:
+            self._episodes.unbegun = [env for env, step in enumerate(steps) if step % horizon == 0 or env in ended]
+        return len(ended)
+
+    def _endings(
+        self, rows: np.ndarray, dones: np.ndarray, infos: list[dict[str, Any]]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The next states and terminations. Where an episode ended, ``following`` is already the next episode's."""
-        next_rows, terminated = following.rows.copy(), np.zeros(len(infos), dtype=bool)
+        """The next states and terminations. Where an episode ended, ``rows`` is already the next episode's."""
+        ended, terminated = dones.nonzero()[0].tolist(), dones.copy()
+        rows = rows.copy() if ended else rows
         for env in ended:
             last = infos[env]["terminal_observation"]
-            if self._is_scaled:
-                last = self._reader.unscale(last, scaling_of(self._normalizer))
-            next_rows[env] = self._reader.codec.to_rows(last["state"] if self._reader.has_tasks else last)[0]
+            if scaling := scaling_of(self._normalizer):
+                last = self._reader.unscale(last, scaling)
+            rows[env] = self._reader.codec.to_rows(last["state"] if self._reader.has_tasks else last)[0]
             terminated[env] = not infos[env].get("TimeLimit.truncated", False)
-        return next_rows, terminated
+        return rows, terminated
 
-    def _vector_rewards(self, paid: np.ndarray, infos: list[dict[str, Any]]) -> np.ndarray:
-        learner = self._policy._learner
-        if self._reader.has_tasks and learner.memory.is_blank:
-            first = infos[0].get("vector_reward")
-            learner.settle_feedback(None if first is None else int(np.size(first)))
-        feedback = learner.memory.feedback
-        if not feedback.is_vector:
-            return np.empty((len(paid), 0))
-        if not self._reader.has_tasks:
-            return paid[:, None]
+    def _vector_rewards(self, learner: Learner, paid: np.ndarray, infos: list[dict[str, Any]]) -> np.ndarray:
+        size = learner.reward_size(infos[0].get("vector_reward") if self._reader.has_tasks else 0.0)
+        if not size or not self._reader.has_tasks:
+            return paid[:, None][:, :size]
         try:
-            vectors = np.array([info["vector_reward"] for info in infos], np.float64).reshape(len(paid), feedback.size)
+            vectors = np.array([info["vector_reward"] for info in infos], np.float64).reshape(len(paid), size)
             if not all_finite(vectors):
                 raise ValueError
             return vectors
         except (KeyError, ValueError) as error:
             raise ValueError(
-                f'This model learns from info["vector_reward"], so every step must give {feedback.size} finite numbers '
+                f'This model learns from info["vector_reward"], so every step must give {size} finite numbers '
                 f"there, with no NaN or infinity; got {[info.get('vector_reward') for info in infos]}."
             ) from error
 

@@ -1,7 +1,7 @@
 """Lifelong-LSVI with computation sharing."""
 
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.planning.shared import SharedPlanner
+from sb3_lifelong.planners.shared import SharedPlanner
 
 
 class SharedLSVI(LifelongAlgorithm):
@@ -11,4 +11,5 @@ class SharedLSVI(LifelongAlgorithm):
     so its memory grows with the number of distinct tasks. Arguments: see :class:`LifelongAlgorithm`.
     """
 
-    _planner_class = SharedPlanner
+    zoo_name = "shared_lsvi"
+    planner_class = SharedPlanner

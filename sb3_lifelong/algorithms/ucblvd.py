@@ -1,7 +1,7 @@
 """UCBlvd."""
 
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.planning.ucblvd import DistillingPlanner
+from sb3_lifelong.planners.ucblvd import UCBlvdPlanner
 
 
 class UCBlvd(LifelongAlgorithm):
@@ -14,5 +14,6 @@ class UCBlvd(LifelongAlgorithm):
     :param solver: for the distillation QCQP: ``"torch"`` (the default), or ``"qpth"`` from the extra of that name
     """
 
-    _planner_class = DistillingPlanner
+    zoo_name = "ucblvd"
+    planner_class = UCBlvdPlanner
     _own_arguments = ("solver",)

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from sb3_lifelong.agent.learner import Learner
+from sb3_lifelong.agent.schedule import Schedule
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.planning.gpi import LibraryPlanner
-from sb3_lifelong.planning.schedule import GrowthOrDoubling, Schedule
-from sb3_lifelong.planning.settings import Settings
+from sb3_lifelong.models.linear.model import LinearModel
+from sb3_lifelong.models.problem import Problem
+from sb3_lifelong.planners.gpi import GPIPlanner
 
 
 class UCBlvdGPI(LifelongAlgorithm):
@@ -19,12 +21,13 @@ class UCBlvdGPI(LifelongAlgorithm):
     :param library_size: the most policies to keep, 256 by default
     """
 
-    _planner_class = LibraryPlanner
+    zoo_name = "ucblvd_gpi"
+    planner_class = GPIPlanner
     _own_arguments = ("library_size",)
 
-    @staticmethod
-    def _schedule(settings: Settings) -> Schedule:
-        return GrowthOrDoubling(settings.replan_threshold)
+    @classmethod
+    def make_learner(cls, problem: Problem, seed: int) -> Learner:
+        return Learner(LinearModel(problem, GPIPlanner), Schedule(problem.settings.replan_threshold, True), seed)
 
     def value_vectors(self, observation: Any, step: int = 0) -> np.ndarray:
         """The learned Pareto front: each library policy's expected return per objective, from this state on.
@@ -35,12 +38,6 @@ class UCBlvdGPI(LifelongAlgorithm):
         :param step: for observations that do not hold it
         :return: ``[n_policies, m]``, or ``[B, n_policies, m]`` for a batch
         """
-        learner = self.policy._learner
-        situation, steps = self.policy._situation(observation, step)
-        actor, planner = learner.actor(situation.rows, situation.tasks), learner.planner
-        assert isinstance(planner, LibraryPlanner)
-        vectors = []
-        for row, task, own_step in zip(situation.rows, situation.tasks, steps.tolist(), strict=True):
-            site = actor.site(row[None], task[None], own_step, explore=False)
-            vectors.append(planner.value_vectors(actor.plan, learner.confidence(), site, own_step)[0].cpu().numpy())
-        return np.stack(vectors) if situation.is_batch else vectors[0]
+        batch, is_batch = self.policy.read(observation, step)
+        vectors = self.policy.learner.actor(batch).plan.value_vectors(batch)
+        return vectors if is_batch else vectors[0]

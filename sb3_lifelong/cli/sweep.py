@@ -13,14 +13,14 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv
 
+import sb3_lifelong
 from lifelong_envs import NetworkInput, TaskStream
-from sb3_lifelong import LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.algorithms.environment import time_limit
 from sb3_lifelong.cli.usage import UsageError, install_command, is_installed
 from sb3_lifelong.observations import is_task_space
 
-ALGORITHMS: dict[str, Any] = {kind.__name__: kind for kind in (LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI, DQN, PPO)}
+ALGORITHMS: dict[str, Any] = {kind.__name__: kind for kind in (*sb3_lifelong.ALGORITHMS, DQN, PPO)}
 
 # SB3's defaults suit millions of steps. These suit the tens of thousands that a comparison runs.
 BASELINE_ARGUMENTS: dict[str, dict[str, Any]] = {

@@ -9,10 +9,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from sb3_lifelong import LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI
+import sb3_lifelong
 from sb3_lifelong.cli.usage import Parser, UsageError, choose, require
 
-ALGORITHMS = {"lifelong_lsvi": LifelongLSVI, "shared_lsvi": SharedLSVI, "ucblvd": UCBlvd, "ucblvd_gpi": UCBlvdGPI}
+ALGORITHMS = {algorithm.zoo_name: algorithm for algorithm in sb3_lifelong.ALGORITHMS}
 CONFIG = Path(__file__).with_name("zoo.yml")
 _HELP = f"""usage: sb3-lifelong zoo {{train,enjoy}} --algo NAME --env ID [the Zoo's options]
 

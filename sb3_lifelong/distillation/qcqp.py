@@ -1,4 +1,4 @@
-"""The distillation problem (``eq:hatxibandhattheta`` and ``eq:hatxibandhattheta2`` in the paper)::
+"""The distillation problem (Eqs. 11, 49 and 63 of the paper)::
 
     minimise    Σ_j Σ_{(s,a) ∈ D_j} (θ⁽ʲ⁾ · φ(s, a) − ξ · ψ(s, a, w⁽ʲ⁾))²
     subject to  ‖θ⁽ʲ⁾ − θ̃⁽ʲ⁾‖_Λ ≤ β for each anchor j,  and  ‖ξ‖ ≤ B

@@ -6,7 +6,7 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.features.encoders import NO_BOUND
-from sb3_lifelong.features.joint import JointMap
+from sb3_lifelong.features.joint import TaskMap
 
 RANK_TOLERANCE = 1e-6
 """Relative size under which a direction counts as absent. It is above the rounding of float32 features."""
@@ -52,6 +52,13 @@ class TaskRegion:
         low = np.where(self.low > -NO_BOUND, self.low, np.minimum(self.high, 0) - 1)
         return rng.uniform(low, np.where(self.high < NO_BOUND, self.high, np.maximum(low, 0) + 1), (n, len(low)))
 
+    def around(self, anchors: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Mixes of ``anchors``; in a bounded box that has negative weights, half are from all over it."""
+        tasks = rng.dirichlet(np.ones(len(anchors)), n) @ anchors
+        if self.corners is None and (np.abs(self.low) < NO_BOUND).any() and self.low.min() < 0:
+            tasks[::2] = self.sample(len(tasks[::2]), rng)
+        return tasks
+
     def spread(self) -> np.ndarray:
         """Fixed tasks all over the region, its extremes first."""
         axes = self.axes() if self.corners is not None else self.axes().clip(self.low, self.high)
@@ -61,7 +68,7 @@ class TaskRegion:
 class TaskBasis:
     """Writes a task as ``ρ(w) = Σ_j c_j(w) ρ(w⁽ʲ⁾)``; for a general ``ψ``, the same at each of some probe states."""
 
-    def __init__(self, psi: JointMap, anchors: th.Tensor) -> None:
+    def __init__(self, psi: TaskMap, anchors: th.Tensor) -> None:
         self._psi, self.anchors = psi, anchors
         self._signatures = psi.signature(anchors).transpose(0, 1)
         self._inverse = th.linalg.pinv(self._signatures, rtol=RANK_TOLERANCE)
@@ -82,7 +89,7 @@ class TaskBasis:
         return float(coefficients.abs().sum(-1).max()), float((outside / size).max())
 
 
-def derive_anchors(psi: JointMap, region: TaskRegion, device: th.device) -> th.Tensor:
+def derive_anchors(psi: TaskMap, region: TaskRegion, device: th.device) -> th.Tensor:
     if psi.is_linear:
         return th.as_tensor(region.axes(), dtype=th.float64, device=device)
     tasks = th.as_tensor(region.spread(), dtype=th.float64, device=device)

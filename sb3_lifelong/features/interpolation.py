@@ -44,16 +44,12 @@ class GridInterpolation:
             raise ValueError(
                 f"{self} takes tasks of {self.n_objectives} non-negative weights; got {tasks[0].tolist()}."
             )
-        sums = tasks.clamp(min=0).cumsum(1)
-        total = sums[:, -1:]
-        position = sums[:, :-1] / total.clamp(min=1e-300) * self.resolution
-        corner = position.floor().clamp(max=self.resolution - 1)
-        # The cell's other corners come from raising one coordinate at a time, the largest remainder first.
-        remainders, order = (position - corner).sort(dim=1, descending=True)
-        weights = -th.diff(remainders, prepend=th.ones_like(total), append=th.zeros_like(total))
-        radix = (self.resolution + 1) ** np.arange(self.n_objectives - 1)[::-1]
-        place, codes = th.as_tensor(radix, device=tasks.device), th.as_tensor(self._nodes @ radix, device=tasks.device)
-        corners = th.cat([(corner.long() * place).sum(1, keepdim=True), place[order]], 1).cumsum(1)
-        # Equal remainders can name a corner outside the simplex; its weight is zero.
-        nodes = th.searchsorted(codes, corners).clamp(max=len(codes) - 1)
-        return tasks.new_zeros(len(tasks), len(codes)).scatter_add(1, nodes, weights * total)
+        return hat_weights(tasks, tasks.new_tensor(self._nodes), self.resolution)
+
+
+def hat_weights(tasks: th.Tensor, nodes: th.Tensor, resolution: int) -> th.Tensor:
+    """``[..., m]`` and partial sums ``[n, m - 1]`` give ``[..., n]``: each node's weight falls linearly to 0 at its
+    neighbours."""
+    sums = tasks.clamp(min=0).cumsum(-1).unsqueeze(-2)
+    offsets = sums[..., :-1] / sums[..., -1:].clamp(min=1e-30) * resolution - nodes
+    return (1 - offsets.amax(-1).clamp(min=0) + offsets.amin(-1).clamp(max=0)).clamp(min=0) * sums[..., -1]

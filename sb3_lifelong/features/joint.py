@@ -1,6 +1,5 @@
 """``ψ(s, a, w)``: either ``φ ⊗ ρ`` or a user's own joint map."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -19,44 +18,14 @@ def pair_up(rows: np.ndarray, tasks: th.Tensor) -> tuple[np.ndarray, th.Tensor]:
     return rows.repeat(tasks.shape[1], axis=0), tasks.expand(len(rows), -1, -1).flatten(0, 1)
 
 
-class JointMap(ABC):
-    """``ψ``. Tasks come as ``[B, T, t]``, or as ``[1, T, t]`` when all states share them."""
+class TaskFeatures:
+    """``ρ``: a user's callable, or the identity."""
 
-    n_blocks: int
-    block_size: int
-    dimension: int
-    is_linear = False
-    """Whether ``ψ`` is known to be linear in the task."""
-
-    @abstractmethod
-    def __call__(self, rows: np.ndarray, phi: Features, tasks: th.Tensor) -> Features:
-        """The features of ``B * T`` pairs of state and task."""
-
-    @abstractmethod
-    def dot(self, rows: np.ndarray, phi: Features, tasks: th.Tensor, weights: th.Tensor) -> th.Tensor:
-        """``ψ · weights``: ``[blocks, k', C] -> [B, A, C, T]``."""
-
-    @abstractmethod
-    def signature(self, tasks: th.Tensor) -> th.Tensor:
-        """``[T, P, k]``: a task is in the span of others if each of its ``P`` vectors is in the span of theirs."""
-
-
-class ProductMap(JointMap):
-    def __init__(self, encoder: Encoder, task_features: Callable[..., Any] | None, some_tasks: th.Tensor) -> None:
-        self._encoder, self.is_linear = encoder, task_features is None
-        device = encoder.domain.device
-        self._rho = None if task_features is None else Checked(task_features, "task_features", ("m",), device)
+    def __init__(self, function: Callable[..., Any] | None, some_tasks: th.Tensor) -> None:
+        self.is_linear = function is None
+        self._rho = None if function is None else Checked(function, "task_features", ("m",), some_tasks.device)
         self._last: tuple[th.Tensor, th.Tensor] | None = None
-        self.task_dimension = self.rho(some_tasks).shape[-1]
-        self.block_size = encoder.block_size * self.task_dimension
-
-    @property
-    def n_blocks(self) -> int:  # type: ignore[override]
-        return self._encoder.n_blocks
-
-    @property
-    def dimension(self) -> int:  # type: ignore[override]
-        return self._encoder.dimension * self.task_dimension
+        self.task_dimension: int = self.rho(some_tasks).shape[-1]
 
     def rho(self, tasks: th.Tensor) -> th.Tensor:
         if self._rho is None:
@@ -66,20 +35,44 @@ class ProductMap(JointMap):
             self._last = tasks, self._rho(len(flat), flat).unflatten(0, tasks.shape[:-1])
         return self._last[1]
 
+    def signature(self, tasks: th.Tensor) -> th.Tensor:
+        """``[T, P, k]``: a task is in the span of others if each of its ``P`` vectors is in the span of theirs."""
+        return self.rho(tasks)[:, None]
+
+    def joint_map(self, encoder: Encoder) -> "ProductMap":
+        return ProductMap(encoder, self)
+
+
+class ProductMap:
+    """``φ ⊗ ρ``. Tasks come as ``[B, T, t]``, or as ``[1, T, t]`` when all states share them."""
+
+    def __init__(self, encoder: Encoder, task_features: TaskFeatures) -> None:
+        self._encoder, self.rho, self.task_dimension = encoder, task_features.rho, task_features.task_dimension
+        self.block_size = encoder.block_size * self.task_dimension
+
+    @property
+    def n_blocks(self) -> int:
+        return self._encoder.n_blocks
+
+    @property
+    def dimension(self) -> int:
+        return self._encoder.dimension * self.task_dimension
+
     def __call__(self, rows: np.ndarray, phi: Features, tasks: th.Tensor) -> Features:
+        """The features of ``B * T`` pairs of state and task."""
         return phi.kron(self.rho(tasks))
 
     def dot(self, rows: np.ndarray, phi: Features, tasks: th.Tensor, weights: th.Tensor) -> th.Tensor:
+        """``ψ · weights``: ``[blocks, k', C] -> [B, A, C, T]``."""
         n_columns = weights.shape[-1]
         per_task = phi.dot(weights.reshape(len(weights), self._encoder.block_size, -1))
         return per_task.unflatten(2, (self.task_dimension, n_columns)).mT @ self.rho(tasks).mT[:, None]
 
-    def signature(self, tasks: th.Tensor) -> th.Tensor:
-        return self.rho(tasks)[:, None]
 
+class GeneralMap:
+    """A user's own ``ψ``, with the methods of both classes above."""
 
-class GeneralMap(JointMap):
-    n_blocks = 1
+    n_blocks, is_linear, task_dimension = 1, False, None
 
     def __init__(self, domain: Domain, joint_features: Callable[..., Any], some_tasks: th.Tensor) -> None:
         self._domain = domain
@@ -102,3 +95,12 @@ class GeneralMap(JointMap):
 
     def signature(self, tasks: th.Tensor) -> th.Tensor:
         return self.values(self._probes, tasks[None]).transpose(0, 1).flatten(1, 2)
+
+    def joint_map(self, encoder: Encoder) -> "GeneralMap":
+        return self
+
+    def rho(self, tasks: th.Tensor) -> th.Tensor:
+        return tasks
+
+
+TaskMap = TaskFeatures | GeneralMap

@@ -131,9 +131,6 @@ class RowIndex:
         """The number of each row, or -1."""
         return [self._ids.get(key, -1) for key in self.keys(rows)]
 
-    def find_one(self, row: np.ndarray) -> int:
-        return self._ids.get(row.astype(self._dtype, copy=False).tobytes(), -1)
-
     def add(self, rows: np.ndarray) -> list[int]:
         ids = self._ids
         return [ids.setdefault(key, len(ids)) for key in self.keys(rows)]

@@ -1,0 +1,1 @@
+"""The learner: it takes transitions, plans when its schedule says so, and acts."""

@@ -1,0 +1,70 @@
+"""Acting on a plan."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from sb3_lifelong.features.states import StateCodec
+from sb3_lifelong.models.base import Plan, Scores
+from sb3_lifelong.models.transitions import ObservationBatch
+
+TIE = 1e-10  # values this close, relative to their size, are equal but for rounding
+
+
+def best_actions(q: np.ndarray) -> np.ndarray:
+    """The first of the best in each row of ``q`` ``[B, A]``. Every action played or predicted is chosen here."""
+    best = np.maximum.reduce(q, 1, keepdims=True) if len(q) > 1 else max(q.tolist()[0])
+    return (q >= best - TIE * abs(best)).argmax(1)
+
+
+class Actor:
+    """Between planning calls the bonus is frozen, and an untried action would look best for a whole episode. So the
+    actor counts the visits to such pairs, and takes the plan's penalty off for each."""
+
+    def __init__(self, plan: Plan, codec: StateCodec) -> None:
+        self.plan, self._codec = plan, codec
+        self.growth_bound = math.inf
+        """What the pairs played since this was last set to 0 can have added to the model's information, at most."""
+        self.visits: dict[bytes, np.ndarray] = {}
+
+    def _penalised(self, scores: Scores, rows: np.ndarray, env: int) -> np.ndarray:
+        visits = self.visits.get(rows[env].tobytes())
+        return (
+            scores.q[env]
+            if visits is None or scores.penalties is None
+            else scores.q[env] - scores.penalties[env] * visits
+        )
+
+    def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+        """``[B, A]``. This changes nothing."""
+        scores = self.plan.scores(batch, explore)
+        if scores.penalties is None or not self.visits:
+            return scores.q
+        return np.array([self._penalised(scores, batch.rows, env) for env in range(len(batch.rows))])
+
+    def act(self, batch: ObservationBatch, others: Iterable["Actor"] = ()) -> np.ndarray:
+        """Explore.
+
+        :param others: the actors of other environments, which need not try the same untried pairs
+        """
+        scores = self.plan.scores(batch, True)
+        actions = best_actions(scores.q)
+        if scores.penalties is not None:
+            # One environment after another, so that those in the same state try different actions.
+            for env, row in enumerate(batch.rows):
+                actions[env] = action = best_actions(self._penalised(scores, batch.rows, env)[None])[0]
+                for actor in (self, *others) if scores.penalties[env, action] else ():
+                    actor.visits.setdefault(row.tobytes(), np.zeros(scores.q.shape[1]))[action] += 1
+        growth = scores.growth
+        self.growth_bound += math.inf if growth is None else sum(map(growth.item, enumerate(actions.tolist())))
+        return actions
+
+    def state_dict(self) -> dict[str, Any]:
+        rows = np.frombuffer(bytearray().join(self.visits), self._codec.dtype)
+        return {"plan": self.plan.state_dict(), "marked": rows, "tries": np.array(list(self.visits.values()))}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        rows = state["marked"].cpu().numpy().reshape(-1, self._codec.size)
+        self.visits = {row.tobytes(): tries for row, tries in zip(rows, state["tries"].cpu().numpy(), strict=True)}

@@ -1,0 +1,169 @@
+"""An agent with no environment: it takes transitions, plans when its schedule says so, and acts."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sb3_lifelong.agent.actor import Actor
+from sb3_lifelong.agent.recent import Recent
+from sb3_lifelong.agent.schedule import Schedule
+from sb3_lifelong.equations import log_det_growth
+from sb3_lifelong.interrupts import uninterrupted
+from sb3_lifelong.models.base import PlanningContext, Report, ValueModel
+from sb3_lifelong.models.transitions import ObservationBatch, Transitions
+
+_MOST_PENDING = 512  # steps
+
+
+@dataclass(frozen=True)
+class PlanningEvent:
+    """One planning call. ``seconds`` leaves out the completeness check, which ``report`` times apart."""
+
+    episode: int
+    calls: int
+    seconds: float
+    log_det_growth: float
+    report: Report
+
+
+class Learner:
+    """Plays all environments and tasks with one plan. Transitions wait until they may matter, and are then learned from
+    in one batch."""
+
+    _COUNTERS = ("n_calls", "n_episodes", "last_episode", "total_steps", "seed")
+
+    def __init__(self, model: ValueModel, schedule: Schedule, seed: int) -> None:
+        self.model, self.problem, self._schedule, self.seed = model, model.problem, schedule, seed
+        codec = self.problem.domain.codec
+        self._tasks, self._starts = Recent(self.problem.task_size, np.float64), Recent(codec.size, codec.dtype)
+        self._actors: dict[int, Actor] = {}
+        self.pending: list[Transitions] = []
+        self._information: list[float] = []  # at the last planning call
+        self._growth = 0.0  # since then, leaving out the pending transitions
+        self.n_calls = self.n_episodes = self.last_episode = 0
+        self.total_steps = 1
+        """``T``, for ``beta="theory"``."""
+
+    def reward_size(self, first_vector: Any) -> int:
+        """The length of the reward vectors to pass, or 0 for none. The very first step settles it.
+
+        :param first_vector: the one that the environment or the log gave for the next transition, or None
+        """
+        model = self.model
+        is_blank = not self.pending and not model.n_samples
+        if is_blank and model.settle_rewards(None if first_vector is None else int(np.size(first_vector))):
+            self._information = model.information()
+            self._actors = {slot: self._restated(slot) for slot in self._actors}
+        return model.rewards.size if model.rewards.is_vector else 0
+
+    def observe(self, transitions: Transitions) -> None:
+        self.pending.append(transitions)
+
+    def begin_episode(self, env: int, state: np.ndarray, task: np.ndarray) -> PlanningEvent | None:
+        """Plan if the schedule says so. If planning fails, the episode has not begun."""
+        self._tasks.add(task)
+        self._starts.add(state)
+        self.model.check_tasks(task[None])
+        if not self._can_wait(env):
+            self._update()
+        event = self.plan(env, self.n_episodes + 1) if self._is_due(env, self._growth) else None
+        self.n_episodes += 1
+        return event
+
+    def end_episodes(self, envs: list[int]) -> None:
+        if not self._can_wait(envs[0]):
+            self._update()
+
+    def pause(self) -> None:
+        """Learning stops for now. Where that changes no later result, transitions need wait no longer."""
+        if self.model.ignores_batching:
+            self._update()
+
+    def plan(self, env: int, episode: int) -> PlanningEvent:
+        """One planning call, for the episode with this number."""
+        started, growth = time.perf_counter(), self._growth
+        self.model.prepare()
+        information = self.model.information()
+        actor, report = self._plan(episode, self._starts.rows(), self._tasks.rows())
+        with uninterrupted:
+            self._actors[self._slot(env)], self._information, self._growth = actor, information, 0.0
+            self.n_calls, self.last_episode = self.n_calls + 1, episode
+        return PlanningEvent(
+            episode, self.n_calls, time.perf_counter() - started - report.check_seconds, growth, report
+        )
+
+    def has_plan(self, env: int) -> bool:
+        return self._slot(env) in self._actors
+
+    def act(self, batch: ObservationBatch) -> np.ndarray:
+        """One action per environment."""
+        return self._actors[0].act(batch)
+
+    def actor(self, batch: ObservationBatch) -> Actor:
+        """The current plan's; before any learning, what the first call would give."""
+        return self._actors.get(0) or self._plan(1, batch.rows[:1], batch.tasks[:1])[0]
+
+    def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+        """``[B, A]``. This leaves learning exactly as it would have been."""
+        self.model.check_tasks(batch.tasks)
+        return self.actor(batch).q_values(batch, explore)
+
+    def call_bound(self, n_episodes: int) -> float:
+        """The most planning calls that so many episodes can trigger. The first step shows which matrices count."""
+        return self._schedule.bound(self.model.most_information(n_episodes), n_episodes)
+
+    def _slot(self, env: int) -> int:
+        """Which of ``_actors`` plays in an environment."""
+        return 0
+
+    def _is_due(self, env: int, growth: float) -> bool:
+        return not self.has_plan(env) or self._schedule.is_due(growth, self.n_episodes + 1, self.last_episode)
+
+    def _can_wait(self, env: int) -> bool:
+        """Whether it is certain, without learning from the pending transitions, that they trigger no planning."""
+        if not self.has_plan(env) or len(self.pending) >= _MOST_PENDING:
+            return False
+        return not self._is_due(env, self._growth + self._actors[self._slot(env)].growth_bound)
+
+    def _update(self) -> None:
+        if self.pending:
+            with uninterrupted:
+                transitions, self.pending = Transitions.join(self.pending), []
+                self.model.update(transitions)
+        self._growth = log_det_growth(self.model.information(), self._information)
+        for actor in self._actors.values():
+            actor.growth_bound = 0.0
+
+    def _plan(self, episode: int, starts: np.ndarray, tasks: np.ndarray, explores: bool = True) -> tuple[Actor, Report]:
+        previous, seed = self._actors[0].plan if 0 in self._actors else None, (self.seed, self.n_calls)
+        context = PlanningContext(tasks, starts, episode, self.last_episode, previous, seed, self.total_steps, explores)
+        plan, report = self.model.plan(context)
+        return Actor(plan, self.problem.domain.codec), report
+
+    def _restated(self, slot: int) -> Actor:
+        """The plan that was made with no data, for another kind of reward."""
+        return self._plan(1, self._starts.rows(), self._tasks.rows())[0]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            **{name: getattr(self, name) for name in self._COUNTERS},
+            "memory": {**self.model.state_dict(), "pending": Transitions.state_dict(self.pending)},
+            "tasks": self._tasks.rows(),
+            "starts": self._starts.rows(),
+            "log_dets": self._information,
+            "actors": {str(slot): actor.state_dict() for slot, actor in self._actors.items()},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in self._COUNTERS:
+            setattr(self, name, int(state[name]))
+        self.model.load_state_dict(state["memory"])
+        self.pending = Transitions.from_state_dict(state["memory"].get("pending"))
+        self._tasks.reset(state["tasks"].cpu().numpy())
+        self._starts.reset(state["starts"].cpu().numpy())
+        self._information, self._actors = state["log_dets"].tolist(), {}
+        for slot, saved in state.get("actors", {}).items():
+            self._actors[int(slot)] = actor = Actor(self.model.load_plan(saved["plan"]), self.problem.domain.codec)
+            actor.load_state_dict(saved)

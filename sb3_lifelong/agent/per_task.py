@@ -1,0 +1,69 @@
+"""A learner whose plans are for one task each."""
+
+from typing import Any
+
+import numpy as np
+
+from sb3_lifelong.agent.actor import Actor
+from sb3_lifelong.agent.learner import Learner
+from sb3_lifelong.models.linear.plan import LinearPlan
+from sb3_lifelong.models.transitions import ObservationBatch
+
+_MOST_KEPT = 16
+
+
+def _task_of(actor: Actor) -> np.ndarray:
+    assert isinstance(actor.plan, LinearPlan)
+    return actor.plan.parameters.tasks.cpu().numpy()[0]
+
+
+class PerTaskLearner(Learner):
+    """Each environment has its own episode's plan. Asked about any other task, it plans that task on the side."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._on_the_side: dict[tuple[bytes, bool], Actor] = {}
+        self._side_key: Any = None
+
+    def _slot(self, env: int) -> int:
+        return env
+
+    def end_episodes(self, envs: list[int]) -> None:
+        for env in envs:
+            self._actors.pop(env, None)
+        super().end_episodes(envs)
+
+    def _restated(self, slot: int) -> Actor:
+        return self._plan(1, self._starts.rows(), _task_of(self._actors[slot])[None])[0]
+
+    def act(self, batch: ObservationBatch) -> np.ndarray:
+        if len(batch.rows) == 1:
+            return super().act(batch)
+        actions, actors = np.empty(len(batch.rows), np.int64), [self._actors[env] for env in range(len(batch.rows))]
+        for env, actor in enumerate(actors):
+            others = (other for other in actors if other is not actor)
+            actions[env] = actor.act(batch.select(slice(env, env + 1)), others)[0]
+        return actions
+
+    def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+        q = np.empty((len(batch.rows), self.problem.domain.n_actions))
+        left = np.ones(len(q), dtype=bool)
+        while left.any():
+            task = batch.tasks[left.argmax()]
+            chosen = (batch.tasks == task).all(1)
+            q[chosen] = self._actor_for(task, explore).q_values(batch.select(chosen), explore)
+            left &= ~chosen
+        return q
+
+    def _actor_for(self, task: np.ndarray, explore: bool) -> Actor:
+        for actor in self._actors.values() if explore else ():
+            if _task_of(actor).tolist() == task.tolist():
+                return actor
+        if self._side_key != (side_key := (self.n_calls, self.model.n_samples, self.model.rewards, self.total_steps)):
+            self._on_the_side, self._side_key = {}, side_key
+        key = (task.tobytes(), explore)
+        if key not in self._on_the_side:
+            if len(self._on_the_side) >= _MOST_KEPT:
+                del self._on_the_side[next(iter(self._on_the_side))]
+            self._on_the_side[key] = self._plan(1, self._starts.rows(), task[None].copy(), explore)[0]
+        return self._on_the_side[key]

@@ -1,1 +1,0 @@
-"""Gram matrices and the statistics of past transitions."""

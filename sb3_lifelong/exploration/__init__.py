@@ -1,0 +1,1 @@
+"""How to explore: by the paper's rule, or by the practical one."""

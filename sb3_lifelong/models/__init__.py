@@ -1,0 +1,1 @@
+"""Value models: what is kept of experience, and what predicts values from it."""

@@ -1,0 +1,179 @@
+"""The interface between a learner and what it learns with."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sb3_lifelong.models.problem import Problem
+from sb3_lifelong.models.transitions import ObservationBatch, Transitions
+from sb3_lifelong.rewards.kinds import KNOWN, SCALAR, RewardModel, VectorReward
+from sb3_lifelong.rewards.range import RewardRange
+from sb3_lifelong.settings import Settings
+
+
+class Scores(NamedTuple):
+    """What a plan says of a batch, each ``[B, A]``.
+
+    :param penalties: what each try takes off a pair that the plan has no data on; None if there is no such pair
+    :param growth: the most that playing a pair adds to the model's information, if that is known
+    """
+
+    q: np.ndarray
+    penalties: np.ndarray | None = None
+    growth: np.ndarray | None = None
+
+
+class Plan(ABC):
+    """What a planning call leaves behind. It never changes."""
+
+    @abstractmethod
+    def scores(self, batch: ObservationBatch, explore: bool) -> Scores: ...
+
+    @abstractmethod
+    def value_vectors(self, batch: ObservationBatch) -> np.ndarray:
+        """``[B, J, m]``: the returns for the basic tasks of each of a library's policies."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]: ...
+
+
+@dataclass(frozen=True)
+class PlanningContext:
+    """What a planning call knows of the stream: its recent distinct tasks and start states, the current ones last.
+
+    :param episode: the number of the episode about to start, from 1
+    :param last_episode: that of the last planning call, or 0
+    :param previous: the plan of that call
+    :param seed: for any sampling; it differs from call to call
+    :param total_steps: the theorems' ``T``
+    :param explores: False if the plan will only be played for return
+    """
+
+    tasks: np.ndarray
+    starts: np.ndarray
+    episode: int
+    last_episode: int
+    previous: Plan | None
+    seed: tuple[int, int]
+    total_steps: int
+    explores: bool = True
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a planning call has to say beside its plan.
+
+    :param residual: the largest distillation residual over the steps
+    :param completeness_gap: set on the calls that checked it, at the cost of ``check_seconds``
+    """
+
+    tasks_solved: int
+    residual: float = 0.0
+    converged: bool = True
+    completeness_gap: float | None = None
+    check_seconds: float = 0.0
+
+
+class ValueModel(ABC):
+    """Takes transitions, says how much it has learned, and gives a plan. This base finds out how rewards are given."""
+
+    settings: Settings
+    """With the defaults written in, so that a saved model keeps them whatever a later release would choose."""
+
+    def __init__(self, problem: Problem, headroom: float | None) -> None:
+        self.problem, settings = problem, problem.settings
+        self.reward_range = RewardRange(settings.reward_range, headroom, problem.reporter)
+        self._anchors = problem.basis.anchors.cpu().numpy()
+        # Whether the environment gives a reward vector shows only at its first step; until then, assume so.
+        guess = VectorReward(problem.task_size) if settings.joint_features is None else SCALAR
+        self.rewards: RewardModel = guess if settings.reward_fn is None else KNOWN
+
+    @property
+    @abstractmethod
+    def n_samples(self) -> int:
+        """The transitions taken so far."""
+
+    @abstractmethod
+    def update(self, transitions: Transitions) -> None:
+        """Take transitions. If a user's callable fails on some, the others are taken before its error is raised."""
+
+    @abstractmethod
+    def information(self) -> list[float]:
+        """Numbers that grow with what is learned: the paper's ``log det Λ`` of each step."""
+
+    @abstractmethod
+    def most_information(self, n_episodes: int) -> float:
+        """The most that their sum can reach."""
+
+    @abstractmethod
+    def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
+        """One planning call."""
+
+    @abstractmethod
+    def load_plan(self, state: dict[str, Any]) -> Plan: ...
+
+    @abstractmethod
+    def _restart(self) -> None:
+        """Forget all experience, and get ready for the present kind of reward."""
+
+    def prepare(self) -> None:
+        """Called before the planning calls that count, and not before those made on the side."""
+        return None
+
+    def check_tasks(self, tasks: np.ndarray) -> None:
+        """Report any task that this model cannot represent."""
+        if not self.problem.task_map.is_linear:
+            self.problem.check_span(tasks, with_bound=False)
+
+    @property
+    def ignores_batching(self) -> bool:
+        """Whether the same transitions in other batches give exactly the same model."""
+        return False
+
+    def settle_rewards(self, vector_size: int | None) -> bool:
+        """Choose how to learn rewards, given the length of the first step's vector. True if that changed anything."""
+        if not self.rewards.is_vector or vector_size == self.rewards.size:
+            return False
+        fits_rho = vector_size == self.problem.task_map.task_dimension
+        self.rewards = VectorReward(vector_size, weighted_by_rho=True) if vector_size and fits_rho else SCALAR
+        self._restart()
+        return True
+
+    def _note_rewards(self, transitions: Transitions) -> None:
+        vectors = transitions.vector_rewards
+        by_task = self.rewards == VectorReward(self.problem.task_size)
+        self.reward_range.add(transitions.rewards, vectors @ self._anchors.T if by_task else vectors)
+
+    def _check_rewards(self, transitions: Transitions) -> None:
+        """The reward paid must be in its range, and be the vector weighted by the task or by the task's features."""
+        self.reward_range.report()
+        rewards, vectors = self.rewards, transitions.vector_rewards
+        if not rewards.is_vector:
+            return
+        for by_rho in (rewards.weighted_by_rho, not rewards.weighted_by_rho):
+            weights = transitions.tasks
+            if by_rho:
+                weights = self.problem.task_map.rho(self.problem.domain.tensor(weights)).cpu().numpy()
+            if weights.shape == vectors.shape:
+                terms = weights * vectors
+                if abs(terms.sum(1) - transitions.rewards).max() <= 1e-4 * abs(terms).max():
+                    self.rewards = replace(rewards, weighted_by_rho=by_rho)
+                    return
+        self.problem.reporter.warn(
+            "vector_reward",
+            'The reward paid is not task @ info["vector_reward"], and it is the vector that is learned from. Put any '
+            "reward wrapper inside TaskStream, or remove vector_reward from the info to learn from the scalar.",
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"feedback": self.rewards.as_numbers(), "watch": self.reward_range.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        rewards = RewardModel.from_numbers(*state["feedback"].tolist())
+        if (rewards == KNOWN) != (self.rewards == KNOWN):
+            raise ValueError("only one of the two models has a reward_fn")
+        self.rewards = rewards
+        self.reward_range.load_state_dict(state["watch"])
+        self._restart()

@@ -1,0 +1,151 @@
+"""The linear value model: sums of past transitions, and a planner that runs least squares on them."""
+
+from typing import Any
+
+import numpy as np
+import torch as th
+
+from sb3_lifelong.equations import Sizes, most_log_det
+from sb3_lifelong.errors import BadOutputError
+from sb3_lifelong.interrupts import uninterrupted
+from sb3_lifelong.models.base import Plan, PlanningContext, Report, ValueModel
+from sb3_lifelong.models.linear.experience import Encoded, Experience
+from sb3_lifelong.models.linear.fit import Fit
+from sb3_lifelong.models.linear.parameters import Parameters
+from sb3_lifelong.models.linear.planner import Planner
+from sb3_lifelong.models.linear.setup import LinearSetup
+from sb3_lifelong.models.linear.tables import make_plan
+from sb3_lifelong.models.problem import Problem
+from sb3_lifelong.models.transitions import Transitions
+
+
+class LinearModel(ValueModel):
+    def __init__(self, problem: Problem, planner_class: type[Planner]) -> None:
+        self.setup = setup = LinearSetup(problem, planner_class.values_on_psi)
+        super().__init__(problem, setup.rule.defaults.headroom)
+        self.planner, self.settings = planner_class(setup), setup.settings
+        self._early: list[Transitions] = []  # kept while the feature map is still calibrating
+        self._is_calibrating = setup.encoder.calibration_steps > 0
+        self._has_truncated = False
+        self._restart()
+
+    def _restart(self) -> None:
+        self._log_dets: list[float] | None = None
+        self.experience = Experience(self.setup, self.rewards)
+
+    @property
+    def n_samples(self) -> int:
+        return int(self.experience.n_samples.sum())
+
+    @property
+    def ignores_batching(self) -> bool:
+        return self.setup.is_one_hot and self.experience.psi_gram is None
+
+    def information(self) -> list[float]:
+        if self._log_dets is None:
+            self._log_dets = [value for gram, _ in self.experience.watched_grams() for value in gram.log_det()]
+        return self._log_dets
+
+    def most_information(self, n_episodes: int) -> float:
+        """For features of norm at most 1. Pooled steps are one matrix with ``KH`` terms."""
+        n_groups = self.setup.n_groups
+        n_terms = n_episodes * self.problem.horizon / n_groups
+        return n_groups * sum(most_log_det(d, n_terms, gram.ridge) for gram, d in self.experience.watched_grams())
+
+    def check_tasks(self, tasks: np.ndarray) -> None:
+        self.planner.check_tasks(tasks)
+
+    def update(self, transitions: Transitions) -> None:
+        transitions = self._without_clock_endings(transitions)
+        try:
+            self._commit([self.experience.encode(transitions)])
+        except BadOutputError:
+            self._commit(self._encode_what_is_sound(transitions))
+            raise
+        self._check_rewards(transitions)
+
+    def _without_clock_endings(self, transitions: Transitions) -> Transitions:
+        """Some environments report their time limit as a termination. Pooled with the other steps, that would look
+        like a chance of dying anywhere. It shows as episodes that always end at the horizon, in states that go on
+        at other steps."""
+        horizon = self.problem.horizon
+        if self._has_truncated or self.setup.n_groups > 1 or horizon == 1 or not self.setup.rule.is_practical:
+            return transitions
+        states, terminated = transitions.next_states, transitions.terminated.copy()
+        for last in np.flatnonzero(transitions.steps == horizon - 1).tolist():
+            if not terminated[last]:
+                self._has_truncated = True
+                break
+            in_this_batch = ((states[:last] == states[last]).all(1) & ~terminated[:last]).any()
+            terminated[last] = not (in_this_batch or self.experience.leads_to(states[last]))
+        return transitions._replace(terminated=terminated)
+
+    def _encode_what_is_sound(self, transitions: Transitions) -> list[Encoded]:
+        """One bad feature must not cost the rest of its episode, nor block all learning after it."""
+        sound = []
+        for index in range(len(transitions.steps)):
+            try:
+                sound.append(self.experience.encode(transitions.select(slice(index, index + 1))))
+            except BadOutputError:
+                continue
+        return sound
+
+    @th.inference_mode()
+    def _commit(self, batches: list[Encoded]) -> None:
+        self._log_dets = None
+        for batch in batches:
+            self.experience.add(batch)
+            self._note_rewards(batch.transitions)
+            if self._is_calibrating:
+                self._early.append(batch.transitions)
+        self.experience.keep_to_budget()
+
+    def prepare(self) -> None:
+        """While the feature map adapts, refit it to the states seen, and learn them again."""
+        if not self._is_calibrating or not self._early:
+            return
+        encoder, transitions = self.setup.encoder, Transitions.join(self._early)
+        with uninterrupted:
+            encoder.calibrate(transitions.states)
+            self._restart()
+            self._is_calibrating = len(transitions.steps) < encoder.calibration_steps
+            self._early = []
+            self._commit([self.experience.encode(transitions)])
+
+    def fit(self, total_steps: int = 1) -> Fit:
+        setup, settings = self.setup, self.settings
+
+        def theorems_radius() -> float:
+            d, d_joint, n_steps = setup.encoder.dimension, setup.psi.dimension, settings.lifetime_steps or total_steps
+            sizes = Sizes(d, d_joint, settings.horizon, n_steps, setup.ridge, settings.delta)
+            return self.planner.theory_radius(sizes, self.rewards.needs_psi)
+
+        return Fit(self.experience, self.rewards, self.reward_range.bounds(), setup.rule.with_theorem(theorems_radius))
+
+    @th.inference_mode()  # it spares each of the many small operations a quarter of its time
+    def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
+        parameters, report = self.planner.plan(self.fit(context.total_steps), context)
+        return make_plan(self.planner, parameters), report
+
+    def load_plan(self, state: dict[str, Any]) -> Plan:
+        parameters = Parameters.from_state_dict(state)
+        if len(parameters.radii) != self.problem.horizon:
+            raise ValueError(f"they were learned with horizon={len(parameters.radii)}")
+        return make_plan(self.planner, parameters)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            **super().state_dict(),
+            "is_calibrating": self._is_calibrating,
+            "has_truncated": self._has_truncated,
+            "encoder": self.setup.encoder.state_dict(),
+            "experience": self.experience.state_dict(),
+            "early": Transitions.state_dict(self._early),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.setup.encoder.load_state_dict(state.get("encoder", {}))
+        super().load_state_dict(state)
+        self.experience.load_state_dict(state["experience"])
+        self._has_truncated, self._is_calibrating = bool(state["has_truncated"]), bool(state["is_calibrating"])
+        self._early = Transitions.from_state_dict(state.get("early"))

@@ -1,0 +1,118 @@
+"""Plans that keep their scores in tables, where the states are few enough. The scores are :class:`LinearPlan`'s."""
+
+from typing import Any
+
+import numpy as np
+import torch as th
+
+from sb3_lifelong.equations import positive_part
+from sb3_lifelong.features.encoders import OneHotEncoder
+from sb3_lifelong.models.base import Scores
+from sb3_lifelong.models.linear.parameters import Parameters
+from sb3_lifelong.models.linear.plan import LinearPlan
+from sb3_lifelong.models.linear.planner import Planner
+from sb3_lifelong.models.linear.terms import QTerms
+from sb3_lifelong.models.transitions import ObservationBatch
+
+# Up to this many pairs, and numbers in their features, a batch of all states costs about as much as one state.
+_MOST_PAIRS, _MOST_NUMBERS = 2**10, 2**14
+_MOST_TABLES, _MOST_TERMS = 1024, 16
+
+
+class ListedPlan(LinearPlan):
+    """For a small ``Discrete`` space: scores all states at once, and keeps the result for tasks that come again."""
+
+    def __init__(self, planner: Planner, parameters: Parameters, every_row: np.ndarray) -> None:
+        super().__init__(planner, parameters)
+        self._rows, self._first = every_row, int(every_row[0, 0])
+        self._tables: dict[tuple[bytes, int, bool], Scores] = {}
+        self._terms: dict[tuple[bytes, int, bool], QTerms] = {}
+
+    @th.inference_mode()
+    def _tabulate(self, task: bytes, step: int, explore: bool) -> Scores:
+        """Pooled steps share their terms, and so their features and bonuses."""
+        if (key := (task, self.setup.group(step), explore)) not in self._terms:
+            if len(self._terms) >= _MOST_TERMS:
+                self._terms.clear()
+            tasks = np.frombuffer(task)[None].repeat(len(self._rows), 0)
+            self._terms[key] = self.terms(self._rows, tasks, step, explore)
+        return Scores(self._q(self._terms[key], step), self._penalties(self._terms[key]))
+
+    def scores(self, batch: ObservationBatch, explore: bool) -> Scores:
+        ids = (batch.rows[:, 0] - self._first).tolist()
+        groups: dict[tuple[bytes, int, bool], list[int]] = {}
+        for index, (task, step) in enumerate(zip(batch.tasks, batch.steps.tolist(), strict=True)):
+            groups.setdefault((task.tobytes(), step, explore), []).append(index)
+        # A batch of unrelated tasks is quicker scored directly, and a state outside its space is in no table.
+        if len(groups) > max(1, len(ids) // 2) or not 0 <= min(ids) <= max(ids) < len(self._rows):
+            return super().scores(batch, explore)
+        q, penalties = np.zeros((2, len(ids), self._problem.domain.n_actions))
+        for key, chosen in groups.items():
+            if key not in self._tables:
+                if len(self._tables) >= _MOST_TABLES:
+                    self._tables.clear()
+                self._tables[key] = self._tabulate(*key)
+            table, states = self._tables[key], [ids[index] for index in chosen]
+            q[chosen] = table.q[states]
+            if table.penalties is not None:
+                penalties[chosen] = table.penalties[states]
+        return Scores(q, penalties if penalties.any() else None)
+
+
+class AffinePlan(LinearPlan):
+    """With one-hot features and a reward vector, scores are affine in the task. So they are tabulated, for each step
+    when it is first played, at ``t + 1`` tasks; scoring is then one look-up and one small product."""
+
+    def __init__(self, planner: Planner, parameters: Parameters) -> None:
+        super().__init__(planner, parameters)
+        assert isinstance(self.setup.encoder, OneHotEncoder)
+        self._encoder = self.setup.encoder
+        self._n_states = parameters.estimates.phi.n_blocks // self._problem.domain.n_actions - 1
+        self._terms: dict[bool, QTerms] = {}
+        self._tables: dict[bool, dict[int, np.ndarray]] = {True: {}, False: {}}
+        self._untried: Any = []  # whether each state has a penalty in the next table
+        self._penalty_table = self._growth_table = np.empty(0)
+
+    @th.inference_mode()
+    def table(self, step: int, explore: bool) -> np.ndarray:
+        """``[states + 1, A, J, t + 1]``. The last state is any that was not met."""
+        setup, terms, tables = self.setup, self._terms.get(explore), self._tables[explore]
+        if terms is None or terms.group != setup.group(step):
+            size, estimates = self._problem.task_size, self.parameters.estimates
+            corners = self._problem.domain.tensor(np.eye(size + 1, size))[None]
+            phi = self._encoder.of_ids(np.append(np.arange(self._n_states), -1))
+            terms = QTerms(setup, estimates, np.empty(0), phi, corners, setup.group(step), (explore,))
+            self._terms[explore] = terms
+            if explore and (penalties := self._penalties(terms)) is not None:
+                self._penalty_table, self._untried = penalties, penalties.any(1).tolist()
+            # log det(Λ + φφᵀ) − log det Λ ≤ ‖φ‖² in the Λ⁻¹ norm, and the plan's Λ is no larger than today's.
+            self._growth_table = terms.phi_uncertainty[0].cpu().numpy()[:, :, 0, 0] ** 2
+        if setup.n_groups == 1 and (whole := self.planner.all_scores(self.parameters, terms)) is not None:
+            tables.update(enumerate(whole.contiguous().cpu().numpy()))
+        else:
+            tables[step] = self.planner.scores(self.parameters, terms, step).contiguous().cpu().numpy()
+        return tables[step]
+
+    def scores(self, batch: ObservationBatch, explore: bool) -> Scores:
+        tables, n_states = self._tables[explore], self._n_states
+        ids = [index if index < n_states else -1 for index in self._encoder.index.find(batch.rows)]
+        entries = [
+            (tables[step] if step in tables else self.table(step, explore))[index]
+            for step, index in zip(batch.steps.tolist(), ids, strict=True)
+        ]
+        weights = np.array([[*task, 1 - sum(task)] for task in batch.tasks.tolist()])
+        q = np.maximum.reduce(np.array(entries) @ weights[:, None, :, None], (2, 3))
+        if self._floor is not None:
+            q = positive_part(th.from_numpy(q), self._floor).numpy()
+        if not explore or self.setup.n_groups > 1:
+            return Scores(q)
+        is_untried = self._untried and any(map(self._untried.__getitem__, ids))
+        return Scores(q, self._penalty_table[ids] if is_untried else None, self._growth_table.take(ids, 0))
+
+
+def make_plan(planner: Planner, parameters: Parameters) -> LinearPlan:
+    setup, estimates, domain = planner.setup, parameters.estimates, planner.problem.domain
+    if setup.is_one_hot and setup.problem.task_map.is_linear and estimates.rewards.is_vector and estimates.psi is None:
+        return AffinePlan(planner, parameters)
+    every_row = domain.codec.every_row(min(_MOST_PAIRS, _MOST_NUMBERS // setup.psi.block_size) // domain.n_actions)
+    return LinearPlan(planner, parameters) if every_row is None else ListedPlan(planner, parameters, every_row)

@@ -1,0 +1,45 @@
+"""Batches of observations and of steps, as plain arrays on the host."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class ObservationBatch(NamedTuple):
+    """States as rows ``[B, D]``, tasks ``[B, t]`` and steps ``[B]``."""
+
+    rows: np.ndarray
+    tasks: np.ndarray
+    steps: np.ndarray
+
+    def select(self, index: np.ndarray | slice) -> "ObservationBatch":
+        return ObservationBatch(*(field[index] for field in self))
+
+
+class Transitions(NamedTuple):
+    """``B`` steps. States are rows; ``vector_rewards`` is ``[B, 0]`` when they are not learned from."""
+
+    states: np.ndarray
+    tasks: np.ndarray
+    steps: np.ndarray
+    actions: np.ndarray
+    rewards: np.ndarray
+    vector_rewards: np.ndarray
+    next_states: np.ndarray
+    terminated: np.ndarray
+
+    @staticmethod
+    def join(batches: Sequence["Transitions"]) -> "Transitions":
+        return Transitions(*map(np.concatenate, zip(*batches, strict=True)))
+
+    def select(self, index: np.ndarray | slice) -> "Transitions":
+        return Transitions(*(field[index] for field in self))
+
+    @staticmethod
+    def state_dict(batches: Sequence["Transitions"]) -> dict[str, Any] | None:
+        return Transitions.join(batches)._asdict() if batches else None
+
+    @staticmethod
+    def from_state_dict(state: dict[str, Any] | None) -> list["Transitions"]:
+        return [Transitions(**{name: value.cpu().numpy() for name, value in state.items()})] if state else []

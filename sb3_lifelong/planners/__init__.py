@@ -1,0 +1,1 @@
+"""The planning call of each algorithm with linear features."""

@@ -1,1 +1,0 @@
-"""Backward passes, confidence radii, replanning schedules and the policy library."""
