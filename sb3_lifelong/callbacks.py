@@ -11,6 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import HumanOutputFormat, KVWriter, TensorBoardOutputFormat
 
 from sb3_lifelong.errors import LifelongWarning
+from sb3_lifelong.features import Learned
 from sb3_lifelong.regret import FunctionOracle, Oracle, find_oracle
 
 __all__ = ["RegretCallback", "ReplanningCallback"]
@@ -161,8 +162,8 @@ class RegretCallback(_EventCallback):
 class ReplanningCallback(_EventCallback):
     """Logs every planning call under ``planning/``, at the timestep when it was made.
 
-    ``history`` has ``timestep``, ``episode`` and each logged quantity. ``completeness_gap`` and ``check_seconds`` are
-    NaN on the calls that made no check. With an algorithm that does not plan, it stays empty.
+    ``history`` has ``timestep``, ``episode`` and each logged quantity. It is NaN on the calls that a quantity does
+    not apply to. With an algorithm that does not plan, it stays empty.
     """
 
     _columns = (
@@ -177,6 +178,10 @@ class ReplanningCallback(_EventCallback):
         "converged",
         "completeness_gap",
         "check_seconds",
+        "anchors",
+        "learned_features",
+        "loss",
+        "bonus",
     )
 
     def _on_step(self) -> bool:
@@ -192,6 +197,10 @@ class ReplanningCallback(_EventCallback):
                 "converged": int(report.converged),
                 "completeness_gap": math.nan if report.completeness_gap is None else report.completeness_gap,
                 "check_seconds": math.nan if report.completeness_gap is None else report.check_seconds,
+                "anchors": report.anchors,
+                "learned_features": int(isinstance(self.locals["self"].features, Learned)),
+                "loss": report.loss,
+                "bonus": report.bonus,
             }
             self._keep(timestep=timestep, episode=event.episode, **values)
             self._log({f"planning/{name}": value for name, value in values.items() if not math.isnan(value)}, timestep)

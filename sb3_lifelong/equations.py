@@ -14,9 +14,14 @@ import torch as th
 Radius = float | th.Tensor  # one step's, or a column of several steps'
 
 
-def state_values(q: th.Tensor, floor: float | None, cap: float | None) -> th.Tensor:
+def masked(q: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
+    """``q`` ``[B, A, ...]``, with minus infinity where ``valid`` ``[B, A]`` is False."""
+    return q if valid is None else q.masked_fill(~valid.view(*valid.shape, *[1] * (q.dim() - 2)), -math.inf)
+
+
+def state_values(q: th.Tensor, floor: float | None, cap: float | None, valid: th.Tensor | None = None) -> th.Tensor:
     """Eq. 3: ``V(s) = min{max_a Q(s, a), H}``, of ``{Q}⁺`` if there is a ``floor``. ``[B, A, ...] -> [B, ...]``."""
-    values = positive_part(q.amax(1), floor)
+    values = positive_part(masked(q, valid).amax(1), floor)
     return values if cap is None else values.clamp_(max=cap)
 
 

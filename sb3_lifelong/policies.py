@@ -1,7 +1,7 @@
-"""The policy of all four algorithms: linear action values, and the experience that they are planned from."""
+"""The policy of all four algorithms: action values, and the experience that they are planned from."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 import torch as th
@@ -10,49 +10,59 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import get_device
 from stable_baselines3.common.vec_env import VecNormalize
 
+from sb3_lifelong.actions import ActionCodec, require_an_action
 from sb3_lifelong.agent.actor import best_actions
 from sb3_lifelong.agent.learner import Learner
 from sb3_lifelong.features.anchors import TaskRegion
 from sb3_lifelong.features.encoders import Domain
+from sb3_lifelong.models.learned.model import LearnedModel
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import ObservationBatch
+from sb3_lifelong.networks import Architecture, Layers
 from sb3_lifelong.observations import ObservationReader, Scaling, scaling_of
 from sb3_lifelong.settings import Settings
 from sb3_lifelong.storage import files, portable, tensors
+from sb3_lifelong.storage.migrations import migrate
+
+_LOSS_THAT_MATTERS = 0.05
 
 
 class LinearPolicy(BasePolicy):
-    """An algorithm builds this for you. It has no torch parameters: its ``state_dict`` is its plan and experience.
+    """An algorithm builds this for you. Its ``state_dict`` is its plan and experience, and a network if it has one.
 
     :param algorithm: the class whose planner and schedule to use
     :param settings: that class's arguments
     :param scaling: the statistics of the ``VecNormalize`` whose observations ``predict`` is given
+    :param architecture: the ``policy_kwargs`` of learned features
     """
 
-    action_space: spaces.Discrete
+    _convolves: ClassVar[bool] = False
 
     def __init__(
         self,
         observation_space: spaces.Space,
-        action_space: spaces.Discrete,
+        action_space: spaces.Space,
         algorithm: Any,
         settings: dict[str, Any],
         seed: int = 0,
         scaling: Scaling | None = None,
         device: th.device | str = "cpu",
+        **architecture: Any,
     ) -> None:
         super().__init__(observation_space, action_space)
         self._algorithm, self._saved_scaling = algorithm, scaling or {}
         self._normalizer: VecNormalize | None = None
         self.reader = ObservationReader(observation_space)
-        self._first_action = int(action_space.start)
+        self.actions, self._architecture = ActionCodec(action_space), architecture
+        self._layers = Layers(Architecture(**architecture), self._convolves)
+        self._was_uncounted, self._checked_plan = False, -1  # for the warning about the step
         self.learner = self._new_learner(Settings(**settings), seed, th.device(device))
 
     def _new_learner(self, settings: Settings, seed: int, device: th.device) -> Learner:
         reader = self.reader
-        domain = Domain(reader.codec, int(self.action_space.n), device)
+        domain = Domain(reader.codec, self.actions.n, device)
         region = TaskRegion(reader.task_low, reader.task_high, settings.task_corners)
-        return self._algorithm.make_learner(Problem(settings, domain, region), seed)
+        return self._algorithm.make_learner(Problem(settings, domain, region), seed, self._layers)
 
     @property
     def device(self) -> th.device:
@@ -75,8 +85,8 @@ class LinearPolicy(BasePolicy):
         """The observation with its own steps or else ``step``, from 0 again past the horizon; and if it is a batch."""
         if scaling := self.scaling:
             observation = self.reader.unscale(observation, scaling)
-        (rows, tasks, steps), is_batch = self.reader.read(observation, step)
-        return ObservationBatch(rows, tasks, steps % self.learner.problem.horizon), is_batch
+        batch, is_batch = self.reader.read(observation, step)
+        return ObservationBatch(batch.rows, batch.tasks, batch.steps % self.learner.problem.horizon), is_batch
 
     def q_values(self, observation: Any, deterministic: bool = False, step: Any = 0) -> np.ndarray:
         """The values ``[A]`` or ``[B, A]`` that ``predict`` maximises.
@@ -94,6 +104,7 @@ class LinearPolicy(BasePolicy):
         state: tuple[np.ndarray, ...] | None = None,
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
+        action_masks: Any = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """The action for one observation or a batch.
 
@@ -101,17 +112,40 @@ class LinearPolicy(BasePolicy):
             with none, this plays the first step's policy
         :param episode_start: where to count from 0 again
         :param deterministic: True plays for return; False is the optimistic policy that ``learn`` plays
+        :param action_masks: True for the valid actions, as in sb3-contrib
         """
         count: Any = 0
         if state is not None and not self.reader.has_tasks:
             count = state[0] if episode_start is None else np.where(episode_start, 0, state[0])
         batch, is_batch = self.read(observation, count)
-        actions = best_actions(self.learner.q_values(batch, not deterministic))
-        if self._first_action:
-            actions += self._first_action
-        return actions if is_batch else actions.reshape(()), state if self.reader.has_tasks else (batch.steps + 1,)
+        if action_masks is not None:
+            batch = batch._replace(masks=require_an_action(self.actions.valid(action_masks, len(batch.rows)), "row"))
+        actions = self.actions.table[best_actions(self.learner.q_values(batch, not deterministic), batch.masks)]
+        if not self.reader.has_tasks:
+            self._check_counting(state is None and episode_start is None)
+            state = (batch.steps + 1,)
+        return actions if is_batch else actions.reshape(self.actions.shape), state
+
+    def _check_counting(self, is_uncounted: bool) -> None:
+        """Two calls in a row with no ``state`` are a loop that does not pass it on."""
+        is_loop, self._was_uncounted, learner = is_uncounted and self._was_uncounted, is_uncounted, self.learner
+        if not is_loop or self._checked_plan == learner.n_calls or "step" in learner.problem.reporter:
+            return
+        self._checked_plan = learner.n_calls
+        if learner.n_calls and (loss := learner.first_step_loss()) > _LOSS_THAT_MATTERS:
+            learner.problem.reporter.warn(
+                "step",
+                "The best action here depends on the steps left, and predict is not told of them, so it plays as at "
+                f"the first step and earns less (about {min(loss, 1):.0%} by its own estimate). Pass its state on: "
+                "action, state = model.predict(observation, state), with state = None at each episode's start.",
+            )
 
     def _predict(self, observation: Any, deterministic: bool = False) -> th.Tensor:
+        if th.jit.is_tracing() or th.compiler.is_compiling():
+            raise RuntimeError(
+                "This policy chooses its actions outside torch, so a trace of it would be a constant. Trace or export "
+                "model.export() instead."
+            )
         if isinstance(observation, dict):
             arrays: Any = {key: value.cpu().numpy() for key, value in observation.items()}
         else:
@@ -120,6 +154,12 @@ class LinearPolicy(BasePolicy):
 
     def forward(self, observation: Any, deterministic: bool = False) -> th.Tensor:
         return self._predict(observation, deterministic)
+
+    def named_modules(self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True) -> Iterator[Any]:
+        """The network belongs to the learner, which may change models. It shows here, and in ``parameters``."""
+        yield prefix, self
+        if isinstance(self.learner.model, LearnedModel):
+            yield from self.learner.model.network.named_modules(memo, f"{prefix}.network".lstrip("."), remove_duplicate)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         state = {
@@ -140,8 +180,9 @@ class LinearPolicy(BasePolicy):
         device = device or self.device
         state = tensors.nest(flat, device)
         files.check_format(int(state["format_version"]) if "format_version" in state else None, "This state_dict")
-        learner = self._new_learner(settings or self.settings, 0, device)
+        learner = self._new_learner(settings or self.settings, int(state.get("seed", 0)), device)
         try:
+            migrate(state, self.actions.n)
             if state["algorithm"].tolist() != self._name_code():
                 raise ValueError("they belong to another algorithm")
             learner.load_state_dict(state)
@@ -150,7 +191,7 @@ class LinearPolicy(BasePolicy):
             raise ValueError(
                 f"These parameters do not fit this model: {reason}. Build it with the arguments of their own model."
             ) from error
-        self.learner = learner
+        self.learner, self._checked_plan = learner, -1
 
     def _apply(self, fn: Callable[[th.Tensor], th.Tensor], recurse: bool = True) -> "LinearPolicy":
         device = fn(th.empty(0, device=self.device)).device
@@ -165,12 +206,14 @@ class LinearPolicy(BasePolicy):
             "algorithm": self._algorithm,
             "settings": dict(vars(self.settings)),
             "scaling": self.scaling,
+            **self._architecture,
         }
 
     def save(self, path: Any) -> None:
         """Save the policy alone, atomically."""
         data = portable.encode_attributes(self._get_constructor_parameters())
         contents = {"format_version": files.FORMAT_VERSION, "data": data, "state_dict": dict(self.state_dict())}
+        contents["convolves"] = self._convolves
         files.write_atomically(path, lambda file: th.save(contents, file))
 
     @classmethod
@@ -183,10 +226,17 @@ class LinearPolicy(BasePolicy):
         except Exception as error:
             raise files.unreadable(path, error) from error
         files.check_format(contents.get("format_version"), path)
-        policy = cls(**portable.decode_attributes(contents["data"], {}), device=get_device(device))
+        kind = CnnPolicy if contents.get("convolves") and not cls._convolves else cls
+        policy = kind(**portable.decode_attributes(contents["data"], {}), device=get_device(device))
         policy.load_state_dict(contents["state_dict"])
         return policy
 
     def _name_code(self) -> list[int]:
         """The algorithm's name as numbers, since a ``state_dict`` holds only tensors."""
         return list(self._algorithm.planner_class.name.encode())
+
+
+class CnnPolicy(LinearPolicy):
+    """``"CnnPolicy"``: learned features go through a convolutional network."""
+
+    _convolves = True

@@ -34,5 +34,8 @@ class Settings:
     memory_limit: float = 4e9
     solver: str = "torch"
     library_size: int = 256
+    anchor_budget: int | None = None
+    adapts_features: bool = False
+    """Whether ``features`` was left to the algorithm, which may then change it."""
     task_corners: np.ndarray | None = None
     """The environment's own anchor tasks, whose convex hull holds its tasks."""

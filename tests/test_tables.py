@@ -32,7 +32,7 @@ def test_a_table_holds_the_values_computed_directly(algorithm, setup):
     problem, met = learner.problem, learner.model.experience.next_points()[0]
     rows = np.vstack([met[:6], problem.domain.codec.probes(3)])
     tasks = rng.dirichlet(np.ones(problem.task_size), 2)
-    tabulating = learner.actor(ObservationBatch(rows, tasks, np.zeros(2, int))).plan
+    tabulating = (learner._actors.get(0) or learner._plan(1, rows, tasks)[0]).plan
     plain = LinearPlan(tabulating.planner, tabulating.parameters)
     assert isinstance(tabulating, kind) or algorithm.__name__ == "SharedLSVI"
     for step in rng.permutation(problem.horizon):

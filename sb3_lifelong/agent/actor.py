@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sb3_lifelong.agent.options import OptionRunner
 from sb3_lifelong.features.states import StateCodec
 from sb3_lifelong.models.base import Plan, Scores
 from sb3_lifelong.models.transitions import ObservationBatch
@@ -13,8 +14,10 @@ from sb3_lifelong.models.transitions import ObservationBatch
 TIE = 1e-10  # values this close, relative to their size, are equal but for rounding
 
 
-def best_actions(q: np.ndarray) -> np.ndarray:
-    """The first of the best in each row of ``q`` ``[B, A]``. Every action played or predicted is chosen here."""
+def best_actions(q: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
+    """The first of the best valid actions in each row, ``[B, A]``. Every action played or predicted is chosen here."""
+    if valid is not None:
+        q = np.where(valid, q, -np.inf)
     best = np.maximum.reduce(q, 1, keepdims=True) if len(q) > 1 else max(q.tolist()[0])
     return (q >= best - TIE * abs(best)).argmax(1)
 
@@ -44,17 +47,20 @@ class Actor:
             return scores.q
         return np.array([self._penalised(scores, batch.rows, env) for env in range(len(batch.rows))])
 
-    def act(self, batch: ObservationBatch, others: Iterable["Actor"] = ()) -> np.ndarray:
+    def act(self, batch: ObservationBatch, options: OptionRunner, others: Iterable["Actor"] = ()) -> np.ndarray:
         """Explore.
 
         :param others: the actors of other environments, which need not try the same untried pairs
         """
         scores = self.plan.scores(batch, True)
-        actions = best_actions(scores.q)
+        if self.plan.options is not None:
+            scores = Scores(options.preferences(self.plan.options, scores, batch.steps))
+        actions = best_actions(scores.q, batch.masks)
         if scores.penalties is not None:
             # One environment after another, so that those in the same state try different actions.
             for env, row in enumerate(batch.rows):
-                actions[env] = action = best_actions(self._penalised(scores, batch.rows, env)[None])[0]
+                valid = None if batch.masks is None else batch.masks[env, None]
+                actions[env] = action = best_actions(self._penalised(scores, batch.rows, env)[None], valid)[0]
                 for actor in (self, *others) if scores.penalties[env, action] else ():
                     actor.visits.setdefault(row.tobytes(), np.zeros(scores.q.shape[1]))[action] += 1
         growth = scores.growth

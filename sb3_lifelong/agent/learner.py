@@ -1,20 +1,23 @@
 """An agent with no environment: it takes transitions, plans when its schedule says so, and acts."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sb3_lifelong.agent.actor import Actor
+from sb3_lifelong.agent.options import OptionRunner
 from sb3_lifelong.agent.recent import Recent
-from sb3_lifelong.agent.schedule import Schedule
+from sb3_lifelong.agent.schedule import EVERY_EPISODE, Schedule
 from sb3_lifelong.equations import log_det_growth
 from sb3_lifelong.interrupts import uninterrupted
 from sb3_lifelong.models.base import PlanningContext, Report, ValueModel
 from sb3_lifelong.models.transitions import ObservationBatch, Transitions
 
 _MOST_PENDING = 512  # steps
+_LOG_BATCH, _NUMBERS_IN_A_LOG_BATCH = 2048, 2**24
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Learner:
     """Plays all environments and tasks with one plan. Transitions wait until they may matter, and are then learned from
     in one batch."""
 
-    _COUNTERS = ("n_calls", "n_episodes", "last_episode", "total_steps", "seed")
+    _COUNTERS = ("n_calls", "n_episodes", "last_episode", "total_steps", "seed", "last_steps", "idle_steps")
 
     def __init__(self, model: ValueModel, schedule: Schedule, seed: int) -> None:
         self.model, self.problem, self._schedule, self.seed = model, model.problem, schedule, seed
@@ -42,7 +45,11 @@ class Learner:
         self.pending: list[Transitions] = []
         self._information: list[float] = []  # at the last planning call
         self._growth = 0.0  # since then, leaving out the pending transitions
+        self._width = 1  # of the last batch of transitions
+        self._options = OptionRunner(seed)
         self.n_calls = self.n_episodes = self.last_episode = 0
+        self.n_steps = self.last_steps = 0  # transitions taken: by now, and by the last planning call
+        self.idle_steps = 0  # in each environment, since planning was last considered
         self.total_steps = 1
         """``T``, for ``beta="theory"``."""
 
@@ -60,17 +67,46 @@ class Learner:
 
     def observe(self, transitions: Transitions) -> None:
         self.pending.append(transitions)
+        self.n_steps += len(transitions.steps)
+        self.idle_steps += 1
+        self._width = len(transitions.steps)
+
+    def learn_from(self, log: Transitions, starts: np.ndarray, on_progress: Callable[[int], object]) -> None:
+        """Take a whole log, and plan. ``starts`` are its rows that begin an episode."""
+        self._update()
+        for row in starts[-self._starts.capacity :].tolist():
+            self._tasks.add(log.tasks[row])
+            self._starts.add(log.states[row])
+        size = max(64, min(_LOG_BATCH, _NUMBERS_IN_A_LOG_BATCH // log.states.shape[1]))
+        for start in range(0, len(log.steps), size):
+            self.observe(batch := log.select(slice(start, start + size)))
+            self._update()
+            self._reconsider()
+            on_progress(len(batch.steps))
+        self._plan_after_log(len(log.steps))
+
+    def _plan_after_log(self, n_logged: int) -> None:
+        self.plan(0, max(1, self.n_episodes), n_logged)
 
     def begin_episode(self, env: int, state: np.ndarray, task: np.ndarray) -> PlanningEvent | None:
         """Plan if the schedule says so. If planning fails, the episode has not begun."""
         self._tasks.add(task)
         self._starts.add(state)
         self.model.check_tasks(task[None])
-        if not self._can_wait(env):
-            self._update()
-        event = self.plan(env, self.n_episodes + 1) if self._is_due(env, self._growth) else None
+        event = self._plan_if_due(env, self.n_episodes + 1)
         self.n_episodes += 1
         return event
+
+    def go_on(self) -> PlanningEvent | None:
+        """A step is about to be played, with which no episode begins. Some plans do not wait for one that does."""
+        return self._plan_if_due(0, self.n_episodes) if self.idle_steps >= self._actors[0].plan.patience else None
+
+    def _plan_if_due(self, env: int, episode: int) -> PlanningEvent | None:
+        self.idle_steps = 0
+        if self._can_wait(env):
+            return None
+        self._update()
+        return self.plan(env, episode) if self._is_due(env, self._growth) else None
 
     def end_episodes(self, envs: list[int]) -> None:
         if not self._can_wait(envs[0]):
@@ -81,15 +117,17 @@ class Learner:
         if self.model.ignores_batching:
             self._update()
 
-    def plan(self, env: int, episode: int) -> PlanningEvent:
+    def plan(self, env: int, episode: int, n_logged: int = 0) -> PlanningEvent:
         """One planning call, for the episode with this number."""
         started, growth = time.perf_counter(), self._growth
+        self._reconsider()
         self.model.prepare()
         information = self.model.information()
-        actor, report = self._plan(episode, self._starts.rows(), self._tasks.rows())
+        actor, report = self._plan(episode, self._starts.rows(), self._tasks.rows(), n_logged)
+        self.problem.reporter.progress(None)
         with uninterrupted:
             self._actors[self._slot(env)], self._information, self._growth = actor, information, 0.0
-            self.n_calls, self.last_episode = self.n_calls + 1, episode
+            self.n_calls, self.last_episode, self.last_steps = self.n_calls + 1, episode, self.n_steps
         return PlanningEvent(
             episode, self.n_calls, time.perf_counter() - started - report.check_seconds, growth, report
         )
@@ -99,7 +137,7 @@ class Learner:
 
     def act(self, batch: ObservationBatch) -> np.ndarray:
         """One action per environment."""
-        return self._actors[0].act(batch)
+        return self._actors[0].act(batch, self._options)
 
     def actor(self, batch: ObservationBatch) -> Actor:
         """The current plan's; before any learning, what the first call would give."""
@@ -110,6 +148,10 @@ class Learner:
         self.model.check_tasks(batch.tasks)
         return self.actor(batch).q_values(batch, explore)
 
+    def first_step_loss(self) -> float:
+        """With one task, the share of the return that is lost by playing the first step's policy throughout."""
+        return self.model.first_step_loss(self._actors[0].plan, self._starts.rows()) if self._actors else 0.0
+
     def call_bound(self, n_episodes: int) -> float:
         """The most planning calls that so many episodes can trigger. The first step shows which matrices count."""
         return self._schedule.bound(self.model.most_information(n_episodes), n_episodes)
@@ -119,11 +161,19 @@ class Learner:
         return 0
 
     def _is_due(self, env: int, growth: float) -> bool:
-        return not self.has_plan(env) or self._schedule.is_due(growth, self.n_episodes + 1, self.last_episode)
+        if not self.has_plan(env):
+            return True
+        actor, is_spaced = self._actors[self._slot(env)], self._schedule != EVERY_EPISODE
+        if is_spaced and self.n_steps - self.last_steps < actor.plan.spacing(self.last_steps, bool(actor.visits)):
+            return False
+        return self._schedule.is_due(growth, self.n_episodes + 1, self.last_episode, self._task_matters)
+
+    def _task_matters(self) -> bool:
+        return self.model.learns_from(self._tasks.last())
 
     def _can_wait(self, env: int) -> bool:
         """Whether it is certain, without learning from the pending transitions, that they trigger no planning."""
-        if not self.has_plan(env) or len(self.pending) >= _MOST_PENDING:
+        if not self.has_plan(env) or self.n_steps - self.model.n_samples >= _MOST_PENDING * max(1, self._width):
             return False
         return not self._is_due(env, self._growth + self._actors[self._slot(env)].growth_bound)
 
@@ -131,14 +181,28 @@ class Learner:
         if self.pending:
             with uninterrupted:
                 transitions, self.pending = Transitions.join(self.pending), []
-                self.model.update(transitions)
+                try:
+                    self._take(transitions)
+                finally:  # those that a user's callable failed on are lost
+                    self.n_steps = self.model.n_samples
         self._growth = log_det_growth(self.model.information(), self._information)
         for actor in self._actors.values():
             actor.growth_bound = 0.0
 
-    def _plan(self, episode: int, starts: np.ndarray, tasks: np.ndarray, explores: bool = True) -> tuple[Actor, Report]:
+    def _take(self, transitions: Transitions) -> None:
+        self.model.update(transitions)
+
+    def _reconsider(self) -> None:
+        """A learner that can change its model does so here."""
+        return None
+
+    def _plan(
+        self, episode: int, starts: np.ndarray, tasks: np.ndarray, n_logged: int = 0, explores: bool = True
+    ) -> tuple[Actor, Report]:
         previous, seed = self._actors[0].plan if 0 in self._actors else None, (self.seed, self.n_calls)
-        context = PlanningContext(tasks, starts, episode, self.last_episode, previous, seed, self.total_steps, explores)
+        context = PlanningContext(
+            tasks, starts, episode, self.last_episode, previous, seed, self.total_steps, n_logged, explores
+        )
         plan, report = self.model.plan(context)
         return Actor(plan, self.problem.domain.codec), report
 
@@ -150,6 +214,7 @@ class Learner:
         return {
             **{name: getattr(self, name) for name in self._COUNTERS},
             "memory": {**self.model.state_dict(), "pending": Transitions.state_dict(self.pending)},
+            "options": self._options.state_dict(),
             "tasks": self._tasks.rows(),
             "starts": self._starts.rows(),
             "log_dets": self._information,
@@ -161,6 +226,9 @@ class Learner:
             setattr(self, name, int(state[name]))
         self.model.load_state_dict(state["memory"])
         self.pending = Transitions.from_state_dict(state["memory"].get("pending"))
+        self.n_steps = self.model.n_samples + sum(len(batch.steps) for batch in self.pending)
+        if "options" in state:
+            self._options.load_state_dict(state["options"])
         self._tasks.reset(state["tasks"].cpu().numpy())
         self._starts.reset(state["starts"].cpu().numpy())
         self._information, self._actors = state["log_dets"].tolist(), {}

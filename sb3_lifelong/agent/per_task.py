@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sb3_lifelong.agent.actor import Actor
-from sb3_lifelong.agent.learner import Learner
+from sb3_lifelong.agent.learner import Learner, PlanningEvent
 from sb3_lifelong.models.linear.plan import LinearPlan
 from sb3_lifelong.models.transitions import ObservationBatch
 
@@ -33,6 +33,17 @@ class PerTaskLearner(Learner):
             self._actors.pop(env, None)
         super().end_episodes(envs)
 
+    def go_on(self) -> PlanningEvent | None:
+        return None
+
+    def _plan_after_log(self, n_logged: int) -> None:
+        """Each task is planned when it is asked for."""
+        self.model.prepare()
+        self._side_key = None
+
+    def first_step_loss(self) -> float:
+        return self.model.first_step_loss(self._actor_for(np.ones(1), False).plan, self._starts.rows())
+
     def _restated(self, slot: int) -> Actor:
         return self._plan(1, self._starts.rows(), _task_of(self._actors[slot])[None])[0]
 
@@ -42,8 +53,12 @@ class PerTaskLearner(Learner):
         actions, actors = np.empty(len(batch.rows), np.int64), [self._actors[env] for env in range(len(batch.rows))]
         for env, actor in enumerate(actors):
             others = (other for other in actors if other is not actor)
-            actions[env] = actor.act(batch.select(slice(env, env + 1)), others)[0]
+            actions[env] = actor.act(batch.select(slice(env, env + 1)), self._options, others)[0]
         return actions
+
+    def actor(self, batch: ObservationBatch) -> Actor:
+        """The one that plays the first task for return."""
+        return self._actor_for(batch.tasks[0], False)
 
     def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
         q = np.empty((len(batch.rows), self.problem.domain.n_actions))
@@ -65,5 +80,5 @@ class PerTaskLearner(Learner):
         if key not in self._on_the_side:
             if len(self._on_the_side) >= _MOST_KEPT:
                 del self._on_the_side[next(iter(self._on_the_side))]
-            self._on_the_side[key] = self._plan(1, self._starts.rows(), task[None].copy(), explore)[0]
+            self._on_the_side[key] = self._plan(1, self._starts.rows(), task[None].copy(), explores=explore)[0]
         return self._on_the_side[key]

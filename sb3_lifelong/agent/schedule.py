@@ -1,6 +1,7 @@
 """When to plan."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 
@@ -8,20 +9,21 @@ from dataclasses import dataclass
 class Schedule:
     """The paper's: plan when some step's ``log det Λ`` has grown by more than ``threshold``.
 
-    :param on_doubling: also plan when the number of episodes has doubled, to follow tasks that teach nothing new
+    :param episode_growth: also plan when the number of episodes has grown by this factor, to follow tasks that teach
+        nothing new of the dynamics
     """
 
     threshold: float
-    on_doubling: bool = False
+    episode_growth: float = math.inf
 
-    def is_due(self, growth: float, episode: int, last_episode: int) -> bool:
-        return growth > self.threshold or (self.on_doubling and episode >= 2 * last_episode)
+    def is_due(self, growth: float, episode: int, last_episode: int, task_matters: Callable[[], bool]) -> bool:
+        return growth > self.threshold or (episode >= self.episode_growth * last_episode and task_matters())
 
     def bound(self, most_information: float, episode: int) -> float:
         """The most calls that ``episode`` episodes can trigger."""
         if self == EVERY_EPISODE:
             return episode
-        return most_information / self.threshold + self.on_doubling * math.log2(episode)
+        return most_information / self.threshold + math.log(episode, self.episode_growth)
 
 
 EVERY_EPISODE = Schedule(-math.inf)

@@ -16,9 +16,12 @@ from stable_baselines3 import DQN, PPO
 from sb3_lifelong.distillation.sequential_qp import require_qpth
 from sb3_lifelong.distillation.solve import SOLVERS
 from sb3_lifelong.features.maps import FeatureMap, PerAction
+from sb3_lifelong.networks import Architecture
+from sb3_lifelong.policies import CnnPolicy, LinearPolicy
 from sb3_lifelong.settings import Settings
 
 SETTING_NAMES = tuple(field.name for field in dataclasses.fields(Settings))
+ARCHITECTURE_NAMES = tuple(field.name for field in dataclasses.fields(Architecture))
 
 _Rule = tuple[Callable[[float], bool], str, type]
 _POSITIVE: _Rule = (lambda x: 0 < x < math.inf, "a positive number", float)
@@ -37,6 +40,7 @@ _NUMBERS: dict[str, _Rule] = {
     "reward_beta": _NOT_NEGATIVE,
     "state_budget": (lambda x: x >= 2, "a number of states, at least 2, or math.inf", float),
     "memory_limit": (lambda x: x > 0, "a positive number of bytes", float),
+    "anchor_budget": (lambda x: 0 <= x < math.inf and x == int(x), "a whole number, at least 0", int),
     "library_size": (lambda x: 2 <= x < math.inf and x == int(x), "a whole number, at least 2", int),
 }
 
@@ -45,10 +49,10 @@ def refuse_unknown(algorithm: str, names: Iterable[str]) -> None:
     for name in names:
         if name in {*inspect.signature(DQN.__init__).parameters, *inspect.signature(PPO.__init__).parameters}:
             raise TypeError(
-                f"{name} is an argument of DQN or PPO. {algorithm} has no network, optimiser, replay buffer or "
-                f"epsilon-greedy schedule: remove {name}."
+                f"{name} is an argument of DQN or PPO. {algorithm} decides for itself how to fit and explore: "
+                f"remove {name}.{' To bound what it stores, pass state_budget=.' if name == 'buffer_size' else ''}"
             )
-        owners = {"solver": "UCBlvd", "library_size": "UCBlvdGPI"}
+        owners = {"solver": "UCBlvd", "anchor_budget": "UCBlvd", "library_size": "UCBlvdGPI"}
         similar = difflib.get_close_matches(name, SETTING_NAMES, n=1)
         hint = (
             f"only {owners[name]} takes it"
@@ -58,6 +62,24 @@ def refuse_unknown(algorithm: str, names: Iterable[str]) -> None:
             else "remove it"
         )
         raise TypeError(f"{algorithm} has no argument {name}: {hint}")
+
+
+def checked_policy(algorithm: str, given: Any, kind: Any, arguments: dict[str, Any], learns_features: bool) -> Any:
+    """``kind``, which is the class that the name ``given`` stands for, if it suits the algorithm and its arguments."""
+    if not (isinstance(kind, type) and issubclass(kind, LinearPolicy)) or (kind is CnnPolicy and not learns_features):
+        raise ValueError(
+            f'{algorithm} has no policy {given!r}: use "LinearPolicy". For images use UCBlvdGPI with "CnnPolicy", or '
+            "pass an encoder in features=."
+        )
+    if kind in (LinearPolicy, CnnPolicy) and arguments:
+        if not learns_features:
+            raise ValueError(
+                f"{algorithm} has no network, so it takes no policy_kwargs ({', '.join(arguments)}): remove them, and "
+                "choose a representation with features=, or use UCBlvdGPI."
+            )
+        if unknown := [name for name in arguments if name not in ARCHITECTURE_NAMES]:
+            raise ValueError(f"policy_kwargs may have {', '.join(ARCHITECTURE_NAMES)}: remove {', '.join(unknown)}.")
+    return kind
 
 
 def _number(name: str, value: Any) -> Any:

@@ -22,26 +22,39 @@ from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage
 from sb3_lifelong.agent.learner import Learner, PlanningEvent
 from sb3_lifelong.agent.schedule import Schedule
 from sb3_lifelong.algorithms import environment, persistence
-from sb3_lifelong.algorithms.arguments import SETTING_NAMES, checked_settings, refuse_unknown, require_solver
+from sb3_lifelong.algorithms.arguments import (
+    ARCHITECTURE_NAMES,
+    SETTING_NAMES,
+    checked_policy,
+    checked_settings,
+    refuse_unknown,
+    require_solver,
+)
+from sb3_lifelong.algorithms.offline import read_log
+from sb3_lifelong.algorithms.progress import log_progress, progress_bar_of, showing_planning
 from sb3_lifelong.algorithms.rollout import Episodes, Outcome, Rollout
-from sb3_lifelong.features.maps import FeatureMap
+from sb3_lifelong.export import greedy_module
+from sb3_lifelong.features.maps import FeatureMap, Learned
 from sb3_lifelong.interrupts import deferring_interrupts, uninterrupted
 from sb3_lifelong.models.linear.model import LinearModel
 from sb3_lifelong.models.linear.planner import Planner
 from sb3_lifelong.models.problem import Problem
+from sb3_lifelong.networks import Layers
 from sb3_lifelong.observations import ObservationReader
-from sb3_lifelong.policies import LinearPolicy
+from sb3_lifelong.policies import CnnPolicy, LinearPolicy
 from sb3_lifelong.settings import Settings
 
 Self = TypeVar("Self", bound="LifelongAlgorithm")
+_CHOSEN_BY_MODEL = ("features", "stationary", "ridge", "state_budget")
 _FIXED_BY_EXPERIENCE = ("horizon", "stationary", "features", "task_features", "joint_features")
 
 
 class LifelongAlgorithm(BaseAlgorithm):
     """For each argument, None means: take what the environment declares, else infer it, else raise an error.
 
-    :param policy: ``"LinearPolicy"``; ``"MlpPolicy"`` and ``"MultiInputPolicy"`` are aliases
-    :param env: a task environment, with ``Dict(state, task, step)`` observations, or any other with ``Discrete``
+    :param policy: ``"LinearPolicy"``; ``"MlpPolicy"`` and ``"MultiInputPolicy"`` are aliases, and ``"CnnPolicy"``
+        learns features through convolutions
+    :param env: a task environment, with ``Dict(state, task, step)`` observations, or any other with finitely many
         actions as a stream of one task; an instance, an id or a VecEnv
     :param horizon: ``H``, the steps of an episode
     :param features: ``φ``: a map from :mod:`sb3_lifelong.features`, or a callable ``states[B, ...] -> [B, A, d]``
@@ -61,18 +74,21 @@ class LifelongAlgorithm(BaseAlgorithm):
     :param lifetime_steps: the theorems' ``T``; by default the total that ``learn`` is asked for
     :param reward_beta: ``β̃``, for scalar rewards with a numeric or theoretical ``beta``; ``√(λd')`` by default
     :param state_budget: the most next states to keep, beyond which similar ones are merged; 1,024 for continuous
-        states under ``"auto"``, and otherwise no limit
-    :param memory_limit: bytes; matrices that would pass it are refused before they are allocated
+        states under ``"auto"``, and otherwise no limit. Learned features forget the oldest instead.
+    :param memory_limit: bytes; matrices that would pass it are refused before they are allocated, and raw
+        transitions take at most a quarter of it
     """
 
-    policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = dict.fromkeys(
-        ("LinearPolicy", "MlpPolicy", "MultiInputPolicy"), LinearPolicy
-    )
+    policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
+        **dict.fromkeys(("LinearPolicy", "MlpPolicy", "MultiInputPolicy"), LinearPolicy),
+        "CnnPolicy": CnnPolicy,
+    }
     policy: LinearPolicy
     horizon: int
 
     planner_class: ClassVar[type[Planner]]
     zoo_name: ClassVar[str]
+    learns_features: ClassVar[bool] = False
     _own_arguments: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
@@ -112,15 +128,7 @@ class LifelongAlgorithm(BaseAlgorithm):
         name = type(self).__name__
         refuse_unknown(name, (argument for argument in own_arguments if argument not in self._own_arguments))
         policy_class = self.policy_aliases.get(policy) if isinstance(policy, str) else policy
-        if not (isinstance(policy_class, type) and issubclass(policy_class, LinearPolicy)):
-            raise ValueError(
-                f'{name} has no policy {policy!r}: use "LinearPolicy", and for images pass an encoder in features=.'
-            )
-        if policy_kwargs and policy_class is LinearPolicy:
-            raise ValueError(
-                f"LinearPolicy has no network, so it takes no policy_kwargs ({', '.join(policy_kwargs)}): remove them, "
-                "and choose a representation with features=."
-            )
+        policy_class = checked_policy(name, policy, policy_class, policy_kwargs or {}, self.learns_features)
         super().__init__(
             policy_class,
             None if env is None else maybe_make_env(env, verbose),
@@ -134,7 +142,7 @@ class LifelongAlgorithm(BaseAlgorithm):
             seed=seed,
         )
         values = {field.name: given.get(field.name, field.default) for field in dataclasses.fields(Settings)}
-        self._episodes = Episodes()
+        self._episodes, self._announced = Episodes(), ""
         if _init_setup_model:
             if self.env is None:
                 raise ValueError(f"{name} needs an environment; to use a saved model without one, call {name}.load.")
@@ -146,7 +154,7 @@ class LifelongAlgorithm(BaseAlgorithm):
             self._setup_model()
 
     @classmethod
-    def make_learner(cls, problem: Problem, seed: int) -> Learner:
+    def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
         """The algorithm: its value model and its schedule."""
         return Learner(LinearModel(problem, cls.planner_class), Schedule(problem.settings.replan_threshold), seed)
 
@@ -176,6 +184,14 @@ class LifelongAlgorithm(BaseAlgorithm):
         )
         self.policy.normalise_with(self._vec_normalize_env)
         self.__dict__.update(vars(self.policy.settings))
+        is_open = self.policy.settings.adapts_features and self.policy.settings.beta == "auto"
+        if set(self.policy_kwargs) & set(ARCHITECTURE_NAMES) and not (
+            is_open or isinstance(self.policy.settings.features, Learned)
+        ):
+            raise ValueError(
+                f"With these features or this beta the model has no network, so it takes no policy_kwargs "
+                f"({', '.join(self.policy_kwargs)}): remove them, or pass features=Learned()."
+            )
 
     def _apply_changed_attributes(self) -> None:
         """As in SB3, an attribute such as ``gamma`` may be set between calls of ``learn``."""
@@ -217,11 +233,14 @@ class LifelongAlgorithm(BaseAlgorithm):
         rollout, in_rollout = self._start_rollout(), False
         planning_events: list[PlanningEvent] = []
         callback.on_training_start(locals(), globals())
-        with deferring_interrupts():
+        self._note_model()
+        with deferring_interrupts(), showing_planning(self.policy.learner.problem.reporter, progress_bar_of(callback)):
             while self.num_timesteps < total_timesteps:
                 if not in_rollout:
                     callback.on_rollout_start()
                 planning_events = rollout.begin_episodes(self.policy.learner)
+                if planning_events:
+                    self._note_model()
                 episodes_before = self._episode_num
                 actions, new_obs, rewards, dones, infos, *_ = self._step(rollout)
                 in_rollout = not self._episodes.unbegun
@@ -242,11 +261,63 @@ class LifelongAlgorithm(BaseAlgorithm):
         callback.on_training_end()
         return self
 
+    def _note_model(self) -> None:
+        """The learner may have changed its value model."""
+        description, settings = self.policy.learner.model.description, self.policy.settings
+        if description != self._announced:
+            if self._announced:
+                self.__dict__.update({name: getattr(settings, name) for name in _CHOSEN_BY_MODEL})
+            if self.verbose:
+                print(f"Using {description}, from step {self.num_timesteps}")
+        self._announced = description
+
+    def learn_offline(self: Self, data: Any, progress_bar: bool = False) -> Self:
+        """Learn from logged transitions, with no step in the environment. If it fails, the model is as it was.
+
+        :param data: a Minari dataset, an SB3 replay buffer, or a mapping of the arrays ``observations``, ``actions``,
+            ``rewards`` (``[N]`` or ``[N, m]``), ``next_observations``, ``terminations`` and ``truncations``; and where
+            actions are masked, ``action_masks`` and optionally ``next_action_masks``
+        """
+        self._apply_changed_attributes()
+        policy, before = self.policy, self.policy.state_dict()
+        self._note_model()
+        try:
+            log, starts = read_log(data, policy.reader, policy.actions, policy.learner)
+            reporter, n_logged = policy.learner.problem.reporter, len(log.steps)
+            with deferring_interrupts(), log_progress(n_logged, progress_bar) as bar, showing_planning(reporter, bar):
+                policy.learner.learn_from(log, starts, bar.update if bar is not None else int)
+        except BaseException:
+            policy.restore(before)
+            self.__dict__.update(vars(policy.settings))
+            raise
+        self._note_model()
+        return self
+
+    def predict(
+        self,
+        observation: Any,
+        state: tuple[np.ndarray, ...] | None = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+        action_masks: ArrayLike | None = None,
+    ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
+        """See :meth:`LinearPolicy.predict`."""
+        masks = {} if action_masks is None else {"action_masks": action_masks}
+        return self.policy.predict(observation, state, episode_start, deterministic, **masks)
+
+    def export(self) -> th.nn.Module:
+        """The greedy policy as a plain module on the CPU, which can be traced, or exported by torch or to ONNX.
+
+        ``module(observations)`` or ``module(observations, steps)`` gives the actions for a batch: a tensor, or a dict
+        of tensors. It is a snapshot, which further learning does not change.
+        """
+        return greedy_module(self.policy)
+
     def _start_rollout(self) -> Rollout:
         assert self.env is not None
         normalizer, observation, self._last_obs = self._vec_normalize_env, self._last_obs, None
         original = self._last_original_obs if normalizer is not None and normalizer.norm_obs else observation
-        rollout = Rollout(self.env, normalizer, self.policy.reader, self._episodes, original)
+        rollout = Rollout(self.env, normalizer, self.policy.reader, self.policy.actions, self._episodes, original)
         self._last_obs = observation  # it stays None if it is refused, so that the next learn resets
         return rollout
 
@@ -291,6 +362,7 @@ class LifelongAlgorithm(BaseAlgorithm):
             record("rollout/ep_len_mean", float(sum(episode["l"] for episode in episodes)) / len(episodes))
         if self.ep_success_buffer:
             record("rollout/success_rate", float(np.mean(self.ep_success_buffer)))
+        record("model/learned_features", int(isinstance(self.policy.settings.features, Learned)))
         record("time/episodes", self._episode_num, exclude="tensorboard")
         record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / elapsed))
         record("time/time_elapsed", int(elapsed), exclude="tensorboard")
@@ -319,7 +391,11 @@ class LifelongAlgorithm(BaseAlgorithm):
         include: Iterable[str] | None = None,
     ) -> None:
         """Write the plan, the experience and the random state to one zip. A failure leaves the old file whole."""
-        excluded = {*(exclude or ()), *self._excluded_save_params()} - {*(include or ())} | {"policy", "_episodes"}
+        excluded = {*(exclude or ()), *self._excluded_save_params()} - {*(include or ())} | {
+            "policy",
+            "_episodes",
+            "_announced",
+        }
         attributes = {name: value for name, value in vars(self).items() if name not in excluded}
         attributes |= {
             "_scaling": self.policy.scaling,

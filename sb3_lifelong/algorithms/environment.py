@@ -7,6 +7,7 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
 
 from lifelong_envs.inspection import keeps_rewards
+from sb3_lifelong.actions import ActionCodec
 from sb3_lifelong.observations import is_task_space
 
 DECLARABLE = (
@@ -21,6 +22,7 @@ DECLARABLE = (
     "stationary",
 )
 _ABOUT_TASK_FEATURES = ("task_features", "joint_features", "anchor_tasks", "span_bound")
+_ANCHOR_BUDGET = 256
 VECTOR_REWARD = (
     "The environment pays a reward vector. Wrap it in lifelong_envs.TaskStream, which gives each episode a task and "
     'pays task @ reward: TaskStream(env, tasks="uniform", horizon=...).'
@@ -42,11 +44,7 @@ def time_limit(env: VecEnv) -> int | None:
 
 
 def check_supported(env: VecEnv) -> None:
-    if not isinstance(env.action_space, spaces.Discrete):
-        raise ValueError(
-            f"These algorithms maximise over a finite set of actions, so they need a Discrete action space; got "
-            f"{env.action_space}. Discretise the actions with a wrapper, or use SAC or PPO."
-        )
+    ActionCodec(env.action_space)
     inner = env.unwrapped
     if isinstance(inner, DummyVecEnv) and _pays_vector(inner.envs[0]):
         raise ValueError(VECTOR_REWARD)
@@ -81,7 +79,11 @@ def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:
         raise ValueError(
             "The environment has no time limit to take as the horizon: pass horizon=, the steps to plan for."
         )
-    return {**merged, "task_corners": corners}
+    if values["anchor_budget"] is None:
+        merged["anchor_budget"] = (
+            0 if any(values[name] is not None for name in _ABOUT_TASK_FEATURES[:3]) else _ANCHOR_BUDGET
+        )
+    return {**merged, "task_corners": corners, "adapts_features": merged["features"] is None}
 
 
 def _plain_spec(env: VecEnv) -> dict[str, Any]:

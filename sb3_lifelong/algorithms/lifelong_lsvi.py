@@ -6,6 +6,7 @@ from sb3_lifelong.agent.schedule import EVERY_EPISODE
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.models.linear.model import LinearModel
 from sb3_lifelong.models.problem import Problem
+from sb3_lifelong.networks import Layers
 from sb3_lifelong.planners.lsvi import LSVIPlanner
 
 
@@ -20,5 +21,5 @@ class LifelongLSVI(LifelongAlgorithm):
     planner_class = LSVIPlanner
 
     @classmethod
-    def make_learner(cls, problem: Problem, seed: int) -> Learner:
+    def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
         return PerTaskLearner(LinearModel(problem, cls.planner_class), EVERY_EPISODE, seed)

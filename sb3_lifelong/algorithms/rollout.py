@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
+from sb3_lifelong.actions import ActionCodec, require_an_action
 from sb3_lifelong.agent.learner import Learner, PlanningEvent
 from sb3_lifelong.algorithms.environment import VECTOR_REWARD
 from sb3_lifelong.models.transitions import ObservationBatch, Transitions
@@ -48,22 +49,31 @@ class Rollout:
         env: VecEnv,
         normalizer: VecNormalize | None,
         reader: ObservationReader,
+        actions: ActionCodec,
         episodes: Episodes,
         observation: Any,
     ) -> None:
         self._env, self._normalizer, self._reader, self._episodes = env, normalizer, reader, episodes
-        self._now = reader.read(observation, episodes.steps)[0]
-        self._first_action = int(env.action_space.start)  # type: ignore[attr-defined]
+        self._actions, self._has_masks = actions, env.has_attr("action_masks")
+        self._envs, self._no_masks = np.arange(env.num_envs), np.zeros((env.num_envs, actions.n), dtype=bool)
+        self._now = self._read(observation, episodes.steps)
         episodes.steps = self._now.steps
         self._is_overdue = True  # a step can be past the horizon only while this holds
         self._planned_for: Learner | None = None  # it has a plan for every environment
+
+    def _read(self, observation: Any, count: np.ndarray | None) -> ObservationBatch:
+        batch = self._reader.read(observation, count)[0]
+        if not self._has_masks:
+            return batch
+        masks = self._actions.valid(np.stack(self._env.env_method("action_masks")), len(batch.rows), "action_masks()")
+        return batch._replace(masks=require_an_action(masks, "environment"))
 
     def begin_episodes(self, learner: Learner) -> list[PlanningEvent]:
         """Tell the learner of the episodes that start now, and return the planning calls that this caused."""
         episodes, horizon = self._episodes, learner.problem.horizon
         events: list[PlanningEvent] = []
         if not episodes.unbegun and learner is self._planned_for:
-            return events
+            return [event] if (event := learner.go_on()) else events
         for env in range(self._env.num_envs):
             if env in episodes.unbegun or not learner.has_plan(env):
                 if episodes.steps[env] >= horizon:
@@ -76,13 +86,15 @@ class Rollout:
                 episodes.unbegun = [other for other in episodes.unbegun if other != env]
                 events += [event] if event else []
         self._planned_for = learner
+        if not events and learner.idle_steps and (event := learner.go_on()):
+            events.append(event)
         return events
 
     def step(self, learner: Learner) -> Outcome:
         """Act in every environment."""
         now = self._now._replace(steps=self._now.steps % learner.problem.horizon) if self._is_overdue else self._now
         choices = learner.act(now)
-        actions = choices + self._first_action
+        actions = self._actions.table[choices]
         try:
             new_obs, rewards, dones, infos = self._env.step(actions)
         except (TypeError, ValueError) as error:
@@ -94,10 +106,15 @@ class Rollout:
         if self._normalizer is not None:
             original, paid = self._normalizer.get_original_obs(), self._normalizer.get_original_reward()
         counted = None if self._reader.has_tasks else (self._now.steps + 1) * ~dones
-        following, paid = self._reader.read(original, counted)[0], _checked_rewards(paid)
+        following, paid = self._read(original, counted), _checked_rewards(paid)
         next_rows, terminated = self._endings(following.rows, dones, infos)
         vectors = self._vector_rewards(learner, paid, infos)
-        transitions = Transitions(now.rows, now.tasks, now.steps, choices, paid, vectors, next_rows, terminated)
+        masks = next_masks = self._no_masks
+        if now.masks is not None and following.masks is not None:  # an episode's last mask is lost in the reset
+            masks, next_masks = now.masks, following.masks & ~dones[:, None]
+        transitions = Transitions(
+            now.rows, now.tasks, now.steps, choices, paid, vectors, next_rows, terminated, masks, next_masks, self._envs
+        )
         return Outcome(actions, new_obs, rewards, dones, infos, original, transitions, following)
 
     def store(self, learner: Learner, outcome: Outcome) -> int:

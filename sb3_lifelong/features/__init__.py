@@ -1,6 +1,6 @@
 """Feature maps: ``φ`` of states and actions, ``ρ`` of tasks and ``ψ`` of both."""
 
 from sb3_lifelong.features.interpolation import GridInterpolation
-from sb3_lifelong.features.maps import OneHot, PerAction, RadialBasis, RandomFourier
+from sb3_lifelong.features.maps import Learned, OneHot, PerAction, RadialBasis, RandomFourier
 
-__all__ = ["GridInterpolation", "OneHot", "PerAction", "RadialBasis", "RandomFourier"]
+__all__ = ["GridInterpolation", "Learned", "OneHot", "PerAction", "RadialBasis", "RandomFourier"]

@@ -1,4 +1,4 @@
-"""A nonlinear ``ρ``: piecewise-linear interpolation over a grid of tasks."""
+"""Piecewise-linear interpolation over a grid of tasks."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,7 +31,7 @@ class GridInterpolation:
     @cached_property
     def _nodes(self) -> np.ndarray:
         """Each node as the ascending partial sums of its weights, in grid steps; in lexicographic order."""
-        return np.array(list(combinations_with_replacement(range(self.resolution + 1), self.n_objectives - 1)))
+        return _partial_sums(self.n_objectives, self.resolution)
 
     @property
     def anchor_tasks(self) -> np.ndarray:
@@ -45,6 +45,43 @@ class GridInterpolation:
                 f"{self} takes tasks of {self.n_objectives} non-negative weights; got {tasks[0].tolist()}."
             )
         return hat_weights(tasks, tasks.new_tensor(self._nodes), self.resolution)
+
+
+class TaskWeights(th.nn.Module):
+    """Writes a task as an affine mix of ``corners``: a grid's nodes between some vertices, then the zero task.
+
+    :param vertices: ``[t, t]``, independent
+    """
+
+    corners: th.Tensor
+    inverse: th.Tensor
+    nodes: th.Tensor
+    vertex_nodes: th.Tensor
+
+    def __init__(self, vertices: th.Tensor, resolution: int = 1) -> None:
+        super().__init__()
+        self.resolution, n_vertices = resolution, len(vertices)
+        nodes = _partial_sums(n_vertices, resolution)
+        mixes = np.eye(n_vertices) if resolution == 1 else np.diff(nodes, prepend=0, append=resolution) / resolution
+        self.register_buffer("corners", th.constant_pad_nd(vertices.new_tensor(mixes) @ vertices, (0, 0, 0, 1)))
+        self.register_buffer("inverse", th.linalg.inv(vertices))
+        self.register_buffer("nodes", vertices.new_tensor(nodes))
+        self.register_buffer("vertex_nodes", vertices.new_tensor(mixes.T == 1))
+
+    def on_nodes(self, tasks: th.Tensor) -> th.Tensor:
+        """``ρ``: ``[B, t] -> [B, n]``. Whatever lies outside the simplex's cone is left to the vertices."""
+        mixes = tasks @ self.inverse
+        if self.resolution == 1:
+            return mixes
+        return hat_weights(mixes, self.nodes, self.resolution) + mixes.clamp(max=0) @ self.vertex_nodes
+
+    def forward(self, tasks: th.Tensor) -> th.Tensor:
+        weights = self.on_nodes(tasks)
+        return th.cat([weights, 1 - weights.sum(1, keepdim=True)], 1)
+
+
+def _partial_sums(n_objectives: int, resolution: int) -> np.ndarray:
+    return np.array(list(combinations_with_replacement(range(resolution + 1), n_objectives - 1)))
 
 
 def hat_weights(tasks: th.Tensor, nodes: th.Tensor, resolution: int) -> th.Tensor:

@@ -1,5 +1,6 @@
 """The built-in feature maps, and the choice among them. Each is plain data, and is saved as such."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -82,6 +83,26 @@ class PerAction(FeatureMap):
         return encoders.CallableEncoder(domain, self.function, per_action=True)
 
 
+@dataclass(frozen=True)
+class Learned(FeatureMap):
+    """Features that a network learns, together with the values. Only ``UCBlvdGPI`` takes them.
+
+    :param effort: multiplies the gradient steps of each planning call
+    """
+
+    effort: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.effort < math.inf:
+            raise ValueError(f"Learned needs a positive effort; got {self}.")
+
+    def _encoder(self, domain: Domain) -> Encoder:
+        raise ValueError(
+            'features=Learned() needs UCBlvdGPI, with beta="auto" and no joint_features: the paper\'s algorithms and '
+            "its rule are linear. To change how much it explores, pass beta_constant=."
+        )
+
+
 def _is_bounded(codec: StateCodec) -> bool:
     return bool((codec.high - codec.low < NO_BOUND).all())
 
@@ -90,10 +111,11 @@ _GRID_SIZES = {1: 32, 2: 12, 3: 7}
 
 
 def default_features(codec: StateCodec) -> FeatureMap:
+    """For a linear model."""
     if codec.is_image:
         raise ValueError(
-            "The states are images, which have no built-in linear features. Pass features=PerAction(encoder), where "
-            "encoder is a frozen nn.Module from images [B, ...] to [B, k], or features= a callable to [B, actions, d]."
+            'The states are images, which have no built-in linear features. Use UCBlvdGPI with "CnnPolicy", which '
+            "learns them, or pass features=PerAction(encoder), with a frozen nn.Module from images to [B, k]."
         )
     if codec.is_discrete:
         return OneHot()

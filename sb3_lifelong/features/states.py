@@ -1,23 +1,27 @@
 """States as flat rows of numbers, and an index of the rows met so far."""
 
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 import torch as th
 from gymnasium import spaces
 
+_FEWEST_PIXELS = 1024
+
 
 @dataclass(frozen=True)
-class _Part:
+class Part:
     key: str | int | None
+    space: spaces.Space
     shape: tuple[int, ...]
     dtype: np.dtype
     low: np.ndarray
     high: np.ndarray
 
 
-def _part(key: str | int | None, space: Any) -> _Part:
+def _part(key: str | int | None, space: Any) -> Part:
     bounds: tuple[Any, Any]
     if isinstance(space, spaces.Box):
         bounds = space.low, space.high
@@ -28,11 +32,16 @@ def _part(key: str | int | None, space: Any) -> _Part:
     elif isinstance(space, spaces.MultiBinary):
         bounds = 0, 1
     else:
-        raise ValueError(f"States of type {type(space).__name__} are not supported: wrap them to arrays of numbers.")
+        where = "The states are" if key is None else f"The states' entry {key!r} is"
+        raise ValueError(
+            f"{where} a {type(space).__name__}, and only arrays of numbers are supported. Leave it out, with "
+            "gymnasium.wrappers.FilterObservation (for Minigrid's mission, minigrid.wrappers.ImgObsWrapper), or make "
+            "it an array, with gymnasium.wrappers.FlattenObservation or TransformObservation."
+        )
     shape = space.shape or ()
     low, high = (np.broadcast_to(np.array(bound, np.float64), shape).ravel() for bound in bounds)
     dtype = np.dtype(np.int64 if isinstance(space, spaces.Discrete) else space.dtype)
-    return _Part(key, shape, dtype, low, high)
+    return Part(key, space, shape, dtype, low, high)
 
 
 class StateCodec:
@@ -41,47 +50,72 @@ class StateCodec:
     def __init__(self, space: spaces.Space) -> None:
         self.space = space
         if isinstance(space, spaces.Dict):
-            self._parts = [_part(key, space[key]) for key in sorted(space.spaces)]
+            self.parts = [_part(key, space[key]) for key in sorted(space.spaces)]
         elif isinstance(space, spaces.Tuple):
-            self._parts = [_part(key, part) for key, part in enumerate(space)]
+            self.parts = [_part(key, part) for key, part in enumerate(space)]
         else:
-            self._parts = [_part(None, space)]
-        self._is_nested = self._parts[0].key is not None
-        self.dtype = np.result_type(*(part.dtype for part in self._parts))
-        self.low = np.concatenate([part.low for part in self._parts])
-        self.high = np.concatenate([part.high for part in self._parts])
+            self.parts = [_part(None, space)]
+        self._is_nested = self.parts[0].key is not None
+        self.dtype = np.result_type(*(part.dtype for part in self.parts))
+        self.low = np.concatenate([part.low for part in self.parts])
+        self.high = np.concatenate([part.high for part in self.parts])
         self.size = len(self.low)
-        self.is_image = any(_is_image(part) for part in self._parts)
+        self.is_image = any(_is_image(part) for part in self.parts)
         self.is_float = self.dtype.kind == "f"
         self.is_discrete = not self.is_float and not self.is_image
 
     def to_rows(self, states: Any) -> tuple[np.ndarray, bool]:
         """The rows of one state or of a batch, and whether it was a batch."""
         if not self._is_nested:
-            return self._columns(self._parts[0], states)
+            return self._columns(self.parts[0], states)
         try:
-            columns = [self._columns(part, states[part.key]) for part in self._parts]
+            columns = [self._columns(part, states[part.key]) for part in self.parts]
         except (KeyError, IndexError, TypeError):
             raise ValueError(f"The state {states!r} does not have the parts of its space, {self.space}.") from None
         return np.concatenate([rows for rows, _ in columns], axis=1), columns[0][1]
 
-    def _columns(self, part: _Part, values: Any) -> tuple[np.ndarray, bool]:
+    def _columns(self, part: Part, values: Any) -> tuple[np.ndarray, bool]:
         array = np.asarray(values)
         is_batch = array.shape != part.shape
         if is_batch and array.shape[1:] != part.shape:
             raise ValueError(f"A state must have shape {part.shape}, or be a batch of those; got {array.shape}.")
         if array.dtype.kind == "f" and not np.isfinite(array).all():
             raise ValueError("A state holds NaN or infinity: fix the environment, or clip its observations.")
+        if part.dtype.kind != "f" and array.dtype != part.dtype and (array.astype(part.dtype) != array).any():
+            raise ValueError(
+                f"A state holds {array.ravel()[(array.astype(part.dtype) != array).argmax()]}, which its space's type, "
+                f"{part.dtype}, cannot: declare the space with the type that the environment really gives."
+            )
         rows = array.astype(part.dtype).reshape(-1, len(part.low))
         return rows.astype(self.dtype) if self._is_nested else rows, is_batch
 
+    def columns(self, part: Part) -> slice:
+        start = sum(len(other.low) for other in takewhile(lambda other: other is not part, self.parts))
+        return slice(start, start + len(part.low))
+
+    def pack(self, rows: np.ndarray) -> np.ndarray:
+        """Rows as bytes, each part in its own type: an image beside a vector of floats stays one byte a pixel."""
+        return np.hstack(
+            [np.array(rows[:, self.columns(part)], part.dtype, order="C").view(np.uint8) for part in self.parts]
+        )
+
+    def unpack(self, packed: np.ndarray) -> np.ndarray:
+        ends = np.cumsum([len(part.low) * part.dtype.itemsize for part in self.parts])[:-1]
+        pieces = zip(np.split(packed, ends, axis=1), self.parts, strict=True)
+        return np.hstack([np.ascontiguousarray(piece).view(part.dtype) for piece, part in pieces], dtype=self.dtype)
+
+    def is_small(self, most_states: float) -> bool:
+        """Whether the space declares no more states than this."""
+        return not self.is_float and bool(np.log1p(self.high - self.low).sum() <= np.log(most_states))
+
+    def holds(self, rows: np.ndarray) -> bool:
+        return bool(((self.low <= rows) & (rows <= self.high)).all())
+
     def to_tensors(self, rows: np.ndarray, device: th.device) -> Any:
         """States as the environment gave them: a tensor, or a dict or tuple of tensors."""
-        ends = np.cumsum([len(part.low) for part in self._parts])[:-1] if self._is_nested else None
-        pieces = [rows] if ends is None else np.split(rows, ends, axis=1)
         tensors = {
-            part.key: th.as_tensor(piece.astype(part.dtype).reshape(len(rows), *part.shape), device=device)
-            for part, piece in zip(self._parts, pieces, strict=True)
+            part.key: th.as_tensor(rows[:, self.columns(part)].astype(part.dtype), device=device).view(-1, *part.shape)
+            for part in self.parts
         }
         if isinstance(self.space, spaces.Tuple):
             return tuple(tensors.values())
@@ -106,9 +140,9 @@ class StateCodec:
         return (self.space.start + np.arange(self.space.n, dtype=np.int64))[:, None]
 
 
-def _is_image(part: _Part) -> bool:
-    has_pixels = bool((part.high == 255).all()) or (part.dtype.kind == "f" and len(part.low) >= 256)
-    return len(part.shape) >= 2 and has_pixels
+def _is_image(part: Part) -> bool:
+    has_pixels = part.dtype.kind == "f" or bool((part.high == 255).all())
+    return len(part.shape) >= 2 and len(part.low) >= _FEWEST_PIXELS and has_pixels
 
 
 class RowIndex:

@@ -1,5 +1,6 @@
 """The interface between a learner and what it learns with."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -18,15 +19,40 @@ class Scores(NamedTuple):
 
     :param penalties: what each try takes off a pair that the plan has no data on; None if there is no such pair
     :param growth: the most that playing a pair adds to the model's information, if that is known
+    :param explorer: the values of a policy that seeks the bonus alone, if the plan has one
     """
 
     q: np.ndarray
     penalties: np.ndarray | None = None
     growth: np.ndarray | None = None
+    explorer: np.ndarray | None = None
+
+
+class Options(NamedTuple):
+    """How a plan is to be left, in order to explore.
+
+    :param random_rate: the chance, at each step, of starting to hold a random action
+    :param explorer_share: of all steps, those that the explorer plays
+    """
+
+    random_rate: float
+    explorer_share: float
+    horizon: int
 
 
 class Plan(ABC):
     """What a planning call leaves behind. It never changes."""
+
+    options: Options | None = None
+    patience: float = math.inf
+    """The steps after which a new plan may be made although no episode has begun."""
+
+    @abstractmethod
+    def spacing(self, n_steps: int, met_untried: bool) -> float:
+        """The fewest steps until the next call, if this one was made after ``n_steps``.
+
+        :param met_untried: whether a pair that had a penalty has been played since
+        """
 
     @abstractmethod
     def scores(self, batch: ObservationBatch, explore: bool) -> Scores: ...
@@ -48,6 +74,7 @@ class PlanningContext:
     :param previous: the plan of that call
     :param seed: for any sampling; it differs from call to call
     :param total_steps: the theorems' ``T``
+    :param n_logged: the transitions from a log that this call is the first to see; it should then be thorough
     :param explores: False if the plan will only be played for return
     """
 
@@ -58,6 +85,7 @@ class PlanningContext:
     previous: Plan | None
     seed: tuple[int, int]
     total_steps: int
+    n_logged: int = 0
     explores: bool = True
 
 
@@ -67,6 +95,7 @@ class Report:
 
     :param residual: the largest distillation residual over the steps
     :param completeness_gap: set on the calls that checked it, at the cost of ``check_seconds``
+    :param loss: of a network's fit, and ``bonus`` the mean width ``‖φ‖`` on its data
     """
 
     tasks_solved: int
@@ -74,11 +103,15 @@ class Report:
     converged: bool = True
     completeness_gap: float | None = None
     check_seconds: float = 0.0
+    anchors: float = math.nan
+    loss: float = math.nan
+    bonus: float = math.nan
 
 
 class ValueModel(ABC):
     """Takes transitions, says how much it has learned, and gives a plan. This base finds out how rewards are given."""
 
+    description: str
     settings: Settings
     """With the defaults written in, so that a saved model keeps them whatever a later release would choose."""
 
@@ -115,6 +148,10 @@ class ValueModel(ABC):
     def load_plan(self, state: dict[str, Any]) -> Plan: ...
 
     @abstractmethod
+    def first_step_loss(self, plan: Plan, starts: np.ndarray) -> float:
+        """The share of the return that is lost by playing the first step's policy throughout, for the task ``[1]``."""
+
+    @abstractmethod
     def _restart(self) -> None:
         """Forget all experience, and get ready for the present kind of reward."""
 
@@ -126,6 +163,10 @@ class ValueModel(ABC):
         """Report any task that this model cannot represent."""
         if not self.problem.task_map.is_linear:
             self.problem.check_span(tasks, with_bound=False)
+
+    def learns_from(self, task: np.ndarray) -> bool:
+        """Whether meeting a task may change a plan, although it teaches nothing of the dynamics."""
+        return True
 
     @property
     def ignores_batching(self) -> bool:
@@ -140,6 +181,11 @@ class ValueModel(ABC):
         self.rewards = VectorReward(vector_size, weighted_by_rho=True) if vector_size and fits_rho else SCALAR
         self._restart()
         return True
+
+    def take_rewards_from(self, other: "ValueModel") -> None:
+        """Go on with what another model has found out about the rewards."""
+        self.rewards, self.reward_range = other.rewards, self.reward_range.having_seen(other.reward_range)
+        self._restart()
 
     def _note_rewards(self, transitions: Transitions) -> None:
         vectors = transitions.vector_rewards

@@ -7,18 +7,24 @@ import numpy as np
 
 
 class ObservationBatch(NamedTuple):
-    """States as rows ``[B, D]``, tasks ``[B, t]`` and steps ``[B]``."""
+    """States as rows ``[B, D]``, tasks ``[B, t]``, steps ``[B]``, and the valid actions ``[B, A]`` if some are not."""
 
     rows: np.ndarray
     tasks: np.ndarray
     steps: np.ndarray
+    masks: np.ndarray | None = None
 
     def select(self, index: np.ndarray | slice) -> "ObservationBatch":
-        return ObservationBatch(*(field[index] for field in self))
+        masks = None if self.masks is None else self.masks[index]
+        return ObservationBatch(self.rows[index], self.tasks[index], self.steps[index], masks)
 
 
 class Transitions(NamedTuple):
-    """``B`` steps. States are rows; ``vector_rewards`` is ``[B, 0]`` when they are not learned from."""
+    """``B`` steps. States are rows; ``vector_rewards`` is ``[B, 0]`` when they are not learned from.
+
+    ``masks`` and ``next_masks`` are ``[B, A]``, with no valid action where the mask is not known. ``envs`` tells apart
+    the environments whose steps are interleaved.
+    """
 
     states: np.ndarray
     tasks: np.ndarray
@@ -28,6 +34,9 @@ class Transitions(NamedTuple):
     vector_rewards: np.ndarray
     next_states: np.ndarray
     terminated: np.ndarray
+    masks: np.ndarray
+    next_masks: np.ndarray
+    envs: np.ndarray
 
     @staticmethod
     def join(batches: Sequence["Transitions"]) -> "Transitions":

@@ -24,12 +24,13 @@ from sb3_lifelong.planners.successor_features import Cumulants, clip, follow
 from sb3_lifelong.rewards.range import RewardBounds
 
 _TASKS_PER_OBJECTIVE = 4  # recent tasks, and as many fresh ones, in each planning call
+_TASKS_AFTER_A_LOG = 400  # no later call may come to fill the library
 _OPERATIONS_PER_CALL = 1e10  # large problems plan fewer tasks at a time
 _EXPLORES, _EXPLOITS, _RECENT = 1, 0, -1
 
 
 class GPIPlanner(Planner):
-    """Weights are ``[H, blocks, k, C * J]`` for ``J`` policies. ``Parameters.tasks`` has a row for each policy (its
+    """Weights are ``[K, blocks, k, C * J]`` for ``J`` policies. ``Parameters.tasks`` has a row for each policy (its
     task, then its role), followed by the recent tasks that the bonus of a scalar reward is taken over."""
 
     name = "UCBlvdGPI"
@@ -52,26 +53,27 @@ class GPIPlanner(Planner):
                 values = task_weights.new_zeros(len(backup.point_ids), *task_weights.shape)
             else:
                 terms = fit.terms_after(step, exploring, OPTIMISTIC)
-                values = follow(self._features(terms, exploring, step + 1, following), task_weights)
+                values = follow(self._features(terms, exploring, step + 1, *following[:2]), task_weights, terms.valid)
                 if not fit.is_exact:
                     clip(values, task_weights, len(exploring), self.rule.steps_left(step + 1), bounds)
                 values.mul_(self.rule.discount)
             theta = backup(values.flatten(1))
             radius = fit.radius(step, lambda: (own_values(values), own_values(theta.unflatten(2, task_weights.shape))))
-            return Step(theta, radius)
+            return Step(theta, radius, lambda: own_values(values))
 
-        weights, radii = backward_pass(fit, solve)
-        start = self._features(
-            fit.terms(context.starts, exploring, OPTIMISTIC), exploring, 0, Step(weights[0], radii[0])
-        )
+        weights, radii, steps = backward_pass(fit, solve)
+        terms = fit.terms(context.starts, exploring, OPTIMISTIC)
+        start = follow(self._features(terms, exploring, steps[0], weights[0], radii[0]), task_weights, terms.valid)
         capacity = max(2, min(self.problem.settings.library_size, most // 2))
-        kept = select_policies(follow(start, task_weights).mT @ task_weights, len(exploring), capacity)
+        kept = select_policies(start.mT @ task_weights, len(exploring), capacity)
         roles = [(exploring, _EXPLORES), (exploiting, _EXPLOITS), (exploring, _RECENT)]
         rows = [th.constant_pad_nd(tasks, (0, 1), role) for tasks, role in roles]
         library = weights.unflatten(3, task_weights.shape)[..., kept].flatten(3)
         self.problem.check_linearity(context.starts, exploring, bounds.typical)
         n_solved = len({row.tobytes() for row in th.cat([exploring, exploiting]).cpu().numpy()})
-        return Parameters(fit.estimates, library, radii, th.cat([th.cat(rows[:2])[kept], rows[2]])), Report(n_solved)
+        return Parameters(fit.estimates, library, radii, steps, th.cat([th.cat(rows[:2])[kept], rows[2]])), Report(
+            n_solved
+        )
 
     def _weights(self, tasks: th.Tensor, explores: bool, bounds: RewardBounds) -> th.Tensor:
         """What each component is worth to a task: ``[..., t] -> [..., C]``."""
@@ -92,20 +94,22 @@ class GPIPlanner(Planner):
         problem, axes, last = self.problem, self.problem.basis.anchors.cpu().numpy(), context.previous
         n_new = max(1, min(_TASKS_PER_OBJECTIVE * len(problem.basic_tasks), 32, most // 4))
         exploring, rng = context.tasks[-n_new:], np.random.default_rng(context.seed)
+        n_new = _TASKS_AFTER_A_LOG if context.n_logged else n_new
         held = list(_tasks(last.parameters, _EXPLOITS, _EXPLORES).cpu().numpy()) if isinstance(last, LinearPlan) else []
         distinct = {row.tobytes(): row for row in [*held, *axes, *problem.region.around(axes, n_new, rng).round(12)]}
         exploiting = np.array(list(distinct.values())[: most - len(exploring)])
         return problem.domain.tensor(exploring), problem.domain.tensor(exploiting)
 
-    def _features(self, terms: QTerms, recent: th.Tensor, step: int, solved: Step) -> th.Tensor:
+    def _features(self, terms: QTerms, recent: th.Tensor, step: int, weights: th.Tensor, radius: float) -> th.Tensor:
         """``Ψ``, ``[B, A, C, J]``."""
         cumulants = terms.remember("cumulants", lambda: Cumulants(terms, recent))
-        next_features = terms.phi.dot(solved.weights).unflatten(2, (len(self.problem.basic_tasks) + 2, -1))
-        return next_features.add_(cumulants.at(step, solved.radius))
+        next_features = terms.phi.dot(weights).unflatten(2, (len(self.problem.basic_tasks) + 2, -1))
+        return next_features.add_(cumulants.at(step, radius))
 
     def _library(self, plan: Parameters, terms: QTerms, step: int) -> th.Tensor:
         recent = terms.remember("recent", lambda: _tasks(plan, _RECENT))
-        return self._features(terms, recent, step, Step(plan.weights[step], plan.radii[step]))
+        index = plan.index(step)
+        return self._features(terms, recent, plan.steps[index], plan.weights[index], plan.radii[index])
 
     def scores(self, plan: Parameters, terms: QTerms, step: int) -> th.Tensor:
         weights = terms.remember("weights", lambda: self._weights(terms.tasks, terms.modes[0], plan.estimates.bounds))
@@ -114,7 +118,7 @@ class GPIPlanner(Planner):
     def value_vectors(self, plan: Parameters, terms: QTerms, step: int) -> th.Tensor:
         exploits = plan.tasks[plan.tasks[:, -1] != _RECENT, -1] == _EXPLOITS
         task_weights = self._weights(_tasks(plan, _EXPLOITS), False, plan.estimates.bounds).T
-        return follow(self._library(plan, terms, step)[..., exploits], task_weights).mT[..., :-2]
+        return follow(self._library(plan, terms, step)[..., exploits], task_weights, terms.valid).mT[..., :-2]
 
     def theory_radius(self, sizes: Sizes, needs_psi: bool) -> float:
         return equations.ucblvd_radius(sizes)

@@ -28,8 +28,8 @@ class LSVIPlanner(ValueIteration):
         def solve(step: int, following: Step | None) -> Step:
             return self.regress(fit, step, self.next_values(fit, step, following, tasks, modes), modes)
 
-        weights, radii = backward_pass(fit, solve)
-        return Parameters(fit.estimates, weights[..., : len(tasks)].contiguous(), radii, tasks)
+        weights, radii, steps = backward_pass(fit, solve)
+        return Parameters(fit.estimates, weights[..., : len(tasks)].contiguous(), radii, steps, tasks)
 
     def q_values(self, terms: QTerms, reward: th.Tensor, weights: th.Tensor, beta: Radius) -> th.Tensor:
         next_value = terms.phi.dot(weights)

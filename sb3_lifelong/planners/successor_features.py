@@ -2,7 +2,7 @@
 
 import torch as th
 
-from sb3_lifelong.equations import with_bonus
+from sb3_lifelong.equations import masked, with_bonus
 from sb3_lifelong.models.linear.terms import QTerms
 from sb3_lifelong.rewards.range import RewardBounds
 
@@ -36,13 +36,15 @@ class Cumulants:
         return with_bonus(with_bonus(reward, self._per_untried_step, n_untried), self._per_radius, radius)
 
 
-def follow(features: th.Tensor, task_weights: th.Tensor) -> th.Tensor:
+def follow(features: th.Tensor, task_weights: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
     """Each policy's ``Ψ`` at its own greedy action: ``[B, A, C, J]`` and ``[C, J]`` give ``[B, C, J]``."""
-    if features.stride(0) == 1:  # reductions are quick only if their result keeps the order of their input
+    if (
+        features.stride(0) == 1 and valid is None
+    ):  # reductions are quick only if their result keeps the order of their input
         by_state = features.permute(1, 2, 3, 0)
         best = (by_state * task_weights.unsqueeze(2)).sum(1, keepdim=True).max(0, keepdim=True).indices
         return by_state.gather(0, best.expand(-1, len(task_weights), -1, -1))[0].permute(2, 0, 1)
-    best = (features * task_weights).sum(2, keepdim=True).max(1, keepdim=True).indices
+    best = masked((features * task_weights).sum(2, keepdim=True), valid).max(1, keepdim=True).indices
     return features.gather(1, best.expand(-1, -1, len(task_weights), -1)).squeeze(1)
 
 

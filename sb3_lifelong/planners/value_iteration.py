@@ -42,26 +42,29 @@ class ValueIteration(Planner):
         if following is None:
             n_columns = len(modes) * (1 if tasks is None else len(tasks))
             return self.problem.domain.tensor(np.zeros((len(fit.backup(step).point_ids), n_columns)))
-        q = self._q(fit.terms_after(step, tasks, modes), step + 1, *following)
-        limits = (None, None) if fit.is_exact else self.rule.value_range(step + 1, fit.estimates.bounds, self.has_floor)
-        return equations.state_values(q, *limits).flatten(1).mul_(self.rule.discount)
+        terms = fit.terms_after(step, tasks, modes)
+        q = self._q(terms, step + 1, following.weights, following.radius)
+        floor, cap = (None, None) if fit.is_exact else self.rule.value_range(step + 1, fit.estimates.bounds, self.has_floor)
+        return equations.state_values(q, floor, cap, terms.valid).flatten(1).mul_(self.rule.discount)
 
     @staticmethod
     def regress(fit: Fit, step: int, values: th.Tensor, modes: tuple[bool, ...]) -> Step:
         """Eq. 6 for each column of ``values``, and the ``β`` that goes with it."""
         theta, last_mode = fit.backup(step)(values), slice(-values.shape[1] // len(modes), None)
-        return Step(theta, fit.radius(step, lambda: (values[:, last_mode], theta[..., last_mode])) if modes[0] else 0.0)
+        radius = fit.radius(step, lambda: (values[:, last_mode], theta[..., last_mode])) if modes[0] else 0.0
+        return Step(theta, radius, lambda: values[:, last_mode])
 
     def _columns(self, terms: QTerms) -> slice:
         """Those of a plan's weights that are for the one mode of ``terms``."""
         return slice(0, 1) if terms.modes[0] else slice(1, 2)
 
     def scores(self, plan: Parameters, terms: QTerms, step: int) -> th.Tensor:
-        return self._q(terms, step, plan.weights[step, :, :, self._columns(terms)], plan.radii[step])
+        index = plan.index(step)
+        return self._q(terms, plan.steps[index], plan.weights[index, :, :, self._columns(terms)], plan.radii[index])
 
     def all_scores(self, plan: Parameters, terms: QTerms) -> th.Tensor | None:
         """The steps take the place of the modes."""
-        untried = [self.rule.untried_steps(step, True) for step in range(self.problem.horizon)]
+        untried = [self.rule.untried_steps(step, True) for step in plan.steps]
         radii, n_untried = self.problem.domain.tensor([plan.radii, untried]).unsqueeze(2)
         weights = plan.weights[..., self._columns(terms)].squeeze(3).permute(1, 2, 0)
         return self._q(terms, 0, weights, radii, n_untried).permute(2, 0, 1, 3).unsqueeze(3)

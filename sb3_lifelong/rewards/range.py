@@ -38,6 +38,14 @@ class RewardRange:
         self._lowest, self._highest = min(self._lowest, float(paid.min())), max(self._highest, float(paid.max()))
         self._largest = max(self._largest, -self._lowest, self._highest, float(np.abs(at_anchors).max(initial=0.0)))
 
+    def having_seen(self, other: "RewardRange") -> "RewardRange":
+        self._lowest, self._highest, self._largest = other._lowest, other._highest, other._largest
+        return self
+
+    @property
+    def largest_paid(self) -> float:
+        return max(0.0, -self._lowest, self._highest)
+
     def _fits_declared(self) -> bool:
         if self._declared is None:
             return False

@@ -2,6 +2,7 @@
 
 import base64
 import dataclasses
+import inspect
 from collections import OrderedDict, deque
 from typing import Any
 
@@ -15,7 +16,7 @@ _TAG = ":kind:"
 _BUILT_INS = {name: getattr(features, name) for name in features.__all__}
 _SPACE_FIELDS: dict[type, tuple[str, ...]] = {
     spaces.Box: ("low", "high", "dtype"),
-    spaces.Discrete: ("n", "start"),
+    spaces.Discrete: ("n", "start", "dtype"),
     spaces.MultiDiscrete: ("nvec", "start", "dtype"),
     spaces.MultiBinary: ("n",),
     spaces.Tuple: ("spaces",),
@@ -61,7 +62,10 @@ def decode(value: Any) -> Any:
     if kind == "pickle":
         return cloudpickle.loads(base64.b64decode(value["bytes"]))
     if kind in _CLASSES:
-        return _CLASSES[kind](**{name: decode(field) for name, field in value["fields"].items()})
+        fields = {name: decode(field) for name, field in value["fields"].items()}
+        if kind == "Discrete" and "dtype" not in inspect.signature(spaces.Discrete).parameters:  # an older Gymnasium
+            fields.pop("dtype", None)
+        return _CLASSES[kind](**fields)
     items = decode(value["items"])
     if kind == "deque":
         return deque(items, value["maxlen"])

@@ -19,9 +19,9 @@ _MOST_LISTED_STATES = 4096
 class Distiller:
     """Turns a step's ``θ̃`` for every mode and anchor into each mode's ``ξ``, and keeps the worst residual."""
 
-    def __init__(self, fit: Fit, starts: np.ndarray) -> None:
+    def __init__(self, fit: Fit, starts: np.ndarray, anchors: th.Tensor, psi: ProductMap | GeneralMap) -> None:
         self._fit, self._setup, self._problem, self._starts = fit, fit.setup, fit.problem, starts
-        self._anchors, self._psi = fit.problem.basis.anchors, fit.setup.psi
+        self._anchors, self._psi = anchors, psi
         self.residual, self.converged = 0.0, True
         self._norm_bound = fit.rule.norm_bound(self._psi.dimension, fit.estimates.bounds)
 

@@ -9,6 +9,7 @@ import torch as th
 from sb3_lifelong.features.blocks import Features
 from sb3_lifelong.features.states import RowIndex
 from sb3_lifelong.models.linear.gram import Gram
+from sb3_lifelong.models.linear.masks import MaskIndex
 from sb3_lifelong.models.linear.merging import merge_pairs
 from sb3_lifelong.models.linear.next_states import NextStateSums
 from sb3_lifelong.models.linear.regression import RewardSums
@@ -43,6 +44,7 @@ class Experience:
         self.next_states = NextStateSums(RowIndex(*point), self.value_gram.block_size, device)
         reward_gram = self.psi_gram if self.psi_gram and rewards.needs_psi else self.phi_gram
         self.reward_sums = RewardSums(reward_gram, rewards.size, device) if rewards.size else None
+        self.masks = MaskIndex(self._domain)
         self.n_samples = np.zeros(setup.n_groups, np.int64)
         self._points_cache: tuple[int, np.ndarray, Features, th.Tensor | None] | None = None
 
@@ -75,6 +77,8 @@ class Experience:
         if setup.values_on_psi:
             (slots, x), points = psi, np.hstack([points, transitions.tasks])
         self.next_states.add(slots.cpu().numpy(), points, x, ~transitions.terminated)
+        self.masks.update(transitions.states, transitions.masks)
+        self.masks.update(transitions.next_states, transitions.next_masks)
         self.n_samples += np.bincount(transitions.steps % setup.n_groups, minlength=setup.n_groups)
 
     def leads_to(self, state: np.ndarray) -> bool:
@@ -107,7 +111,13 @@ class Experience:
         while (n_merges := len(sums.points) - max(1, int(_KEPT_AFTER_MERGING * budget))) > 0:
             rows, phi, tasks = self.next_points()
             embedding = (phi if tasks is None else self._psi(rows, phi, tasks)).embedding()
-            sums.regroup(*merge_pairs(sums.points.rows(), sums.visits(), embedding, n_merges, average))
+            if (masks := self.masks.of(rows)) is not None:  # states whose valid actions differ are put far apart
+                embedding = th.cat([embedding, self._domain.tensor(masks) * 10 * embedding.norm(dim=1).max()], 1)
+            points, assignment = merge_pairs(sums.points.rows(), sums.visits(), embedding, n_merges, average)
+            sums.regroup(points, assignment)
+            if masks is not None and average:
+                self.masks = MaskIndex(self._domain)
+                self.masks.update(points[assignment, : rows.shape[1]].astype(rows.dtype), masks)
 
     def _parts(self) -> dict[str, Any]:
         parts = {
@@ -115,6 +125,7 @@ class Experience:
             "psi": self.psi_gram,
             "rewards": self.reward_sums,
             "successors": self.next_states,
+            "masks": self.masks,
         }
         return {name: part for name, part in parts.items() if part is not None}
 

@@ -22,7 +22,10 @@ _REMEASURE_AFTER = 1.1
 class Fit:
     """Factorised Gram matrices, reward estimates and backups. It reads the experience and never changes it."""
 
-    def __init__(self, experience: Experience, rewards: RewardModel, bounds: RewardBounds, rule: Rule) -> None:
+    def __init__(
+        self, experience: Experience, rewards: RewardModel, bounds: RewardBounds, rule: Rule, longest_episode: int
+    ) -> None:
+        self.longest_episode = longest_episode
         self.setup = setup = experience.setup
         self.problem, self.rule, self._experience = setup.problem, rule, experience
         phi = experience.phi_gram.factor()
@@ -83,12 +86,17 @@ class Fit:
             rows, phi, own_tasks = rows[ids], phi.select(index), None if own_tasks is None else own_tasks[index]
         chosen = own_tasks if tasks is None else tasks[None]
         assert chosen is not None
-        self._last_terms = (
-            tasks,
-            QTerms(self.setup, self.estimates, rows, phi, chosen, self.setup.group(step + 1), modes),
-        )
+        terms = QTerms(self.setup, self.estimates, rows, phi, chosen, self.setup.group(step + 1), modes)
+        self._last_terms = tasks, self._with_masks(terms)
         return self._last_terms[1]
 
     def terms(self, rows: np.ndarray, tasks: th.Tensor, modes: tuple[bool, ...]) -> QTerms:
         """Any states at the first step, with ``tasks`` ``[T, t]``."""
-        return QTerms(self.setup, self.estimates, rows, self.setup.encoder(rows), tasks[None], 0, modes)
+        return self._with_masks(
+            QTerms(self.setup, self.estimates, rows, self.setup.encoder(rows), tasks[None], 0, modes)
+        )
+
+    def _with_masks(self, terms: QTerms) -> QTerms:
+        if (masks := self._experience.masks.of(terms.rows)) is not None:
+            terms.valid = th.as_tensor(masks, device=self.problem.domain.device)
+        return terms

@@ -12,6 +12,7 @@ from sb3_lifelong.models.base import Plan, PlanningContext, Report, ValueModel
 from sb3_lifelong.models.linear.experience import Encoded, Experience
 from sb3_lifelong.models.linear.fit import Fit
 from sb3_lifelong.models.linear.parameters import Parameters
+from sb3_lifelong.models.linear.plan import LinearPlan
 from sb3_lifelong.models.linear.planner import Planner
 from sb3_lifelong.models.linear.setup import LinearSetup
 from sb3_lifelong.models.linear.tables import make_plan
@@ -20,13 +21,16 @@ from sb3_lifelong.models.transitions import Transitions
 
 
 class LinearModel(ValueModel):
-    def __init__(self, problem: Problem, planner_class: type[Planner]) -> None:
-        self.setup = setup = LinearSetup(problem, planner_class.values_on_psi)
+    def __init__(self, problem: Problem, planner_class: type[Planner], features: Any = None) -> None:
+        self.setup = setup = LinearSetup(
+            problem, planner_class.values_on_psi, problem.settings.features if features is None else features
+        )
         super().__init__(problem, setup.rule.defaults.headroom)
         self.planner, self.settings = planner_class(setup), setup.settings
         self._early: list[Transitions] = []  # kept while the feature map is still calibrating
         self._is_calibrating = setup.encoder.calibration_steps > 0
-        self._has_truncated = False
+        self._has_truncated, self._longest_episode = False, 0
+        self.description = "a table" if setup.is_one_hot else "fixed features"
         self._restart()
 
     def _restart(self) -> None:
@@ -54,6 +58,9 @@ class LinearModel(ValueModel):
 
     def check_tasks(self, tasks: np.ndarray) -> None:
         self.planner.check_tasks(tasks)
+
+    def learns_from(self, task: np.ndarray) -> bool:
+        return self.planner.learns_from(task)
 
     def update(self, transitions: Transitions) -> None:
         transitions = self._without_clock_endings(transitions)
@@ -96,6 +103,7 @@ class LinearModel(ValueModel):
         for batch in batches:
             self.experience.add(batch)
             self._note_rewards(batch.transitions)
+            self._longest_episode = max(self._longest_episode, int(batch.transitions.steps.max()) + 1)
             if self._is_calibrating:
                 self._early.append(batch.transitions)
         self.experience.keep_to_budget()
@@ -120,7 +128,8 @@ class LinearModel(ValueModel):
             sizes = Sizes(d, d_joint, settings.horizon, n_steps, setup.ridge, settings.delta)
             return self.planner.theory_radius(sizes, self.rewards.needs_psi)
 
-        return Fit(self.experience, self.rewards, self.reward_range.bounds(), setup.rule.with_theorem(theorems_radius))
+        rule = setup.rule.with_theorem(theorems_radius)
+        return Fit(self.experience, self.rewards, self.reward_range.bounds(), rule, self._longest_episode)
 
     @th.inference_mode()  # it spares each of the many small operations a quarter of its time
     def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
@@ -128,15 +137,22 @@ class LinearModel(ValueModel):
         return make_plan(self.planner, parameters), report
 
     def load_plan(self, state: dict[str, Any]) -> Plan:
-        parameters = Parameters.from_state_dict(state)
-        if len(parameters.radii) != self.problem.horizon:
-            raise ValueError(f"they were learned with horizon={len(parameters.radii)}")
-        return make_plan(self.planner, parameters)
+        if int(state["horizon"]) != self.problem.horizon:
+            raise ValueError(f"they were learned with horizon={int(state['horizon'])}")
+        return make_plan(self.planner, Parameters.from_state_dict(state))
+
+    @th.inference_mode()
+    def first_step_loss(self, plan: Plan, starts: np.ndarray) -> float:
+        assert isinstance(plan, LinearPlan)
+        planned, constant = (plan.policy_values(self.fit(), starts, is_constant) for is_constant in (False, True))
+        scale = max(float(planned.abs().max()), plan.parameters.estimates.bounds.typical)
+        return float((planned - constant).mean()) / scale
 
     def state_dict(self) -> dict[str, Any]:
         return {
             **super().state_dict(),
             "is_calibrating": self._is_calibrating,
+            "longest_episode": self._longest_episode,
             "has_truncated": self._has_truncated,
             "encoder": self.setup.encoder.state_dict(),
             "experience": self.experience.state_dict(),
@@ -148,4 +164,5 @@ class LinearModel(ValueModel):
         super().load_state_dict(state)
         self.experience.load_state_dict(state["experience"])
         self._has_truncated, self._is_calibrating = bool(state["has_truncated"]), bool(state["is_calibrating"])
+        self._longest_episode = int(state["longest_episode"])
         self._early = Transitions.from_state_dict(state.get("early"))

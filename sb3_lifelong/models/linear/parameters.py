@@ -1,5 +1,6 @@
 """The numbers that a linear planning call leaves behind."""
 
+from bisect import bisect_right
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -8,6 +9,9 @@ import torch as th
 from sb3_lifelong.models.linear.gram import Factor
 from sb3_lifelong.rewards.kinds import RewardModel
 from sb3_lifelong.rewards.range import RewardBounds
+
+SHALLOWEST_CUT = 512
+"""Steps. Under the practical rule, a pass may stop here, and an episode that runs this long may be replanned."""
 
 
 @dataclass(frozen=True)
@@ -28,15 +32,21 @@ class Estimates:
 
 @dataclass(frozen=True)
 class Parameters:
-    """:param weights: ``[H, blocks, k, C]``; each algorithm gives the columns their meaning
-    :param radii: ``β`` for each step
+    """:param weights: ``[K, blocks, k, C]``; each algorithm gives the columns their meaning
+    :param radii: ``β`` for each of those
+    :param steps: the ``K`` steps that they are for, ascending: every step, unless the pass was long or large
     :param tasks: the tasks that the columns were planned for
     """
 
     estimates: Estimates
     weights: th.Tensor
     radii: list[float]
+    steps: list[int]
     tasks: th.Tensor
+
+    def index(self, step: int) -> int:
+        """Of the weights that a step plays: its own, else the nearest earlier step's, else the first."""
+        return max(0, bisect_right(self.steps, step) - 1)
 
     def state_dict(self) -> dict[str, Any]:
         estimates = self.estimates
@@ -49,6 +59,7 @@ class Parameters:
             "bounds": list(astuple(estimates.bounds)),
             "weights": self.weights,
             "radii": self.radii,
+            "steps": self.steps,
             "tasks": self.tasks,
         }
 
@@ -65,4 +76,4 @@ class Parameters:
             float(state["reward_radius"]),
             RewardBounds(*state["bounds"].tolist()),
         )
-        return Parameters(estimates, state["weights"], state["radii"].tolist(), state["tasks"])
+        return Parameters(estimates, state["weights"], state["radii"].tolist(), state["steps"].tolist(), state["tasks"])

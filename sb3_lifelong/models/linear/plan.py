@@ -1,18 +1,22 @@
 """Scoring actions with a planner's parameters."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch as th
 
-from sb3_lifelong.equations import positive_part
+from sb3_lifelong.equations import masked, positive_part
 from sb3_lifelong.models.base import Plan, Scores
-from sb3_lifelong.models.linear.parameters import Parameters
+from sb3_lifelong.models.linear.fit import Fit
+from sb3_lifelong.models.linear.parameters import SHALLOWEST_CUT, Parameters
 from sb3_lifelong.models.linear.planner import Planner
-from sb3_lifelong.models.linear.terms import QTerms
+from sb3_lifelong.models.linear.terms import PESSIMISTIC, QTerms
 from sb3_lifelong.models.transitions import ObservationBatch
 
+_BACKUPS_PER_STEP = 2500  # of one pair at one step, that a step in the environment pays for
+_NOISE_GROWTH = 0.1
 _NOVEL = 0.5  # the novelty above which a pair counts as untried
 
 
@@ -22,9 +26,21 @@ class LinearPlan(Plan):
     def __init__(self, planner: Planner, parameters: Parameters) -> None:
         self.planner, self.parameters, self.setup = planner, parameters, planner.setup
         self._problem, rule, bounds = planner.problem, planner.rule, parameters.estimates.bounds
-        self._floor = rule.q_floor(bounds) if planner.has_floor else None
+        self.floor = rule.q_floor(bounds) if planner.has_floor else None
         self._penalty = self._problem.horizon * (bounds.high - bounds.low)
-        self._counts_tries = rule.is_practical and self._problem.domain.codec.is_discrete and self.setup.n_groups == 1
+        self._counts_tries = rule.is_practical and self.setup.is_finite and self.setup.n_groups == 1
+        self.task_weights = planner.grid(parameters) or self.setup.affine_weights
+        self.patience = SHALLOWEST_CUT if rule.is_practical else math.inf
+
+    def spacing(self, n_steps: int, met_untried: bool) -> float:
+        """With one feature per pair, ``log det Λ`` grows by 1 in almost every episode for a long time. An untried pair
+        is news, and waits only until the steps have paid for a call. More samples of noise wait to be many."""
+        if not self._counts_tries:
+            return 0
+        factor, depth = self.parameters.estimates.phi, self._problem.horizon - self.parameters.steps[0]
+        cost = factor.n_blocks * depth / _BACKUPS_PER_STEP
+        share = _NOISE_GROWTH if any(self.parameters.radii) and not met_untried else 0.0
+        return self.setup.settings.replan_threshold * max(cost, share * n_steps)
 
     def terms(self, rows: np.ndarray, tasks: np.ndarray, step: int, explore: bool) -> QTerms:
         paired, group = self._problem.domain.tensor(tasks).unsqueeze(1), self.setup.group(step)
@@ -36,7 +52,7 @@ class LinearPlan(Plan):
             yield chosen, self.terms(batch.rows[chosen], batch.tasks[chosen], step, explore), step
 
     def _q(self, terms: QTerms, step: int) -> np.ndarray:
-        return positive_part(self.planner.scores(self.parameters, terms, step).amax((2, 3)), self._floor).cpu().numpy()
+        return positive_part(self.planner.scores(self.parameters, terms, step).amax((2, 3)), self.floor).cpu().numpy()
 
     def _penalties(self, terms: QTerms) -> np.ndarray | None:
         if not self._counts_tries or not terms.modes[0]:
@@ -60,5 +76,26 @@ class LinearPlan(Plan):
         order, vectors = map(np.concatenate, zip(*parts, strict=True))
         return vectors[order.argsort()]
 
+    def policy_values(self, fit: Fit, starts: np.ndarray, is_constant: bool) -> th.Tensor:
+        """The returns from ``starts`` of playing this plan for the task ``[1]``, as far as ``fit`` can tell.
+
+        :param is_constant: whether every step plays the first step's policy
+        """
+        task, first, bounds = self._problem.domain.tensor([[1.0]]), self.parameters.steps[0], fit.estimates.bounds
+        weights = None
+        for step in reversed(range(first, self._problem.horizon)):
+            terms = (
+                fit.terms(starts, task, PESSIMISTIC) if step == first else fit.terms_after(step - 1, task, PESSIMISTIC)
+            )
+            own = QTerms(self.setup, self.parameters.estimates, terms.rows, terms.phi, task[None], 0, PESSIMISTIC)
+            own.group = self.setup.group(own_step := 0 if is_constant else step)
+            actions = masked(self.planner.scores(self.parameters, own, own_step).amax((2, 3)), terms.valid).argmax(1)
+            q = fit.estimates.rewards.estimate(terms, step)[:, :, 0]
+            q = q if weights is None else q + self.planner.rule.discount * terms.phi.dot(weights)
+            q = q + terms.novelty[:, :, 0] * bounds.low * (n_left := self._problem.horizon - step)
+            values = q.gather(1, actions.view(-1, 1, 1))[:, 0].clamp(n_left * bounds.low, n_left * bounds.high)
+            weights = None if step == first else fit.backup(step - 1)(values)
+        return values
+
     def state_dict(self) -> dict[str, Any]:
-        return self.parameters.state_dict()
+        return {**self.parameters.state_dict(), "horizon": self._problem.horizon}

@@ -7,6 +7,7 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.equations import Sizes
+from sb3_lifelong.features.interpolation import TaskWeights
 from sb3_lifelong.models.base import PlanningContext, Report
 from sb3_lifelong.models.linear.fit import Fit
 from sb3_lifelong.models.linear.parameters import Parameters
@@ -35,13 +36,21 @@ class Planner(ABC):
         """``[B, A, J, T]``, whose maximum over ``J`` is ``Q`` before its floor, in the one mode of ``terms``."""
 
     def all_scores(self, plan: Parameters, terms: QTerms) -> th.Tensor | None:
-        """Every step's scores ``[H, B, A, J, T]``, if that costs little more than one step's. The steps must be pooled,
-        and the reward learned."""
+        """The scores at each of the plan's steps, ``[K, B, A, J, T]``, if that costs little more than one step's. The
+        steps must be pooled, and the reward learned."""
         return None
 
     def value_vectors(self, plan: Parameters, terms: QTerms, step: int) -> th.Tensor:
         """``[B, J, m]``, where there is a library of policies."""
         raise NotImplementedError
+
+    def grid(self, plan: Parameters) -> TaskWeights | None:
+        """If the plan's scores are affine in the task only between the nodes of a grid, that grid."""
+        return None
+
+    def learns_from(self, task: np.ndarray) -> bool:
+        """Whether meeting a task may change a plan, although it teaches nothing of the dynamics."""
+        return True
 
     @abstractmethod
     def theory_radius(self, sizes: Sizes, needs_psi: bool) -> float:

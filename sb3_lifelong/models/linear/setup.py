@@ -1,10 +1,14 @@
 """A problem as linear regressions: the feature maps, the rule for exploring, and the defaults that follow from them."""
 
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from sb3_lifelong.exploration import practical
 from sb3_lifelong.exploration.paper import Defaults, Rule
 from sb3_lifelong.features.encoders import OneHotEncoder
+from sb3_lifelong.features.interpolation import TaskWeights
 from sb3_lifelong.features.maps import default_features, make_encoder
 from sb3_lifelong.models.problem import Problem
 
@@ -17,16 +21,18 @@ class LinearSetup:
     :param values_on_psi: whether next values are regressed on ``ψ``, and so belong to a state *and* a task
     """
 
-    def __init__(self, problem: Problem, values_on_psi: bool) -> None:
+    def __init__(self, problem: Problem, values_on_psi: bool, features: Any) -> None:
         self.problem, self.values_on_psi, settings, domain = problem, values_on_psi, problem.settings, problem.domain
-        features = default_features(domain.codec) if settings.features is None else settings.features
+        features = default_features(domain.codec) if features is None else features
         self.encoder = make_encoder(features, domain)
         self.is_one_hot = isinstance(self.encoder, OneHotEncoder)
+        self.is_finite = self.is_one_hot or domain.codec.is_discrete
         self.rule = self._rule()
         stationary = self.rule.is_practical if settings.stationary is None else settings.stationary
         self.n_groups, defaults = 1 if stationary else settings.horizon, self.rule.defaults
         self.require_gram(self.encoder.n_blocks, self.encoder.block_size)
         self.psi = problem.task_map.joint_map(self.encoder)
+        self.affine_weights = TaskWeights(domain.tensor(np.eye(problem.task_size)))
         self.ridge = settings.ridge or defaults.ridge * self._squared_length()
         is_denser = self.psi.block_size > self.encoder.block_size
         self.psi_ridge = max(self.ridge, defaults.joint_ridge) if is_denser else self.ridge

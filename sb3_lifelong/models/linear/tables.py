@@ -61,7 +61,7 @@ class ListedPlan(LinearPlan):
 
 class AffinePlan(LinearPlan):
     """With one-hot features and a reward vector, scores are affine in the task. So they are tabulated, for each step
-    when it is first played, at ``t + 1`` tasks; scoring is then one look-up and one small product."""
+    when it is first played, at the corners of ``task_weights``; scoring is then one look-up and one small product."""
 
     def __init__(self, planner: Planner, parameters: Parameters) -> None:
         super().__init__(planner, parameters)
@@ -71,15 +71,17 @@ class AffinePlan(LinearPlan):
         self._terms: dict[bool, QTerms] = {}
         self._tables: dict[bool, dict[int, np.ndarray]] = {True: {}, False: {}}
         self._untried: Any = []  # whether each state has a penalty in the next table
-        self._penalty_table = self._growth_table = np.empty(0)
+        self._penalty_table = self._growth_table = self._last_weights = np.empty(0)
+        self._last_tasks = b""
 
     @th.inference_mode()
     def table(self, step: int, explore: bool) -> np.ndarray:
-        """``[states + 1, A, J, t + 1]``. The last state is any that was not met."""
+        """``[states + 1, A, J, corners]``. The last state is any that was not met."""
         setup, terms, tables = self.setup, self._terms.get(explore), self._tables[explore]
+        if (step := self.parameters.steps[self.parameters.index(step)]) in tables:
+            return tables[step]
         if terms is None or terms.group != setup.group(step):
-            size, estimates = self._problem.task_size, self.parameters.estimates
-            corners = self._problem.domain.tensor(np.eye(size + 1, size))[None]
+            estimates, corners = self.parameters.estimates, self.task_weights.corners[None]
             phi = self._encoder.of_ids(np.append(np.arange(self._n_states), -1))
             terms = QTerms(setup, estimates, np.empty(0), phi, corners, setup.group(step), (explore,))
             self._terms[explore] = terms
@@ -88,10 +90,20 @@ class AffinePlan(LinearPlan):
             # log det(Λ + φφᵀ) − log det Λ ≤ ‖φ‖² in the Λ⁻¹ norm, and the plan's Λ is no larger than today's.
             self._growth_table = terms.phi_uncertainty[0].cpu().numpy()[:, :, 0, 0] ** 2
         if setup.n_groups == 1 and (whole := self.planner.all_scores(self.parameters, terms)) is not None:
-            tables.update(enumerate(whole.contiguous().cpu().numpy()))
+            tables.update(zip(self.parameters.steps, whole.contiguous().cpu().numpy(), strict=True))
         else:
             tables[step] = self.planner.scores(self.parameters, terms, step).contiguous().cpu().numpy()
         return tables[step]
+
+    def _weights(self, tasks: np.ndarray) -> np.ndarray:
+        """Those of an episode stay the same from step to step."""
+        if (key := tasks.tobytes()) != self._last_tasks:
+            if self.task_weights is self.setup.affine_weights:  # NumPy takes a fifth of torch's time
+                self._last_weights = np.concatenate([tasks, 1 - np.add.reduce(tasks, 1, keepdims=True)], 1)
+            else:
+                self._last_weights = self.task_weights(self._problem.domain.tensor(tasks)).cpu().numpy()
+            self._last_tasks = key
+        return self._last_weights
 
     def scores(self, batch: ObservationBatch, explore: bool) -> Scores:
         tables, n_states = self._tables[explore], self._n_states
@@ -100,10 +112,10 @@ class AffinePlan(LinearPlan):
             (tables[step] if step in tables else self.table(step, explore))[index]
             for step, index in zip(batch.steps.tolist(), ids, strict=True)
         ]
-        weights = np.array([[*task, 1 - sum(task)] for task in batch.tasks.tolist()])
+        weights = self._weights(batch.tasks)
         q = np.maximum.reduce(np.array(entries) @ weights[:, None, :, None], (2, 3))
-        if self._floor is not None:
-            q = positive_part(th.from_numpy(q), self._floor).numpy()
+        if self.floor is not None:
+            q = positive_part(th.from_numpy(q), self.floor).numpy()
         if not explore or self.setup.n_groups > 1:
             return Scores(q)
         is_untried = self._untried and any(map(self._untried.__getitem__, ids))

@@ -37,6 +37,8 @@ class QTerms:
     ) -> None:
         self.setup, self.estimates, self.rows, self.tasks = setup, estimates, rows, tasks
         self.phi, self.group, self.modes = phi.within(estimates.phi.n_blocks), group, modes
+        self.valid: th.Tensor | None = None
+        """``[B, A]``, where the maximum over actions has to leave some out."""
         self._remembered: dict[str, Any] = {}
 
     def with_tasks(self, tasks: th.Tensor) -> "QTerms":

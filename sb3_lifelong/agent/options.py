@@ -1,0 +1,57 @@
+"""Exploring for several steps at a time, for plans whose bonus alone does not try everything."""
+
+from typing import Any
+
+import numpy as np
+
+from sb3_lifelong.models.base import Options, Scores
+
+_LONGEST_EXPLORATION = 100  # steps
+
+
+class OptionRunner:
+    """In each environment, a random action may be held for a while (Dabney et al., 2021), and the plan's explorer may
+    take over for a stretch of an episode."""
+
+    _ARRAYS = ("held_action", "held_for", "explores_from", "explores_until", "last_length")
+
+    def __init__(self, seed: int) -> None:
+        self._credit = 0.0  # the steps that the explorer is owed
+        self._state = np.zeros((0, len(self._ARRAYS)), np.int64)
+        self._rng = np.random.default_rng(seed)
+
+    def preferences(self, options: Options, scores: Scores, steps: np.ndarray) -> np.ndarray:
+        """``[B, A]``, to be maximised over the valid actions."""
+        if len(self._state) != len(steps):
+            self._state = np.zeros((len(steps), len(self._ARRAYS)), np.int64)
+        preferences, rng = scores.q.copy(), self._rng
+        for env, step in enumerate(steps.tolist()):
+            action, held_for, first, last, length = self._state[env].tolist()
+            if step == 0:
+                held_for = first = last = 0
+                if self._credit > 0:
+                    first = int(rng.integers(length + 1) * rng.integers(2))
+                    last = first + int(rng.integers(1, min(_LONGEST_EXPLORATION, options.horizon // 2) + 2))
+            if not held_for and rng.random() < options.random_rate:
+                action, held_for = int(rng.integers(scores.q.shape[1])), min(rng.zipf(2), options.horizon // 4 + 1)
+            explores = first <= step < last
+            if held_for:
+                preferences[env] = rng.random(scores.q.shape[1])  # for when the held action is not valid
+                preferences[env, action] = 2
+            elif explores and scores.explorer is not None:
+                preferences[env] = scores.explorer[env]
+            self._credit = min(self._credit + options.explorer_share - explores, _LONGEST_EXPLORATION)
+            self._state[env] = action, max(0, held_for - 1), first, last, length if last else step
+        return preferences
+
+    def state_dict(self) -> dict[str, Any]:
+        numbers = self._rng.bit_generator.state
+        words = [*numbers["state"].values(), numbers["has_uint32"], numbers["uinteger"]]
+        rng = np.array([list(word.to_bytes(16, "little")) for word in words], np.uint8)
+        return {"rng": rng, "credit": self._credit, "state": self._state}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        position, increment, has_spare, spare = (int.from_bytes(bytes(row), "little") for row in state["rng"].tolist())
+        numbers = {"state": {"state": position, "inc": increment}, "has_uint32": has_spare, "uinteger": spare}
+        self._rng.bit_generator.state = {"bit_generator": "PCG64", **numbers}
+        self._credit, self._state = float(state["credit"]), state["state"].cpu().numpy()

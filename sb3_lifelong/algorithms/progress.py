@@ -1,0 +1,60 @@
+"""Progress bars, which must not look stuck while a planning call runs."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback, ProgressBarCallback
+from tqdm import TqdmExperimentalWarning
+from tqdm.rich import tqdm
+
+from sb3_lifelong.errors import Reporter
+
+_SECONDS_BETWEEN_UPDATES = 0.25
+
+
+def progress_bar_of(callback: BaseCallback) -> Any:
+    """SB3's bar, if there is one among the callbacks."""
+    if isinstance(callback, ProgressBarCallback):
+        return callback.pbar
+    return next(
+        (bar for each in getattr(callback, "callbacks", ()) if (bar := progress_bar_of(each)) is not None), None
+    )
+
+
+@contextmanager
+def log_progress(n_transitions: int, is_shown: bool) -> Iterator[Any]:
+    if not is_shown:
+        yield None
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TqdmExperimentalWarning)
+        bar = tqdm(total=n_transitions)
+    with bar:
+        yield bar
+
+
+@contextmanager
+def showing_planning(reporter: Reporter, bar: Any) -> Iterator[None]:
+    """Once a call has run for a moment, the bar says how far it has come."""
+    due: float | None = None
+    is_shown = False
+
+    def show(share_done: float | None) -> None:
+        nonlocal due, is_shown
+        if share_done is None:
+            if is_shown:
+                bar.set_description_str("")
+            due, is_shown = None, False
+        elif due is None or time.monotonic() > due:
+            if due is not None:
+                bar.set_description_str(f"planning, {share_done:.0%} done")
+            due, is_shown = time.monotonic() + _SECONDS_BETWEEN_UPDATES, due is not None
+
+    reporter.listener = None if bar is None else show
+    try:
+        yield
+    finally:
+        reporter.listener = None

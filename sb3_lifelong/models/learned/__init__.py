@@ -1,0 +1,1 @@
+"""Successor features that a network learns, in rare bursts of gradient steps."""

@@ -1,0 +1,107 @@
+"""What a planning call with learned features leaves behind: a frozen network, and its bonus."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch as th
+from torch import nn
+
+from sb3_lifelong.models.base import Plan, Scores
+from sb3_lifelong.models.learned.bonus import EllipticalBonus
+from sb3_lifelong.models.learned.network import SuccessorNetwork
+from sb3_lifelong.models.learned.recipe import Recipe
+from sb3_lifelong.models.learned.returns import at_actions
+from sb3_lifelong.models.problem import Problem
+from sb3_lifelong.models.transitions import ObservationBatch
+
+
+class Library(nn.Module):
+    """The policies of a plan. The last is the explorer, which seeks the bonus alone.
+
+    :param task_weights: ``[J, m]``, what each policy is greedy for
+    :param horizon: if the network is told the step, else 0
+    """
+
+    task_weights: th.Tensor
+    bonus_weight: th.Tensor
+    least_support: th.Tensor
+    """The least probability of an action in the data, over the likeliest one's, for it to be played for return."""
+
+    def __init__(
+        self, network: SuccessorNetwork, bonus: EllipticalBonus, task_weights: th.Tensor, horizon: int
+    ) -> None:
+        super().__init__()
+        self.network, self.bonus, self.horizon = network, bonus, horizon
+        self.register_buffer("task_weights", task_weights)
+        self.register_buffer("bonus_weight", th.zeros(()))
+        self.register_buffer("least_support", th.zeros(()))
+
+    def clock(self, steps: th.Tensor) -> th.Tensor:
+        """The step as an input: ``[B] -> [B, 0 or 1]``. It changes fastest near the end, as values do."""
+        if not self.horizon:
+            return steps.unsqueeze(1)[:, :0].float()
+        return (self.horizon - steps.unsqueeze(1)).float().clamp(min=1).log() * (3 / math.log(self.horizon + 1)) - 2
+
+    def supported(self, features: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
+        """``[B, A]``: those of the valid actions that the data supports (Fujimoto et al., 2019)."""
+        logits = self.network.behaviour_head(features)
+        if valid is not None:
+            logits = logits.masked_fill(~valid, -math.inf)
+        return (logits > -math.inf) & (logits - logits.amax(1, keepdim=True) >= self.least_support.log())
+
+    def improved(self, successors: th.Tensor, weights: th.Tensor) -> th.Tensor:
+        """Generalised policy improvement: ``max_j w · Ψ_j``, from ``[B, A, J, m + 1]`` and ``[B, m + 1]``."""
+        return (successors[:, :, :-1] * weights[:, None, None]).sum(3).amax(2)
+
+    def forward(self, rows: th.Tensor, weights: th.Tensor, steps: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
+        """``Q`` with no bonus, ``[B, A]``. An action that the data does not support is below all that it does."""
+        features = self.network.trunk(self.network.encode(rows), self.clock(steps))
+        q = self.improved(self.network.successor_features(features), nn.functional.pad(weights.float(), (0, 1)))
+        lowest = q.amin(1, keepdim=True) - self.network.scale[:-1].amax()
+        return th.where(self.supported(features, valid), q, lowest)
+
+
+class LearnedPlan(Plan):
+    """:param n_samples: the transitions that there were when it was fitted"""
+
+    patience = 1
+
+    def __init__(self, problem: Problem, recipe: Recipe, library: Library, n_samples: int) -> None:
+        self._problem, self._recipe, self.library, self.n_samples = problem, recipe, library, n_samples
+        self._bonus_weight = float(library.bonus_weight)
+        self.options = recipe.options(n_samples, problem.horizon)
+
+    def spacing(self, n_steps: int, met_untried: bool) -> float:
+        growth = self._recipe.growth**self._problem.settings.replan_threshold - 1
+        return max(self._recipe.least_spacing, growth * n_steps + 1)
+
+    def _tensors(self, batch: ObservationBatch) -> tuple[th.Tensor, th.Tensor, th.Tensor, th.Tensor | None]:
+        domain = self._problem.domain
+        weights = self._problem.task_weights(domain.tensor(batch.tasks)).float()
+        valid = None if batch.masks is None else th.as_tensor(batch.masks, device=domain.device)
+        return th.as_tensor(batch.rows, device=domain.device), weights, domain.indices(batch.steps), valid
+
+    @th.inference_mode()
+    def scores(self, batch: ObservationBatch, explore: bool) -> Scores:
+        library, (rows, weights, steps, valid) = self.library, self._tensors(batch)
+        if not explore:
+            return Scores(library(rows, weights, steps, valid).cpu().numpy().astype(np.float64))
+        inputs = library.network.encode(rows)
+        successors = library.network.successor_features(library.network.trunk(inputs, library.clock(steps)))
+        bonus = library.bonus(inputs)
+        q = library.improved(successors, th.constant_pad_nd(weights, (0, 1), self._bonus_weight))
+        q.add_(bonus - 1, alpha=self._bonus_weight)
+        return Scores(q.cpu().numpy().astype(np.float64), explorer=bonus.add_(successors[:, :, -1, -1]).cpu().numpy())
+
+    @th.inference_mode()
+    def value_vectors(self, batch: ObservationBatch) -> np.ndarray:
+        library, (rows, _, steps, valid) = self.library, self._tensors(batch)
+        features = library.network.trunk(library.network.encode(rows), library.clock(steps))
+        successors = library.network.successor_features(features)[:, :, :-1, :-1]
+        q = (successors * library.task_weights[:-1]).sum(3)
+        best = q.masked_fill(~library.supported(features, valid)[..., None], -math.inf).max(1).indices
+        return at_actions(successors, best).cpu().numpy().astype(np.float64)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"library": self.library.state_dict(), "n_samples": self.n_samples}

@@ -1,0 +1,52 @@
+"""The constants of learned features. They are the same for every environment, and free of its units."""
+
+import math
+from dataclasses import dataclass
+
+from sb3_lifelong.models.base import Options
+
+
+@dataclass(frozen=True)
+class Recipe:
+    # When to plan: once the data has grown by this factor, and by this many steps.
+    growth: float = 1.05
+    least_spacing: int = 250
+
+    # A planning call makes `sweeps` sets of targets, each along `n_runs` runs of consecutive transitions, and takes
+    # `updates` gradient steps on each. A share of the runs is recent, and a share is where the fit is worst.
+    sweeps: int = 6
+    n_runs: int = 128
+    run_length: int = 32
+    recent_share: float = 0.125
+    priority_share: float = 0.3
+    updates: int = 40
+    batch_size: int = 256
+    learning_rate: float = 2e-3
+    weight_decay: float = 0.05
+    averaging: float = 0.1  # how far the averaged network moves to the trained one, at every fourth update
+
+    discount: float = 0.99  # where gamma is 1
+    trace: float = 0.85
+    off_policy_trace: float = 0.2  # what is left of the trace after an action that the policy would not take
+    gap_increase: float = 0.6  # advantage learning's alpha (Bellemare et al., 2016)
+    n_policies: int = 8
+    longest_timed_horizon: int = 50  # up to which the network is told the step
+
+    bonus: float = 0.02  # over the spread of the values
+    explorer_discount: float = 0.9
+    explorer_share: float = 0.3
+    random_share: float = 0.1
+    least_support: float = 0.05
+
+    def bonus_weight(self, n_samples: int) -> float:
+        return self.bonus * _fading(3000, n_samples)
+
+    def options(self, n_samples: int, horizon: int) -> Options:
+        if not n_samples:
+            return Options(1.0, 0.0, horizon)
+        random_share = self.random_share / 3 * _fading(5000, n_samples)  # a held action lasts about three steps
+        return Options(random_share, self.explorer_share * _fading(20_000, n_samples), horizon)
+
+
+def _fading(start: int, n_samples: int) -> float:
+    return math.sqrt(min(1.0, start / n_samples))

@@ -1,0 +1,27 @@
+"""Bringing the state of an older format up to the present one."""
+
+from typing import Any
+
+import torch as th
+
+
+def migrate(state: dict[str, Any], n_actions: int) -> None:
+    """Change a policy's nested state in place."""
+    if int(state["format_version"]) < 2:
+        _from_format_1(state, n_actions)
+
+
+def _from_format_1(state: dict[str, Any], n_actions: int) -> None:
+    """It had no masks and no spacing of planning calls, and every plan held every step."""
+    memory = state["memory"]
+    for transitions in (memory[name] for name in ("pending", "early") if name in memory):
+        steps = transitions["steps"]
+        unknown = steps.new_zeros(len(steps), n_actions, dtype=th.bool)
+        transitions |= {"masks": unknown, "next_masks": unknown, "envs": th.zeros_like(steps)}
+    zero = th.zeros_like(state["n_calls"])
+    state |= {"last_steps": zero, "idle_steps": zero}
+    memory["longest_episode"] = zero
+    memory["experience"]["masks"] = {"rows": state["starts"][:0], "masks": zero.new_zeros(0, n_actions, dtype=th.bool)}
+    for actor in state.get("actors", {}).values():
+        horizon = len(actor["plan"]["radii"])
+        actor["plan"] |= {"steps": th.arange(horizon, device=zero.device), "horizon": zero + horizon}
