@@ -4,15 +4,16 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import HumanOutputFormat, KVWriter, TensorBoardOutputFormat
 
+from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.errors import LifelongWarning
 from sb3_lifelong.features import Learned
-from sb3_lifelong.regret import FunctionOracle, Oracle, find_oracle
+from sb3_lifelong.regret import FunctionOracle, NoOracleError, Oracle, find_oracle
 
 __all__ = ["RegretCallback", "ReplanningCallback"]
 
@@ -63,7 +64,8 @@ class _EventCallback(BaseCallback):
 class _Episode:
     observation: Any
     optimum: float | None
-    policy_value: float | None = None
+    is_whole: bool = True
+    policy: np.ndarray | None = None
     total_reward: float = 0.0
     length: int = 0
 
@@ -73,7 +75,8 @@ class RegretCallback(_EventCallback):
 
     Regret is undiscounted. It is exact, ``V* − V^π``, where the environment has a model. Where only the optimum is
     known (a trusted Pareto front, a toy-text table, or ``optimal_value``) it is that optimum minus the return. With no
-    oracle the callback warns once, and logs no regret.
+    oracle, or through a wrapper that may change the optimum, the callback warns once,
+    and logs no regret.
 
     ``history`` has ``timestep``, ``return``, ``regret`` and ``cumulative`` for each episode, with NaN for the unknown.
 
@@ -88,7 +91,8 @@ class RegretCallback(_EventCallback):
         self._oracle: Oracle | None = None
         self._episodes: list[_Episode] = []
         self._last_seen: Any = None
-        self._total, self._has_warned = 0.0, False
+        self._states: Any = None  # where the actions of the next step are played
+        self._total, self._kind, self._has_warned = 0.0, "", False
 
     @property
     def regrets(self) -> np.ndarray:
@@ -97,11 +101,30 @@ class RegretCallback(_EventCallback):
         return regrets[~np.isnan(regrets)]
 
     def _on_training_start(self) -> None:
-        env, model = self.training_env, self.model
-        self._oracle = find_oracle(env, model) if self._optimal_value is None else FunctionOracle(self._optimal_value)
+        env, model = self.training_env, cast(Any, self.model)
+        is_ours = isinstance(model, LifelongAlgorithm)
+        try:
+            self._oracle = (
+                find_oracle(env, model) if self._optimal_value is None else FunctionOracle(self._optimal_value)
+            )
+        except NoOracleError as error:
+            self._oracle = None
+            self._warn(f"has no oracle {error}")
+        # The model keeps the total, and saves it, so that a resumed run goes on along the same curve.
+        totals = vars(model).setdefault("_cumulative_regret", {})
+        self._kind = "own" if self._optimal_value is None else "given"
+        if model.num_timesteps and model._last_obs is not self._last_seen:
+            self._total = totals.get(self._kind, self._total)
+        totals[self._kind] = self._total
         if model._last_obs is not self._last_seen:  # otherwise the last call's episodes are still going on
-            observations = model._last_obs if model.get_vec_normalize_env() is None else model._last_original_obs
+            observations = model._last_original_obs if self._scales("norm_obs") else model._last_obs
             self._episodes = [self._begin(index, observations) for index in range(env.num_envs)]
+            self._states = observations
+            for episode, steps in zip(self._episodes, model._episodes.steps if is_ours else (), strict=False):
+                episode.is_whole = not steps
+
+    def _scales(self, what: str) -> bool:
+        return getattr(self.model.get_vec_normalize_env(), what, False)
 
     def _begin(self, env: int, observations: Any) -> _Episode:
         observation: Any
@@ -130,29 +153,38 @@ class RegretCallback(_EventCallback):
         observations, rewards = self.locals["new_obs"], self.locals["rewards"]
         self._last_seen = observations
         if (normalizer := self.model.get_vec_normalize_env()) is not None:
-            observations, rewards = normalizer.get_original_obs(), normalizer.get_original_reward()
+            observations = normalizer.get_original_obs() if normalizer.norm_obs else observations
+            rewards = normalizer.get_original_reward() if normalizer.norm_reward else rewards
         for env, (episode, reward, done) in enumerate(
-            zip(self._episodes, rewards.tolist(), self.locals["dones"], strict=True)
+            zip(self._episodes, rewards.ravel().tolist(), self.locals["dones"], strict=True)
         ):
             if self._oracle is not None and not self._oracle.explains(reward):
                 self._oracle = None
                 self._warn("saw a reward that is not in the environment's table")
             if self._oracle is not None and episode.length == 0:
-                episode.policy_value = self._oracle.policy_value(env, episode.observation)
+                episode.policy = self._oracle.policy(episode.observation)
+            if episode.policy is not None and episode.policy.ndim == 2:
+                # A learner may change its mind within an episode. What it did is what is scored.
+                episode.policy[self._states["step"][env], self._states["state"][env]] = self.locals["actions"][env]
             episode.total_reward += reward
             episode.length += 1
             if done:
                 # An episode that was under way before this callback came has no known start.
-                if self.locals["infos"][env].get("episode", {}).get("l", episode.length) <= episode.length:
-                    self._finish(episode)
+                if episode.is_whole and self.locals["infos"][env].get("episode", {}).get("l", 0) <= episode.length:
+                    self._finish(env, episode)
                 self._episodes[env] = self._begin(env, observations)
+        self._states = observations
         return True
 
-    def _finish(self, episode: _Episode) -> None:
+    def _finish(self, env: int, episode: _Episode) -> None:
         regret = cumulative = math.nan
         if self._oracle is not None and episode.optimum is not None:
-            regret = episode.optimum - (episode.total_reward if episode.policy_value is None else episode.policy_value)
-            self._total = cumulative = self._total + regret
+            policy = episode.policy
+            earned = (
+                episode.total_reward if policy is None else self._oracle.policy_value(env, episode.observation, policy)
+            )
+            regret = episode.optimum - earned
+            self._total = cumulative = vars(self.model)["_cumulative_regret"][self._kind] = self._total + regret
             self._log({"regret/episode": regret, "regret/cumulative": cumulative}, self.num_timesteps)
         self._keep(
             timestep=self.num_timesteps, regret=regret, cumulative=cumulative, **{"return": episode.total_reward}
@@ -180,6 +212,7 @@ class ReplanningCallback(_EventCallback):
         "check_seconds",
         "anchors",
         "learned_features",
+        "discount",
         "loss",
         "bonus",
     )
@@ -199,6 +232,7 @@ class ReplanningCallback(_EventCallback):
                 "check_seconds": math.nan if report.completeness_gap is None else report.check_seconds,
                 "anchors": report.anchors,
                 "learned_features": int(isinstance(self.locals["self"].features, Learned)),
+                "discount": report.discount,
                 "loss": report.loss,
                 "bonus": report.bonus,
             }

@@ -7,7 +7,7 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from sb3_lifelong.agent.actor import TIE
+from sb3_lifelong.agent.choice import TIE
 from sb3_lifelong.agent.per_task import PerTaskLearner
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.models.learned.plan import LearnedPlan

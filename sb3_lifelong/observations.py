@@ -35,7 +35,8 @@ class ObservationReader:
             task, step = space["task"], space["step"]
             if not isinstance(task, spaces.Box) or len(task.shape) != 1 or not isinstance(step, spaces.Discrete):
                 raise ValueError(
-                    f"A task environment needs task=Box of shape (t,) and step=Discrete(H + 1); got {space}."
+                    f"A task environment needs task=Box of shape (t,) and step=Discrete(H + 1); got {space}. Put "
+                    "wrappers that change observations inside TaskStream."
                 )
             self.task_low, self.task_high = task.low.astype(np.float64), task.high.astype(np.float64)
 

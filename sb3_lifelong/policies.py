@@ -11,7 +11,7 @@ from stable_baselines3.common.utils import get_device
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_lifelong.actions import ActionCodec, require_an_action
-from sb3_lifelong.agent.actor import best_actions
+from sb3_lifelong.agent.choice import best_actions
 from sb3_lifelong.agent.learner import Learner
 from sb3_lifelong.features.anchors import TaskRegion
 from sb3_lifelong.features.encoders import Domain

@@ -10,11 +10,22 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
+from lifelong_envs.inspection import full_name
 from lifelong_envs.oracles import table_optimum
 from lifelong_envs.tabular import every_observation
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.algorithms.environment import attribute, time_limit
+from sb3_lifelong.algorithms.environment import time_limits
+from sb3_lifelong.algorithms.stacks import Stack, above, stacks_of, vec_wrappers
 from sb3_lifelong.observations import is_task_space
+
+_HARMLESS_VEC_WRAPPERS = {
+    f"stable_baselines3.Vec{name}"
+    for name in ("CheckNan", "FrameStack", "Monitor", "Normalize", "TransposeImage", "VideoRecorder")
+}
+
+
+class NoOracleError(Exception):
+    """Its message ends the sentence "RegretCallback has no oracle"."""
 
 
 class Oracle:
@@ -24,9 +35,12 @@ class Oracle:
         """Asked when the episode starts, with its first observation."""
         raise NotImplementedError
 
-    def policy_value(self, env: int, observation: Any) -> float | None:
-        """Asked after the first step, when the plan is made; None if only the return can tell."""
+    def policy(self, observation: Any) -> np.ndarray | None:
+        """The one being played, asked after the first step, when the plan is made. None if only the return can tell."""
         return None
+
+    def policy_value(self, env: int, observation: Any, policy: np.ndarray) -> float:
+        raise NotImplementedError
 
     def explains(self, reward: float) -> bool:
         """False if the environment just paid what this oracle's model cannot."""
@@ -44,8 +58,8 @@ class FunctionOracle(Oracle):
 class TableOracle(Oracle):
     """A toy-text environment's transition table."""
 
-    def __init__(self, tables: list[Any], horizon: int) -> None:
-        self._values = [table_optimum(table, horizon) for table in tables]
+    def __init__(self, tables: list[Any], horizons: list[int]) -> None:
+        self._values = [table_optimum(table, horizon) for table, horizon in zip(tables, horizons, strict=True)]
         outcomes = (outcome for table in tables for row in table.values() for each in row.values() for outcome in each)
         self._rewards = {float(np.float32(outcome[2])) for outcome in outcomes}
 
@@ -73,17 +87,17 @@ class ExactOracle(EnvironmentOracle):
         super().__init__(env)
         self._model = model
 
-    def policy_value(self, env: int, observation: Any) -> float | None:
+    def policy(self, observation: Any) -> np.ndarray | None:
         space: Any = self._env.observation_space
         n_states, horizon = int(space["state"].n), int(space["step"].n) - 1
         questions: Any = every_observation(n_states, horizon, observation["task"])
         if (normalizer := self._model.get_vec_normalize_env()) is not None:
             questions = normalizer.normalize_obs(questions)
         policy = _policy_being_played(self._model, questions)
-        if policy is None:
-            return None
-        table = policy.reshape(horizon, n_states, *policy.shape[1:])
-        return self._env.env_method("policy_value", table, observation["task"], observation["state"], indices=env)[0]
+        return None if policy is None else policy.reshape(horizon, n_states, *policy.shape[1:])
+
+    def policy_value(self, env: int, observation: Any, policy: np.ndarray) -> float:
+        return self._env.env_method("policy_value", policy, observation["task"], observation["state"], indices=env)[0]
 
 
 def _policy_being_played(model: BaseAlgorithm, observations: dict[str, np.ndarray]) -> np.ndarray | None:
@@ -101,14 +115,44 @@ def _policy_being_played(model: BaseAlgorithm, observations: dict[str, np.ndarra
     return None
 
 
-def find_oracle(env: VecEnv, model: BaseAlgorithm) -> Oracle | None:
-    if env.has_attr("exact_model") and env.has_attr("policy_value") and is_task_space(env.observation_space):
-        return ExactOracle(env, model)
-    if env.has_attr("optimal_value") and env.has_attr("set_tasks"):
-        return EnvironmentOracle(env)
-    table, horizon = attribute(env, "P"), time_limit(env) or getattr(model, "horizon", None)
-    # A fickle passenger changes destination outside Taxi's table.
-    is_whole = isinstance(table, dict) and not attribute(env, "fickle_passenger")
-    if is_whole and horizon and getattr(env.observation_space, "n", None) == len(table):
-        return TableOracle(env.get_attr("P"), horizon)
-    return None
+def find_oracle(env: VecEnv, model: BaseAlgorithm) -> Oracle:
+    """An oracle is believed only through wrappers that are known to leave its answer true."""
+    stacks, names = stacks_of(env), [full_name(wrapper) for wrapper in vec_wrappers(env)]
+    has_own = env.has_attr("optimal_value") and env.has_attr("set_tasks")
+    if not has_own and not all(
+        any("P" in layer.has for layer in stack) if stack else env.has_attr("P") for stack in stacks
+    ):
+        raise NoOracleError("for this environment")
+    _trust([name for name in names if name not in _HARMLESS_VEC_WRAPPERS or names.count(name) > 1])
+    if has_own:
+        return _own_oracle(env, model, [above(stack, "optimal_value") for stack in stacks])
+    _trust([layer.name for stack in stacks for layer in above(stack, "P") if not layer.is_transparent])
+    tables, limits = env.get_attr("P"), time_limits(env)
+    is_fickle = env.has_attr("fickle_passenger") and any(env.get_attr("fickle_passenger"))
+    if is_fickle or not all(
+        isinstance(each, dict) and getattr(env.observation_space, "n", None) == len(each) for each in tables
+    ):
+        raise NoOracleError("for this environment")
+    horizon = getattr(model, "horizon", None)
+    for table in (table for table, limit in zip(tables, limits, strict=True) if limit is None):
+        if not horizon or not np.allclose(table_optimum(table, horizon), table_optimum(table, 2 * horizon), atol=1e-4):
+            raise NoOracleError("for episodes with no time limit")
+    return TableOracle(tables, [limit or horizon or 0 for limit in limits])
+
+
+def _own_oracle(env: VecEnv, model: BaseAlgorithm, outside: list[Stack]) -> Oracle:
+    _trust([layer.name for stack in outside for layer in stack if not layer.keeps_optimum])
+    space: Any = env.observation_space
+    counted = int(space["step"].n) - 1 if is_task_space(space) and hasattr(space["step"], "n") else np.inf
+    horizons = env.get_attr("horizon") if env.has_attr("horizon") else [counted] * env.num_envs
+    pairs = zip(outside, horizons, strict=True)
+    _trust([layer.name for stack, horizon in pairs for layer in stack if (layer.time_limit or np.inf) < horizon])
+    is_exact = env.has_attr("exact_model") and env.has_attr("policy_value") and counted < np.inf
+    return ExactOracle(env, model) if is_exact else EnvironmentOracle(env)
+
+
+def _trust(unknown: list[str]) -> None:
+    if unknown:
+        raise NoOracleError(
+            f"that it can trust through {unknown[0].partition('.')[2]}, which may change the best return"
+        )

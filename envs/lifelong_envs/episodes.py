@@ -34,9 +34,18 @@ class TaskEpisodes:
         source = as_source(tasks)
         listed = [row for leaf in leaves(source) if isinstance(leaf, Cycle) for row in leaf.tasks]
         self._listed = [checked_task(row, self.n_objectives) for row in listed]
-        self._source, self._n_drawn = source, 0
+        self._source, self._n_drawn, self._tasks = source, 0, tasks
         # Only a callable reads the whole past, so no other stream lets it grow.
         self._keeps_past = any(isinstance(leaf, Reactive) for leaf in leaves(source))
+
+    @property
+    def tasks(self) -> Tasks:
+        """The stream. Assigning to it is :meth:`set_tasks`."""
+        return self._tasks
+
+    @tasks.setter
+    def tasks(self, tasks: Tasks) -> None:
+        self.set_tasks(tasks)
 
     def set_next_task(self, task: Any) -> None:
         """Fix the next episode's task. Through a VecEnv: ``env_method("set_next_task", task)``."""

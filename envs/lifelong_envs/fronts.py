@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from lifelong_envs.inspection import keeps_rewards
+from lifelong_envs.inspection import keeps_optimum, wrappers
 
 _SAFE_ROUND_TRIP = 18  # steps to collect the gold and the gem without meeting an enemy
 
@@ -38,6 +38,7 @@ _FRONTS: dict[str, Callable[[Any, int], np.ndarray | None]] = {
 def trusted_front(env: gym.Env, horizon: int) -> np.ndarray | None:
     """The undiscounted value vectors ``[n, m]`` of the best policies within ``horizon`` steps, where they are known."""
     kind = type(env.unwrapped)
-    if not kind.__module__.startswith("mo_gymnasium.") or kind.__name__ not in _FRONTS or not keeps_rewards(env):
+    is_known = kind.__module__.startswith("mo_gymnasium.") and kind.__name__ in _FRONTS
+    if not is_known or not all(map(keeps_optimum, wrappers(env))):
         return None
     return _FRONTS[kind.__name__](env.unwrapped, horizon)

@@ -87,19 +87,23 @@ class HouseholdRobot(TabularTaskEnv):
     :param feedback: ``"known"``, ``"vector"`` or ``"scalar"``: what a learner is told about rewards
     """
 
-    metadata: ClassVar[dict[str, Any]] = {"render_modes": ["rgb_array"], "render_fps": 4}  # type: ignore[misc]
+    metadata: ClassVar[dict[str, Any]] = {"render_modes": ["human", "ansi", "rgb_array"], "render_fps": 4}  # type: ignore[misc]
 
     def __init__(
         self, horizon: int = 20, tasks: Tasks | None = None, feedback: str = "vector", render_mode: str | None = None
     ) -> None:
-        if render_mode not in (None, "rgb_array"):
-            raise ValueError(f"render_mode must be None or 'rgb_array', got {render_mode!r}.")
-        self.render_mode = render_mode
+        self._set_render_mode(render_mode)
         starts = np.eye(len(HOMES))[_INDEX[Home(_DOCK, EMPTY, False)]]
         super().__init__(_model(horizon), starts, Chores() if tasks is None else tasks, feedback)
 
+    def _as_text(self) -> str:
+        home, rows = HOMES[self.state], [list(line) for line in LAYOUT]
+        rows[home.cell[0]][home.cell[1]] = "@"
+        held = ("nothing", "a glass", "clothes", "the broom")[home.held]
+        return "\n".join([*map(" ".join, rows), f"{super()._as_text()}, holds {held}{', shards' * home.shards}"])
+
     def render(self) -> Any:
-        return None if self.render_mode is None else _picture(HOMES[self.state], self.task)
+        return _picture(HOMES[self.state], self.task) if self.render_mode == "rgb_array" else super().render()
 
 
 _TILE = 64

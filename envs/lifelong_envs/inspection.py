@@ -4,35 +4,55 @@ from collections.abc import Iterator
 
 import gymnasium as gym
 
-# Wrappers that change neither states nor rewards, by name because some belong to packages that we do not import.
+# By package and name, because we do not import them all. A subclass may do anything, and is not among them.
+_TIME_LIMITS = {"gymnasium.TimeLimit", "rl_zoo3.PatchedTimeLimit"}
 _TRANSPARENT = {
-    "HumanRendering",
-    "MORecordEpisodeStatistics",
-    "Monitor",
-    "OrderEnforcing",
-    "PassiveEnvChecker",
-    "RecordEpisodeStatistics",
-    "RecordVideo",
-    "RenderCollection",
+    *_TIME_LIMITS,
+    "gymnasium.HumanRendering",
+    "gymnasium.OrderEnforcing",
+    "gymnasium.PassiveEnvChecker",
+    "gymnasium.RecordEpisodeStatistics",
+    "gymnasium.RecordVideo",
+    "gymnasium.RenderCollection",
+    "mo_gymnasium.MORecordEpisodeStatistics",
+    "stable_baselines3.Monitor",
+    "lifelong_envs._PayBelowMonitor",
+}
+_LOSSLESS = {
+    "gymnasium.FlattenObservation",
+    "gymnasium.FrameStackObservation",
+    "gymnasium.RescaleObservation",
+    "gymnasium.ReshapeObservation",
+    "gymnasium.TimeAwareObservation",
+    "lifelong_envs.NetworkInput",
 }
 
 
-def _wrappers(env: gym.Env) -> Iterator[gym.Wrapper]:
+def full_name(layer: object) -> str:
+    return f"{type(layer).__module__.partition('.')[0]}.{type(layer).__name__}"
+
+
+def wrappers(env: gym.Env) -> Iterator[gym.Wrapper]:
+    """The outermost first."""
     while isinstance(env, gym.Wrapper):
         yield env
         env = env.env
 
 
-def _is_time_limit(wrapper: gym.Wrapper) -> bool:
-    """By name, because RL Zoo replaces Gymnasium's class with a subclass of its own."""
-    return any(kind.__name__ == "TimeLimit" for kind in type(wrapper).__mro__)
+def is_a(wrapper: gym.Env, name: str) -> bool:
+    return any(kind.__name__ == name for kind in type(wrapper).__mro__)
 
 
 def time_limit(env: gym.Env) -> int | None:
-    return min((w.get_wrapper_attr("_max_episode_steps") for w in _wrappers(env) if _is_time_limit(w)), default=None)
+    """The shortest of all."""
+    return min((w.get_wrapper_attr("_max_episode_steps") for w in wrappers(env) if is_a(w, "TimeLimit")), default=None)
 
 
-def keeps_rewards(env: gym.Env) -> bool:
-    """Whether ``env`` is sure to pay what its innermost environment pays."""
-    others = (w for w in _wrappers(env) if not _is_time_limit(w) and not isinstance(w, gym.ObservationWrapper))
-    return all(type(w).__name__ in _TRANSPARENT for w in others)
+def is_transparent(wrapper: gym.Env) -> bool:
+    """Whether it is known to change nothing but the time limit."""
+    return full_name(wrapper) in _TRANSPARENT
+
+
+def keeps_optimum(wrapper: gym.Env) -> bool:
+    """Whether it is known to change nothing but the time limit and the way in which a state is written."""
+    return is_transparent(wrapper) or full_name(wrapper) in _LOSSLESS

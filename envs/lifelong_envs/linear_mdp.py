@@ -1,6 +1,6 @@
 """A random linear MDP: the paper's setting."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,7 +25,10 @@ class LinearMDP(TabularTaskEnv):
     :param tasks: as for :class:`TaskStream`; a callable may also return an :class:`Assignment`
     :param stationary: whether all steps share one ``μ`` and ``A``
     :param feedback: ``"known"``, ``"vector"`` or ``"scalar"``: what a learner is told about rewards
+    :param render_mode: ``"ansi"`` returns a line of text, and ``"human"`` prints it
     """
+
+    metadata: ClassVar[dict[str, Any]] = {"render_modes": ["human", "ansi"], "render_fps": 4}  # type: ignore[misc]
 
     def __init__(
         self,
@@ -39,7 +42,9 @@ class LinearMDP(TabularTaskEnv):
         stationary: bool = False,
         feedback: str = "known",
         horizon: int | None = None,
+        render_mode: str | None = None,
     ) -> None:
+        self._set_render_mode(render_mode)
         horizon = H if horizon is None else horizon
         for name, size in {"d": d, "m": m, "H": horizon, "n_states": n_states, "n_actions": n_actions}.items():
             if not isinstance(size, int | np.integer) or size < 1:

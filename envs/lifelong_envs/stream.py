@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from lifelong_envs.episodes import TaskEpisodes
 from lifelong_envs.fronts import trusted_front
-from lifelong_envs.inspection import time_limit
+from lifelong_envs.inspection import is_a, time_limit, wrappers
 from lifelong_envs.tasks import Tasks, checked_task
 
 
@@ -56,9 +56,19 @@ class TaskStream(TaskEpisodes, gym.Wrapper, gym.utils.RecordConstructorArgs):  #
         else:
             self.true_front = np.array([checked_task(row, self.n_objectives) for row in np.asarray(pareto_front)])
         # SB3's make_vec_env and RL Zoo put their Monitor on first, and it cannot add up vectors.
-        self._is_monitored = isinstance(env, gym.Wrapper) and type(env).__name__ == "Monitor"
-        if isinstance(env, gym.Wrapper) and self._is_monitored:
-            env.env = _PayBelowMonitor(env.env, self)
+        monitors = [wrapper for wrapper in wrappers(env) if is_a(wrapper, "Monitor")]
+        self._is_monitored = bool(monitors)
+        if monitors:
+            self._lift(monitors)
+
+    def _lift(self, monitors: list[gym.Wrapper]) -> None:
+        """Move them above all that pays a vector, where they see this stream's rewards and its horizon."""
+        for wrapper in list(wrappers(self)):
+            while wrapper not in monitors and wrapper.env in monitors:
+                wrapper.env = wrapper.env.env  # type: ignore[attr-defined]
+        self.env = _PayBelowMonitor(self.env, self)
+        for monitor in reversed(monitors):
+            monitor.env, self.env = self.env, monitor
 
     @property
     def lifelong_spec(self) -> dict[str, Any]:
@@ -86,11 +96,11 @@ class TaskStream(TaskEpisodes, gym.Wrapper, gym.utils.RecordConstructorArgs):  #
     def _pay(
         self, state: Any, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]
     ) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        vector = np.array(reward, dtype=np.float64)
+        vector = np.array(reward, dtype=np.float64).ravel()
         if vector.shape != (self.n_objectives,):
             raise ValueError(
                 f"TaskStream needs a reward vector of length {self.n_objectives}, and the environment paid {reward!r}. "
-                "Remove any wrapper that makes the reward a scalar."
+                "Remove any wrapper that makes the reward a scalar, such as LinearReward."
             )
         return *self._advance(self._flat(state), vector, terminated, truncated), {**info, "vector_reward": vector}
 

@@ -79,6 +79,19 @@ class TabularTaskEnv(TaskEpisodes, gym.Env):  # type: ignore[misc]
         task, state = self._or_current(task, state)
         return float(self.exact_model.policy_values(np.asarray(policy), task)[state])
 
+    def _set_render_mode(self, render_mode: str | None) -> None:
+        if render_mode is not None and render_mode not in (modes := self.metadata["render_modes"]):
+            raise ValueError(f"render_mode must be None or one of {modes}, got {render_mode!r}.")
+        self.render_mode = render_mode
+
+    def _as_text(self) -> str:
+        return f"step {self._step}, state {self.state}, task {self.task.round(2)}"
+
+    def render(self) -> Any:
+        if self.render_mode == "human":
+            print(self._as_text())
+        return self._as_text() if self.render_mode == "ansi" else None
+
     def _or_current(self, task: ArrayLike | None, state: int | None) -> tuple[np.ndarray, int]:
         weights = self.task if task is None else checked_task(task, self.n_objectives)
         return weights, self._start_state if state is None else state

@@ -6,20 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from sb3_lifelong.agent.choice import best_actions
 from sb3_lifelong.agent.options import OptionRunner
 from sb3_lifelong.features.states import StateCodec
 from sb3_lifelong.models.base import Plan, Scores
 from sb3_lifelong.models.transitions import ObservationBatch
-
-TIE = 1e-10  # values this close, relative to their size, are equal but for rounding
-
-
-def best_actions(q: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
-    """The first of the best valid actions in each row, ``[B, A]``. Every action played or predicted is chosen here."""
-    if valid is not None:
-        q = np.where(valid, q, -np.inf)
-    best = np.maximum.reduce(q, 1, keepdims=True) if len(q) > 1 else max(q.tolist()[0])
-    return (q >= best - TIE * abs(best)).argmax(1)
 
 
 class Actor:
@@ -54,7 +45,8 @@ class Actor:
         """
         scores = self.plan.scores(batch, True)
         if self.plan.options is not None:
-            scores = Scores(options.preferences(self.plan.options, scores, batch.steps))
+            self.growth_bound = math.inf
+            return options.act(self.plan.options, scores, batch)
         actions = best_actions(scores.q, batch.masks)
         if scores.penalties is not None:
             # One environment after another, so that those in the same state try different actions.

@@ -16,7 +16,6 @@ from stable_baselines3.common.base_class import BaseAlgorithm, maybe_make_env
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
-from stable_baselines3.common.utils import check_for_correct_spaces
 from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage
 
 from sb3_lifelong.agent.learner import Learner, PlanningEvent
@@ -161,6 +160,7 @@ class LifelongAlgorithm(BaseAlgorithm):
     @staticmethod
     def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
         """As SB3 does, except that images stay as the environment gave them."""
+        environment.check_before_wrapping(env)
         wrapped = BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
         if isinstance(wrapped, VecTransposeImage) and wrapped is not env:
             wrapped = wrapped.venv
@@ -345,7 +345,7 @@ class LifelongAlgorithm(BaseAlgorithm):
         require_solver(self.policy.settings.solver)
         if reset_num_timesteps or self._last_obs is None:
             self._last_obs = None
-            self._episodes = Episodes(np.zeros(self.n_envs, np.int64), list(range(self.n_envs)))
+            self._episodes = Episodes(np.zeros(self.n_envs, np.int64), list(range(self.n_envs)), np.zeros(self.n_envs))
         total, callback = super()._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
@@ -371,7 +371,8 @@ class LifelongAlgorithm(BaseAlgorithm):
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
         wrapped = self._wrap_env(env, self.verbose)
-        check_for_correct_spaces(wrapped, self.observation_space, self.action_space)
+        environment.check_spaces(wrapped, self.observation_space, self.action_space)
+        self.observation_space, self.action_space = wrapped.observation_space, wrapped.action_space
         force_reset |= wrapped.num_envs != self.n_envs
         self.n_envs = wrapped.num_envs
         super().set_env(wrapped, force_reset)
@@ -401,6 +402,7 @@ class LifelongAlgorithm(BaseAlgorithm):
             "_scaling": self.policy.scaling,
             "_steps": self._episodes.steps,
             "_unbegun": self._episodes.unbegun,
+            "_returns": self._episodes.returns,
         }
         left_out = [name for name in excluded if getattr(self, name, None) is not None]
         persistence.write_model(path, self.planner_class.name, attributes, left_out, self.get_parameters())
@@ -427,7 +429,8 @@ class LifelongAlgorithm(BaseAlgorithm):
         replacements = {**(custom_objects or {}), **changes}
         attributes, parameters = persistence.read_model(path, cls.planner_class.name, replacements, print_system_info)
         scaling, saved_env = attributes.pop("_scaling"), attributes.pop("env", None)
-        attributes["_episodes"] = Episodes(attributes.pop("_steps"), attributes.pop("_unbegun"))
+        steps = attributes.pop("_steps")
+        attributes["_episodes"] = Episodes(steps, attributes.pop("_unbegun"), attributes.pop("_returns", 0.0 * steps))
         model = cls(attributes["policy_class"], None, device=device, _init_setup_model=False)
         model.__dict__.update({**attributes, **changes})
         model._setup_model()

@@ -1,14 +1,17 @@
 """What an environment declares, and which environments are refused."""
 
+import warnings
 from typing import Any
 
 import gymnasium as gym
 from gymnasium import spaces
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.utils import check_for_correct_spaces
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from lifelong_envs.inspection import keeps_rewards
 from sb3_lifelong.actions import ActionCodec
-from sb3_lifelong.observations import is_task_space
+from sb3_lifelong.algorithms.stacks import above, stacks_of, vec_wrappers
+from sb3_lifelong.errors import LifelongWarning
+from sb3_lifelong.observations import ObservationReader, is_task_space
 
 DECLARABLE = (
     "horizon",
@@ -25,7 +28,8 @@ _ABOUT_TASK_FEATURES = ("task_features", "joint_features", "anchor_tasks", "span
 _ANCHOR_BUDGET = 256
 VECTOR_REWARD = (
     "The environment pays a reward vector. Wrap it in lifelong_envs.TaskStream, which gives each episode a task and "
-    'pays task @ reward: TaskStream(env, tasks="uniform", horizon=...).'
+    'pays task @ reward: TaskStream(env, tasks="uniform", horizon=...). For one fixed weighting, apply LinearReward '
+    "before any Monitor, which cannot add up vectors: make_vec_env(lambda: LinearReward(mo_gymnasium.make(id)))."
 )
 
 
@@ -34,32 +38,88 @@ def attribute(env: VecEnv, name: str) -> Any:
     return env.get_attr(name, 0)[0] if env.has_attr(name) else None
 
 
-def time_limit(env: VecEnv) -> int | None:
-    """The steps after which an episode is sure to be over."""
+def time_limits(env: VecEnv) -> list[int | None]:
+    """For each environment, the steps after which an episode is sure to be over."""
     space: Any = env.observation_space
-    if is_task_space(space) and isinstance(space["step"], spaces.Discrete):
-        return int(space["step"].n) - 1
-    limits = [attribute(env, "_max_episode_steps"), getattr(attribute(env, "spec"), "max_episode_steps", None)]
-    return min((limit for limit in limits if limit), default=None)
+    counted = int(space["step"].n) - 1 if is_task_space(space) and isinstance(space["step"], spaces.Discrete) else None
+    limits = [[counted, *(layer.time_limit for layer in stack)] for stack in stacks_of(env)]
+    if not all(any(each) for each in limits):  # an environment may count its own steps
+        own = attribute(env, "_max_episode_steps") or (attribute(env, "horizon") if env.has_attr("set_tasks") else None)
+        limits = [each if any(each) else [own] for each in limits]
+    return [min((int(limit) for limit in each if limit), default=None) for each in limits]
+
+
+def time_limit(env: VecEnv) -> int | None:
+    """The steps after which an episode of any of the environments is sure to be over."""
+    limits = time_limits(env)
+    return None if None in limits else max(limit or 0 for limit in limits)
+
+
+def check_before_wrapping(env: Any) -> None:
+    """What SB3 would refuse with an error that names no remedy."""
+    if isinstance(env, gym.vector.VectorEnv):
+        raise ValueError(
+            f"{type(env).__name__} is one of Gymnasium's vector environments, and SB3 needs a VecEnv of its own: use "
+            "stable_baselines3.common.env_util.make_vec_env(id, n_envs), with wrapper_class=TaskStream for tasks."
+        )
+    if isinstance(env, gym.Env):
+        ObservationReader(env.observation_space)
 
 
 def check_supported(env: VecEnv) -> None:
     ActionCodec(env.action_space)
-    inner = env.unwrapped
-    if isinstance(inner, DummyVecEnv) and _pays_vector(inner.envs[0]):
+    layers = [
+        layer
+        for stack in stacks_of(env)
+        for layer in stack[:1] + tuple(each for each in stack if "Monitor" in each.name)
+    ]
+    if any(layer.pays_vector for layer in layers):
         raise ValueError(VECTOR_REWARD)
-    normalizer = unwrap_vec_normalize(env)
-    if normalizer is not None and normalizer.norm_obs and normalizer.venv.observation_space != env.observation_space:
+    normalizers = [wrapper for wrapper in vec_wrappers(env) if isinstance(wrapper, VecNormalize)]
+    if any(inner.norm_obs or inner.norm_reward for inner in normalizers[1:]):
+        raise ValueError("There are two VecNormalize wrappers, and only one can be undone: remove the other.")
+    if normalizers and normalizers[0].norm_obs and normalizers[0].venv.observation_space != env.observation_space:
         raise ValueError(
             "VecNormalize's moving statistics change what a stored state means, and here the original observations "
             "cannot be recovered. Make VecNormalize the outermost wrapper, or pass it norm_obs=False."
         )
 
 
-def _pays_vector(env: gym.Env) -> bool:
-    space = getattr(env.unwrapped, "reward_space", None)
-    is_vector = isinstance(space, spaces.Box) and space.low.size > 1
-    return is_vector and keeps_rewards(env) and not is_task_space(env.observation_space)
+def warn_of_wrappers(env: VecEnv, uses_declared_reward: bool) -> None:
+    stack = stacks_of(env)[0]
+    if any(layer.name == "gymnasium.NormalizeObservation" for layer in stack) and attribute(env, "update_running_mean"):
+        warnings.warn(
+            "NormalizeObservation's moving statistics change what a stored state means, which may stop learning. "
+            "Remove it: these algorithms take their scales from the data.",
+            LifelongWarning,
+            stacklevel=3,
+        )
+    if uses_declared_reward and (
+        changing := [layer.name for layer in above(stack, "lifelong_spec") if layer.changes_problem]
+    ):
+        warnings.warn(
+            f"The environment declares its reward_fn, and that is what is played for, whatever {changing[0]} does "
+            "to the rewards, states or actions. Remove the wrapper, or pass a reward_fn= that includes it.",
+            LifelongWarning,
+            stacklevel=3,
+        )
+
+
+def check_spaces(env: VecEnv, observation_space: spaces.Space, action_space: spaces.Space) -> None:
+    """A ``Discrete``'s dtype changes nothing that is learned, and format 1 did not save it."""
+    if (_untyped(env.observation_space), _untyped(env.action_space)) != (
+        _untyped(observation_space),
+        _untyped(action_space),
+    ):
+        check_for_correct_spaces(env, observation_space, action_space)
+
+
+def _untyped(space: Any) -> Any:
+    if isinstance(space, spaces.Dict):
+        return {key: _untyped(part) for key, part in space.items()}
+    if isinstance(space, spaces.Tuple):
+        return [_untyped(part) for part in space]
+    return spaces.Discrete(int(space.n), start=int(space.start)) if isinstance(space, spaces.Discrete) else space
 
 
 def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:
@@ -75,6 +135,7 @@ def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:
         declared = {name: value for name, value in declared.items() if name not in _ABOUT_TASK_FEATURES}
     declared.setdefault("horizon", time_limit(env))
     merged = {**values, **{name: value for name, value in declared.items() if values[name] is None}}
+    warn_of_wrappers(env, values["reward_fn"] is None and merged["reward_fn"] is not None)
     if merged["horizon"] is None:
         raise ValueError(
             "The environment has no time limit to take as the horizon: pass horizon=, the steps to plan for."

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
+from lifelong_envs.inspection import full_name
 from sb3_lifelong.actions import ActionCodec, require_an_action
 from sb3_lifelong.agent.learner import Learner, PlanningEvent
 from sb3_lifelong.algorithms.environment import VECTOR_REWARD
+from sb3_lifelong.algorithms.stacks import stacks_of, vec_wrappers
 from sb3_lifelong.models.transitions import ObservationBatch, Transitions
 from sb3_lifelong.observations import ObservationReader, all_finite, scaling_of
 
@@ -19,10 +21,12 @@ class Episodes:
 
     :param steps: those played in each environment's
     :param unbegun: the environments whose episode the learner has yet to be told of
+    :param returns: so far, where no ``Monitor`` adds them up
     """
 
     steps: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     unbegun: list[int] = field(default_factory=list)
+    returns: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 class Outcome(NamedTuple):
@@ -56,6 +60,11 @@ class Rollout:
         self._env, self._normalizer, self._reader, self._episodes = env, normalizer, reader, episodes
         self._actions, self._has_masks = actions, env.has_attr("action_masks")
         self._envs, self._no_masks = np.arange(env.num_envs), np.zeros((env.num_envs, actions.n), dtype=bool)
+        stacks = stacks_of(env)
+        names = {*(layer.name for layer in stacks[0]), *map(full_name, vec_wrappers(env))}
+        self._adds_up = "stable_baselines3.VecMonitor" not in names and "stable_baselines3.Monitor" not in names
+        self._adds_up &= reader.has_tasks and any("RecordEpisodeStatistics" in name for name in names)
+        self._may_overwrite = np.array([not stack for stack in stacks]) if not all(stacks) else None
         self._now = self._read(observation, episodes.steps)
         episodes.steps = self._now.steps
         self._is_overdue = True  # a step can be past the horizon only while this holds
@@ -101,10 +110,9 @@ class Rollout:
             if any(words in str(error) for words in ("arrays can be converted", "element with a sequence")):
                 raise ValueError(VECTOR_REWARD) from error
             raise
-        original: Any = new_obs
-        paid = rewards
-        if self._normalizer is not None:
-            original, paid = self._normalizer.get_original_obs(), self._normalizer.get_original_reward()
+        normalizer = self._normalizer
+        original = normalizer.get_original_obs() if normalizer is not None and normalizer.norm_obs else new_obs
+        paid = normalizer.get_original_reward() if normalizer is not None and normalizer.norm_reward else rewards
         counted = None if self._reader.has_tasks else (self._now.steps + 1) * ~dones
         following, paid = self._read(original, counted), _checked_rewards(paid)
         next_rows, terminated = self._endings(following.rows, dones, infos)
@@ -115,11 +123,25 @@ class Rollout:
         transitions = Transitions(
             now.rows, now.tasks, now.steps, choices, paid, vectors, next_rows, terminated, masks, next_masks, self._envs
         )
+        if self._may_overwrite is not None:
+            # An environment that could not be tidied may have reset the very array that was its last observation.
+            is_suspect = self._may_overwrite & dones & ~terminated & (next_rows == following.rows).all(1)
+            transitions = transitions.select(~is_suspect)
+        if self._adds_up:
+            self._add_up(paid, dones, infos)
         return Outcome(actions, new_obs, rewards, dones, infos, original, transitions, following)
+
+    def _add_up(self, paid: np.ndarray, dones: np.ndarray, infos: list[dict[str, Any]]) -> None:
+        """The statistics of a wrapper inside ``TaskStream`` are of vectors, and miss the episodes that it truncates."""
+        returns = self._episodes.returns + paid
+        for env in dones.nonzero()[0].tolist():
+            infos[env]["episode"] = {"r": float(returns[env]), "l": int(self._now.steps[env]) + 1}
+        self._episodes.returns = returns * ~dones
 
     def store(self, learner: Learner, outcome: Outcome) -> int:
         """Hand a step to the learner, and move the episodes on. Returns how many of them ended."""
-        learner.observe(outcome.transitions)
+        if len(outcome.transitions.steps):
+            learner.observe(outcome.transitions)
         self._now, horizon, ended = outcome.following, learner.problem.horizon, outcome.dones.nonzero()[0].tolist()
         self._episodes.steps, self._episodes.unbegun = self._now.steps, ended
         steps = self._now.steps.tolist()
@@ -159,9 +181,9 @@ class Rollout:
 
 
 def _checked_rewards(rewards: np.ndarray) -> np.ndarray:
-    if rewards.ndim != 1:
+    if rewards.size != len(rewards):
         raise ValueError(VECTOR_REWARD)
-    rewards = rewards.astype(np.float64)
+    rewards = rewards.astype(np.float64).ravel()
     if not all_finite(rewards):
         raise ValueError(f"A reward is NaN or infinite ({rewards}): fix the environment, or clip its rewards.")
     return rewards

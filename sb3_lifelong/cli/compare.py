@@ -18,6 +18,7 @@ from sb3_lifelong.cli.sweep import ALGORITHMS, BASELINE_ARGUMENTS, Sweep
 from sb3_lifelong.cli.usage import UsageError, choose, require
 
 if TYPE_CHECKING:
+    from sb3_lifelong.cli.executors import Executor
     from sb3_lifelong.cli.folder import Folder
     from sb3_lifelong.cli.worker import Run
 
@@ -38,7 +39,8 @@ def _assignment(text: str) -> tuple[str, Any]:
     # JSON reads true and false, which would otherwise both be strings, and so both be true.
     for read in (json.loads, ast.literal_eval):
         with contextlib.suppress(ValueError, SyntaxError, TypeError):
-            return name, json.loads(json.dumps(read(value)))
+            json.dumps(result := read(value))  # settings.json must be able to hold it
+            return name, result
     return name, value
 
 
@@ -108,13 +110,11 @@ def _rehearse(sweep: Sweep) -> None:
         raise UsageError(f"{subject}: {error}") from error
 
 
-def _run_all(sweep: Sweep, runs: list["Run"], folder: "Folder", n_jobs: int) -> None:
-    from sb3_lifelong.cli.executors import outcomes
-
+def _run_all(sweep: Sweep, runs: list["Run"], folder: "Folder", outcomes: "Executor") -> None:
     columns = progress.SpinnerColumn(), progress.BarColumn(), progress.MofNCompleteColumn(), "runs"
     with progress.Progress(*columns, progress.TimeElapsedColumn()) as bar:
         task = bar.add_task("", total=len(runs))
-        for number, outcome in enumerate(outcomes(sweep, runs, n_jobs), 1):
+        for number, outcome in enumerate(outcomes(sweep, runs), 1):
             folder.store(outcome)
             verdict = "done" if outcome.error is None else f"FAILED: {outcome.error.strip().splitlines()[-1]}"
             print(f"[{number}/{len(runs)}] {outcome.run} {verdict}", flush=True)
@@ -126,7 +126,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.scheduler is not None:
         require("cluster")
     require("compare")
-    from sb3_lifelong.cli.executors import backend
+    from sb3_lifelong.cli.executors import executor
     from sb3_lifelong.cli.folder import Folder
     from sb3_lifelong.cli.report import write_report
     from sb3_lifelong.cli.worker import Run
@@ -137,12 +137,12 @@ def run(arguments: argparse.Namespace) -> int:
     names = sorted(sweep.arguments, key=lambda name: name not in BASELINE_ARGUMENTS)
     runs = [Run(name, seed) for name in names for seed in range(arguments.seeds)]
     try:
-        with backend(arguments.scheduler):
+        with executor(arguments.scheduler, arguments.jobs) as outcomes:
             folder.claim(sweep, runs)
             to_do = [run for run in runs if not folder.has(run)]
             print(f"{sweep.env}: {len(to_do)} runs to do, {len(runs) - len(to_do)} already finished.", flush=True)
             if to_do:
-                _run_all(sweep, to_do, folder, -1 if arguments.scheduler else arguments.jobs)
+                _run_all(sweep, to_do, folder, outcomes)
     except KeyboardInterrupt:
         print(f"Interrupted. Finished runs are kept in {folder.path}; the same command resumes.", file=sys.stderr)
         return 130

@@ -43,7 +43,7 @@ class Encoder(ABC):
     is_smooth = True
     """Whether the map may be given an average of states, which the environment itself never gave."""
     calibration_steps = 0
-    """How many steps the map keeps adapting for, through :meth:`calibrate`."""
+    """How many steps the map keeps adapting for, through :meth:`calibrate`. That may change it."""
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
@@ -59,9 +59,13 @@ class Encoder(ABC):
         """Raise now if the features of these states would be refused when planning."""
         return None
 
-    def calibrate(self, rows: np.ndarray) -> None:
-        """Fit the map to the states seen. All that was learned with the old map must be learned again."""
+    def calibrate(self, rows: np.ndarray) -> bool:
+        """Fit the map to the states seen. If it has changed, all that was learned must be learned again."""
         raise NotImplementedError
+
+    def covers(self, rows: np.ndarray) -> bool:
+        """Whether the map tells these states apart from others."""
+        return True
 
     @property
     def dimension(self) -> int:
@@ -111,7 +115,18 @@ class OneHotEncoder(Encoder):
         self.index.reset(state["rows"].cpu().numpy())
 
 
+def _is_loose(span: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Whether each coordinate's states keep to a small part of ``span``. The more there are, the less it takes."""
+    most_times = 3 if len(rows) >= 2000 else 8 if len(rows) >= 1000 else 100 if len(rows) >= 200 else math.inf
+    seen = np.ptp(rows.astype(np.float64), axis=0)
+    return (seen > 0) & (span / most_times > seen)
+
+
 class RadialBasisEncoder(Encoder):
+    """The grid lies on the declared bounds, unless the states keep to a small part of them or leave them."""
+
+    calibration_steps = 2000
+
     def __init__(self, domain: Domain, per_dimension: int, width: float) -> None:
         super().__init__(domain)
         codec = domain.codec
@@ -128,6 +143,30 @@ class RadialBasisEncoder(Encoder):
             x = (x[:, :, None] * factor[:, None, :]).flatten(1)
         # Far tails would underflow to subnormal numbers in products, which are very slow.
         return PerActionFeatures(th.threshold(x, 1e-30, 0.0), self.n_blocks)
+
+    def _is_outside(self, rows: np.ndarray, margin: float) -> np.ndarray:
+        return abs((rows - self._low) / self._span - 0.5) > 0.5 + margin
+
+    def covers(self, rows: np.ndarray) -> bool:
+        return bool(self._is_outside(rows, 0.1).any(1).mean() < 0.2)
+
+    def calibrate(self, rows: np.ndarray) -> bool:
+        low, high = rows.min(0).astype(np.float64), rows.max(0).astype(np.float64)
+        moves = _is_loose(self._span, rows) | self._is_outside(rows, 0.02).any(0)
+        seen = np.where(high > low, high - low, self._span)
+        self._place(np.where(moves, low - seen / 4, self._low), np.where(moves, 1.5 * seen, self._span))
+        return bool(moves.any())
+
+    def _place(self, low: np.ndarray, span: np.ndarray) -> None:
+        if not (np.array_equal(low, self._low) and np.array_equal(span, self._span)):
+            self._low, self._span, self.calibration_steps = low, span, 50_000  # the states may yet leave it
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"low": self._low, "span": self._span}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state:
+            self._place(state["low"].cpu().numpy(), state["span"].cpu().numpy())
 
 
 class RandomFourierEncoder(Encoder):
@@ -147,12 +186,13 @@ class RandomFourierEncoder(Encoder):
         angles = th.addmm(self.phases, self.domain.tensor(rows) / self.scale, self.frequencies)
         return PerActionFeatures(angles.cos_().mul_(math.sqrt(2 / self.block_size)), self.n_blocks)
 
-    def calibrate(self, rows: np.ndarray) -> None:
+    def calibrate(self, rows: np.ndarray) -> bool:
         codec = self.domain.codec
         span = np.where(codec.high - codec.low < NO_BOUND, codec.high - codec.low, 0.0)
         # A coordinate that has hardly moved yet may still cross its declared range later.
-        scale = np.maximum(rows.std(0, dtype=np.float64), span / 16)
+        scale = np.maximum(rows.std(0, dtype=np.float64), np.where(_is_loose(span / 2, rows), 0.0, span / 16))
         self.scale = self.domain.tensor(np.where(scale > 0, scale, 1.0))
+        return True
 
     def state_dict(self) -> dict[str, Any]:
         return {"frequencies": self.frequencies, "phases": self.phases, "scale": self.scale}

@@ -30,6 +30,8 @@ class OneHot(FeatureMap):
 class RadialBasis(FeatureMap):
     """Normalised Gaussians on a grid over a bounded ``Box``, one copy per action.
 
+    If the states keep to a small part of the bounds, or leave them, the grid moves to where they are.
+
     :param per_dimension: centres along each coordinate
     :param width: each Gaussian's deviation, in grid spacings
     """

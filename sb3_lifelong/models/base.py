@@ -33,10 +33,12 @@ class Options(NamedTuple):
 
     :param random_rate: the chance, at each step, of starting to hold a random action
     :param explorer_share: of all steps, those that the explorer plays
+    :param repeat_penalties: what each repeat of an action in a state takes off ``q``, and off the explorer's values
     """
 
     random_rate: float
     explorer_share: float
+    repeat_penalties: tuple[float, float]
     horizon: int
 
 
@@ -95,7 +97,7 @@ class Report:
 
     :param residual: the largest distillation residual over the steps
     :param completeness_gap: set on the calls that checked it, at the cost of ``check_seconds``
-    :param loss: of a network's fit, and ``bonus`` the mean width ``‖φ‖`` on its data
+    :param loss: of a network's fit, with its ``discount``, and ``bonus`` the mean width ``‖φ‖`` on its data
     """
 
     tasks_solved: int
@@ -104,6 +106,7 @@ class Report:
     completeness_gap: float | None = None
     check_seconds: float = 0.0
     anchors: float = math.nan
+    discount: float = math.nan
     loss: float = math.nan
     bonus: float = math.nan
 

@@ -44,7 +44,9 @@ class ValueIteration(Planner):
             return self.problem.domain.tensor(np.zeros((len(fit.backup(step).point_ids), n_columns)))
         terms = fit.terms_after(step, tasks, modes)
         q = self._q(terms, step + 1, following.weights, following.radius)
-        floor, cap = (None, None) if fit.is_exact else self.rule.value_range(step + 1, fit.estimates.bounds, self.has_floor)
+        floor, cap = (
+            (None, None) if fit.is_exact else self.rule.value_range(step + 1, fit.estimates.bounds, self.has_floor)
+        )
         return equations.state_values(q, floor, cap, terms.valid).flatten(1).mul_(self.rule.discount)
 
     @staticmethod

@@ -57,9 +57,12 @@ class Fitting:
         )
         self._device, gamma = problem.domain.device, problem.settings.gamma
         self._has_log = bool(library.least_support > 0)
-        self._discounts = library.task_weights.new_full(
-            (len(library.task_weights), 1), recipe.discount if gamma == 1 else gamma
+        is_played = buffer.columns["is_played"][: len(buffer)]
+        share_rewarded = np.count_nonzero(buffer.columns["rewards"][: len(buffer)][is_played]) / max(1, is_played.sum())
+        self.discount = (
+            gamma if gamma < 1 else recipe.longest_discount if library.horizon else recipe.discount(share_rewarded)
         )
+        self._discounts = library.task_weights.new_full((len(library.task_weights), 1), self.discount)
         self._discounts[-1] = recipe.explorer_discount
 
     def _column(self, name: str, positions: np.ndarray) -> th.Tensor:
@@ -215,4 +218,5 @@ class Fitting:
         library.network.rescale(scale)
         weight = self._problem.settings.beta_constant * self._recipe.bonus_weight(self._buffer.n_transitions)
         library.bonus_weight.copy_(weight * scale[:-1].mean() / scale[-1].clamp(min=1e-3))
+        library.transfer_penalty.copy_(self._recipe.transfer_penalty * scale[:-1].mean())
         return returns / scale

@@ -118,8 +118,10 @@ class LearnedModel(ValueModel):
         _follow_stream(library.task_weights[len(self.problem.basis.anchors) : -1], self.problem.task_weights(tasks))
         rng = np.random.default_rng(context.seed)
         with _seeded(int(rng.integers(2**31))), th.inference_mode(False), th.enable_grad():
-            loss, width = self._fit(library, last.n_samples, rng)
-        if not (math.isfinite(loss) and all(tensor.isfinite().all() for tensor in library.state_dict().values())):
+            report = self._fit(library, last.n_samples, rng)
+        if not (
+            math.isfinite(report.loss) and all(tensor.isfinite().all() for tensor in library.state_dict().values())
+        ):
             self.problem.reporter.warn(
                 "fit",
                 "Fitting the network gave NaN or infinity, so the last good plan is kept, and the next call tries "
@@ -129,10 +131,9 @@ class LearnedModel(ValueModel):
             self.network.load_state_dict(library.network.state_dict())
             self._optimizer = self._new_optimizer()
             return last, Report(n_tasks, converged=False)
-        return self._plan_of(library, self.n_samples), Report(n_tasks, loss=loss, bonus=width)
+        return self._plan_of(library, self.n_samples), report
 
-    def _fit(self, library: Library, n_fitted: int, rng: np.random.Generator) -> tuple[float, float]:
-        """Returns the last sweep's loss, and the mean width of the bonus."""
+    def _fit(self, library: Library, n_fitted: int, rng: np.random.Generator) -> Report:
         recipe, problem = self._recipe, self.problem
         largest_reward = self.reward_range.largest_paid if self.rewards.needs_psi else None
         fitting = Fitting(problem, recipe, self.buffer, library, self._optimizer, self.network, largest_reward, rng)
@@ -146,7 +147,7 @@ class LearnedModel(ValueModel):
             problem.reporter.progress(sweep / n_sweeps)
             if not math.isfinite(loss := fitting.sweep()):
                 break
-        return loss, width
+        return Report(len(library.task_weights) - 1, discount=fitting.discount, loss=loss, bonus=width)
 
     def _plan_of(self, library: Library, n_samples: int) -> LearnedPlan:
         return LearnedPlan(self.problem, self._recipe, library, n_samples)

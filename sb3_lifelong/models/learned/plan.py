@@ -25,6 +25,7 @@ class Library(nn.Module):
 
     task_weights: th.Tensor
     bonus_weight: th.Tensor
+    transfer_penalty: th.Tensor
     least_support: th.Tensor
     """The least probability of an action in the data, over the likeliest one's, for it to be played for return."""
 
@@ -35,6 +36,7 @@ class Library(nn.Module):
         self.network, self.bonus, self.horizon = network, bonus, horizon
         self.register_buffer("task_weights", task_weights)
         self.register_buffer("bonus_weight", th.zeros(()))
+        self.register_buffer("transfer_penalty", th.zeros(()))
         self.register_buffer("least_support", th.zeros(()))
 
     def clock(self, steps: th.Tensor) -> th.Tensor:
@@ -51,8 +53,17 @@ class Library(nn.Module):
         return (logits > -math.inf) & (logits - logits.amax(1, keepdim=True) >= self.least_support.log())
 
     def improved(self, successors: th.Tensor, weights: th.Tensor) -> th.Tensor:
-        """Generalised policy improvement: ``max_j w · Ψ_j``, from ``[B, A, J, m + 1]`` and ``[B, m + 1]``."""
-        return (successors[:, :, :-1] * weights[:, None, None]).sum(3).amax(2)
+        """Generalised policy improvement: ``max_j w · Ψ_j``, from ``[B, A, J, m + 1]`` and ``[B, m + 1]``.
+
+        The largest of many estimates is too large, most of all for policies that were fitted for other tasks and so to
+        other states. Each therefore loses a little for its distance from the task.
+        """
+        q = (successors[:, :, :-1] * weights[:, None, None]).sum(3)
+        if q.shape[2] == 1:
+            return q[:, :, 0]
+        tasks = weights[:, None, :-1]
+        distances = (tasks - tasks.abs().sum(2, keepdim=True) * self.task_weights[:-1]).abs().sum(2)
+        return (q - ((distances - distances.amin(1, keepdim=True)) * self.transfer_penalty)[:, None]).amax(2)
 
     def forward(self, rows: th.Tensor, weights: th.Tensor, steps: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
         """``Q`` with no bonus, ``[B, A]``. An action that the data does not support is below all that it does."""
@@ -70,7 +81,8 @@ class LearnedPlan(Plan):
     def __init__(self, problem: Problem, recipe: Recipe, library: Library, n_samples: int) -> None:
         self._problem, self._recipe, self.library, self.n_samples = problem, recipe, library, n_samples
         self._bonus_weight = float(library.bonus_weight)
-        self.options = recipe.options(n_samples, problem.horizon)
+        scale = library.network.scale
+        self.options = recipe.options(n_samples, problem.horizon, (float(scale[:-1].mean()), float(scale[-1])))
 
     def spacing(self, n_steps: int, met_untried: bool) -> float:
         growth = self._recipe.growth**self._problem.settings.replan_threshold - 1

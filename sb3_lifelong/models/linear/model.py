@@ -7,6 +7,7 @@ import torch as th
 
 from sb3_lifelong.equations import Sizes, most_log_det
 from sb3_lifelong.errors import BadOutputError
+from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.interrupts import uninterrupted
 from sb3_lifelong.models.base import Plan, PlanningContext, Report, ValueModel
 from sb3_lifelong.models.linear.experience import Encoded, Experience
@@ -18,6 +19,9 @@ from sb3_lifelong.models.linear.setup import LinearSetup
 from sb3_lifelong.models.linear.tables import make_plan
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import Transitions
+
+_RELEARNING_BATCH = 4096
+_MOST_UNREPEATED = 5000  # states
 
 
 class LinearModel(ValueModel):
@@ -70,6 +74,7 @@ class LinearModel(ValueModel):
             self._commit(self._encode_what_is_sound(transitions))
             raise
         self._check_rewards(transitions)
+        self._check_features(transitions)
 
     def _without_clock_endings(self, transitions: Transitions) -> Transitions:
         """Some environments report their time limit as a termination. Pooled with the other steps, that would look
@@ -114,11 +119,29 @@ class LinearModel(ValueModel):
             return
         encoder, transitions = self.setup.encoder, Transitions.join(self._early)
         with uninterrupted:
-            encoder.calibrate(transitions.states)
-            self._restart()
+            has_changed = encoder.calibrate(transitions.states)
             self._is_calibrating = len(transitions.steps) < encoder.calibration_steps
-            self._early = []
-            self._commit([self.experience.encode(transitions)])
+            self._early = [transitions] if self._is_calibrating and not has_changed else []
+            if has_changed:
+                self._restart()
+                starts = range(0, len(transitions.steps), _RELEARNING_BATCH)
+                for batch in (transitions.select(slice(start, start + _RELEARNING_BATCH)) for start in starts):
+                    self._commit([self.experience.encode(batch)])
+
+    def _check_features(self, transitions: Transitions) -> None:
+        encoder, warn = self.setup.encoder, self.problem.reporter.warn
+        if not self._is_calibrating and not encoder.covers(transitions.states):
+            warn(
+                "bounds",
+                "States lie outside the grid of RadialBasis, which can no longer move, so they cannot be told apart. "
+                "Declare bounds that hold them all, or use UCBlvdGPI with features=Learned().",
+            )
+        if isinstance(encoder, OneHotEncoder) and len(encoder.index) > max(_MOST_UNREPEATED, 0.9 * self.n_samples):
+            warn(
+                "repeats",
+                f"{len(encoder.index):,} states were met and hardly any twice, so a table learns nothing from them. "
+                "Use UCBlvdGPI with features=Learned(), or pass features= that generalise, such as RandomFourier().",
+            )
 
     def fit(self, total_steps: int = 1) -> Fit:
         setup, settings = self.setup, self.settings
