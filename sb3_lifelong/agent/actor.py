@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from sb3_lifelong.agent.choice import best_actions
-from sb3_lifelong.agent.options import OptionRunner
-from sb3_lifelong.features.states import StateCodec
+from sb3_lifelong.agent.detours import Detours
+from sb3_lifelong.agent.frontier import Frontier
 from sb3_lifelong.models.base import Plan, Scores
+from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import ObservationBatch
 
 
@@ -17,19 +18,18 @@ class Actor:
     """Between planning calls the bonus is frozen, and an untried action would look best for a whole episode. So the
     actor counts the visits to such pairs, and takes the plan's penalty off for each."""
 
-    def __init__(self, plan: Plan, codec: StateCodec) -> None:
-        self.plan, self._codec = plan, codec
+    def __init__(self, plan: Plan, problem: Problem, frontier: Frontier | None) -> None:
+        self.plan, self._codec = plan, problem.domain.codec
+        self._detours = Detours(plan, frontier, problem.horizon) if frontier and plan.is_costly else None
         self.growth_bound = math.inf
         """What the pairs played since this was last set to 0 can have added to the model's information, at most."""
         self.visits: dict[bytes, np.ndarray] = {}
 
     def _penalised(self, scores: Scores, rows: np.ndarray, env: int) -> np.ndarray:
         visits = self.visits.get(rows[env].tobytes())
-        return (
-            scores.q[env]
-            if visits is None or scores.penalties is None
-            else scores.q[env] - scores.penalties[env] * visits
-        )
+        if visits is None or scores.penalties is None:
+            return scores.q[env]
+        return scores.q[env] - scores.penalties[env] * visits
 
     def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
         """``[B, A]``. This changes nothing."""
@@ -38,31 +38,41 @@ class Actor:
             return scores.q
         return np.array([self._penalised(scores, batch.rows, env) for env in range(len(batch.rows))])
 
-    def act(self, batch: ObservationBatch, options: OptionRunner, others: Iterable["Actor"] = ()) -> np.ndarray:
+    def act(self, batch: ObservationBatch, others: Iterable["Actor"] = ()) -> np.ndarray:
         """Explore.
 
         :param others: the actors of other environments, which need not try the same untried pairs
         """
         scores = self.plan.scores(batch, True)
-        if self.plan.options is not None:
-            self.growth_bound = math.inf
-            return options.act(self.plan.options, scores, batch)
         actions = best_actions(scores.q, batch.masks)
-        if scores.penalties is not None:
+        if scores.penalties is not None or self._detours is not None:
             # One environment after another, so that those in the same state try different actions.
             for env, row in enumerate(batch.rows):
-                valid = None if batch.masks is None else batch.masks[env, None]
-                actions[env] = action = best_actions(self._penalised(scores, batch.rows, env)[None], valid)[0]
-                for actor in (self, *others) if scores.penalties[env, action] else ():
-                    actor.visits.setdefault(row.tobytes(), np.zeros(scores.q.shape[1]))[action] += 1
+                q, valid = self._penalised(scores, batch.rows, env), None if batch.masks is None else batch.masks[env]
+                is_untried = np.zeros(len(q), dtype=bool) if scores.penalties is None else scores.penalties[env] > 0
+                if self._detours is not None:
+                    q, valid = self._detours.choices(batch, env, q, is_untried[actions[env]])
+                actions[env] = action = best_actions(q[None], None if valid is None else valid[None])[0]
+                if self._detours is not None:
+                    self._detours.note(action)
+                for actor in (self, *others) if is_untried[action] else ():
+                    actor.visits.setdefault(row.tobytes(), np.zeros(len(q)))[action] += 1
         growth = scores.growth
         self.growth_bound += math.inf if growth is None else sum(map(growth.item, enumerate(actions.tolist())))
         return actions
 
     def state_dict(self) -> dict[str, Any]:
-        rows = np.frombuffer(bytearray().join(self.visits), self._codec.dtype)
-        return {"plan": self.plan.state_dict(), "marked": rows, "tries": np.array(list(self.visits.values()))}
+        return {
+            "plan": self.plan.state_dict(),
+            "marked": np.frombuffer(bytearray().join(self.visits), self._codec.dtype),
+            "tries": np.array(list(self.visits.values())),
+            "growth_bound": self.growth_bound,
+            "detours": self._detours and self._detours.state_dict(),
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         rows = state["marked"].cpu().numpy().reshape(-1, self._codec.size)
         self.visits = {row.tobytes(): tries for row, tries in zip(rows, state["tries"].cpu().numpy(), strict=True)}
+        self.growth_bound = float(state["growth_bound"])
+        if self._detours is not None and "detours" in state:
+            self._detours.load_state_dict(state["detours"])

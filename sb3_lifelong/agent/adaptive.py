@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
+from sb3_lifelong.agent.census import FEW_STATES, FIRST_EVIDENCE, SMALL_SPACE, are_aliased, table_serves
+from sb3_lifelong.agent.frontier import Frontier
 from sb3_lifelong.agent.learner import Learner
 from sb3_lifelong.agent.schedule import Schedule
 from sb3_lifelong.features.encoders import OneHotEncoder
@@ -17,23 +17,8 @@ from sb3_lifelong.models.learned.model import LearnedModel
 from sb3_lifelong.models.linear.model import LinearModel
 from sb3_lifelong.models.transitions import Transitions
 
-_FEW_STATES = 1500  # a table serves these well, whatever they are
-_MOST_STATES = 50_000
-_SPARSE = 8  # states are combinatorial if fewer than one in so many combinations of their coordinates' values are met
-_FIRST_EVIDENCE, _LAST_CHANCE = 200, 5000  # steps
-
-
-def table_serves(states: np.ndarray, n_steps: int) -> bool:
-    """Given the distinct states that were met. A large grid fills its box, and a table learns it; combinations of many
-    features do not, and only generalising can cover them."""
-    if len(states) <= _FEW_STATES:
-        return n_steps < _FIRST_EVIDENCE or len(states) < 0.8 * n_steps
-    if len(states) > _MOST_STATES or len(states) > 0.8 * n_steps:
-        return False
-    n_values = 1 + (np.diff(np.sort(states.astype(np.float64), 0), axis=0) != 0).sum(0)
-    # Real numbers take a new value at almost every state, which in one dimension would look like a full box.
-    is_continuous = states.dtype.kind == "f" and n_values.max() > _FEW_STATES
-    return not is_continuous and np.log(n_values).sum() < np.log(_SPARSE * len(states))
+_LAST_CHANCE = 5000  # steps, for a network to hand over to a table
+_MOST_TESTED = 100_000  # steps, after which states are not tested for aliasing
 
 
 class AdaptiveLearner(Learner):
@@ -46,16 +31,26 @@ class AdaptiveLearner(Learner):
     ) -> None:
         super().__init__(make_model(first), schedule, seed)
         self._make_model, self._is_settled = make_model, False
+        self._fits_small_space = self.problem.domain.codec.is_small(SMALL_SPACE) and first == OneHot()
         self._buffer = TransitionBuffer(self.problem)
 
+    @property
+    def _may_change(self) -> bool:
+        return not (self._is_settled or self._fits_small_space)
+
+    def pause(self) -> None:
+        if not self._may_change:  # the buffer's rows depend on how they are batched
+            super().pause()
+
     def _take(self, transitions: Transitions) -> None:
-        if not self._is_settled and isinstance(self.model, LinearModel):
+        self._fits_small_space = self._fits_small_space and self.problem.domain.codec.holds(transitions.states)
+        if self._may_change and isinstance(self.model, LinearModel):
             self._buffer.add(transitions)
         super()._take(transitions)
 
     def _reconsider(self) -> None:
         model, codec = self.model, self.problem.domain.codec
-        if self._is_settled or model.n_samples < _FIRST_EVIDENCE:
+        if not self._may_change or model.n_samples < FIRST_EVIDENCE:
             return
         if isinstance(model, LearnedModel):
             met = RowIndex(codec.size, codec.dtype)
@@ -63,20 +58,24 @@ class AdaptiveLearner(Learner):
                 met.add(transitions.states)
             # With task features the buffer holds other rewards than those that a table needs.
             fits_table = self.problem.task_map.is_linear or not model.rewards.is_vector
-            if fits_table and len(met) < min(0.3 * len(model.buffer), _FEW_STATES):
+            if fits_table and len(met) < min(0.3 * len(model.buffer), FEW_STATES):
                 self._change(OneHot(), model.buffer)
             else:
                 self._is_settled = model.n_samples > _LAST_CHANCE
             return
         assert isinstance(model, LinearModel) and isinstance(model.setup.encoder, OneHotEncoder)
-        states = model.setup.encoder.index.rows()
-        if not table_serves(states, model.n_samples):
-            self._change(Learned(), self._buffer)
-        elif codec.is_small(_MOST_STATES / _SPARSE) and model.n_samples > _FEW_STATES and codec.holds(states):
-            self._is_settled, self._buffer = True, TransitionBuffer(self.problem)
+        index = model.setup.encoder.index
+        is_aliased = (
+            model.n_samples < _MOST_TESTED and len(self._buffer) > 1 and are_aliased(self._buffer.replay(), index)
+        )
+        if is_aliased or not table_serves(index.rows(), model.n_samples):
+            self._change(Learned(), self._buffer, is_aliased)
 
-    def _change(self, features: FeatureMap, experience: TransitionBuffer) -> None:
+    def _change(self, features: FeatureMap, experience: TransitionBuffer, is_aliased: bool = False) -> None:
         model, buffer = self._make_model(features), TransitionBuffer(self.problem)
+        frontier = Frontier(self.problem.domain) if model.is_table else None
+        if isinstance(model, LearnedModel):
+            model.is_aliased = is_aliased
         model.take_rewards_from(self.model)
         for transitions in experience.replay():
             if not model.rewards.is_vector:
@@ -84,12 +83,15 @@ class AdaptiveLearner(Learner):
             model.update(transitions)
             if features == OneHot():
                 buffer.add(transitions)
+            if frontier is not None:
+                frontier.add(transitions)
         with uninterrupted:
             self.model, self._buffer, self._is_settled = model, buffer, features != OneHot()
-            self._actors, self._information = {}, []
+            self._actors, self._information, self._frontier = {}, [], frontier
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "is_settled": self._is_settled, "buffer": self._buffer.state_dict()}
+        flags = {"is_settled": self._is_settled, "fits_small_space": self._fits_small_space}
+        return {**super().state_dict(), **flags, "buffer": self._buffer.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """The state says which model it is of. Format 1 had other defaults, and its models stay what they were."""
@@ -106,4 +108,5 @@ class AdaptiveLearner(Learner):
         super().load_state_dict(state)
         self._is_settled = bool(state.get("is_settled", True))
         if "buffer" in state:
+            self._fits_small_space = bool(state["fits_small_space"])
             self._buffer.load_state_dict(state["buffer"])

@@ -1,5 +1,6 @@
 """An agent with no environment: it takes transitions, plans when its schedule says so, and acts."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sb3_lifelong.agent.actor import Actor
+from sb3_lifelong.agent.frontier import Frontier
 from sb3_lifelong.agent.options import OptionRunner
 from sb3_lifelong.agent.recent import Recent
 from sb3_lifelong.agent.schedule import EVERY_EPISODE, Schedule
@@ -35,7 +37,7 @@ class Learner:
     """Plays all environments and tasks with one plan. Transitions wait until they may matter, and are then learned from
     in one batch."""
 
-    _COUNTERS = ("n_calls", "n_episodes", "last_episode", "total_steps", "seed", "last_steps", "idle_steps")
+    _COUNTERS = ("n_calls", "n_episodes", "last_episode", "total_steps", "seed", "last_steps", "idle_steps", "n_envs")
 
     def __init__(self, model: ValueModel, schedule: Schedule, seed: int) -> None:
         self.model, self.problem, self._schedule, self.seed = model, model.problem, schedule, seed
@@ -45,7 +47,8 @@ class Learner:
         self.pending: list[Transitions] = []
         self._information: list[float] = []  # at the last planning call
         self._growth = 0.0  # since then, leaving out the pending transitions
-        self._width = 1  # of the last batch of transitions
+        self.n_envs = 1  # of the last batch of transitions
+        self._frontier = Frontier(self.problem.domain) if model.is_table else None
         self._options = OptionRunner(seed)
         self.n_calls = self.n_episodes = self.last_episode = 0
         self.n_steps = self.last_steps = 0  # transitions taken: by now, and by the last planning call
@@ -69,7 +72,9 @@ class Learner:
         self.pending.append(transitions)
         self.n_steps += len(transitions.steps)
         self.idle_steps += 1
-        self._width = len(transitions.steps)
+        if self._frontier is not None:
+            self._frontier.add(transitions)
+        self.n_envs = len(transitions.steps)
 
     def learn_from(self, log: Transitions, starts: np.ndarray, on_progress: Callable[[int], object]) -> None:
         """Take a whole log, and plan. ``starts`` are its rows that begin an episode."""
@@ -137,7 +142,11 @@ class Learner:
 
     def act(self, batch: ObservationBatch) -> np.ndarray:
         """One action per environment."""
-        return self._actors[0].act(batch, self._options)
+        actor = self._actors[0]
+        if actor.plan.options is None:
+            return actor.act(batch)
+        actor.growth_bound = math.inf
+        return self._options.act(actor.plan.options, actor.plan.scores(batch, True), batch)
 
     def actor(self, batch: ObservationBatch) -> Actor:
         """The current plan's; before any learning, what the first call would give."""
@@ -173,7 +182,7 @@ class Learner:
 
     def _can_wait(self, env: int) -> bool:
         """Whether it is certain, without learning from the pending transitions, that they trigger no planning."""
-        if not self.has_plan(env) or self.n_steps - self.model.n_samples >= _MOST_PENDING * max(1, self._width):
+        if not self.has_plan(env) or self.n_steps - self.model.n_samples >= _MOST_PENDING * self.n_envs:
             return False
         return not self._is_due(env, self._growth + self._actors[self._slot(env)].growth_bound)
 
@@ -204,7 +213,7 @@ class Learner:
             tasks, starts, episode, self.last_episode, previous, seed, self.total_steps, n_logged, explores
         )
         plan, report = self.model.plan(context)
-        return Actor(plan, self.problem.domain.codec), report
+        return Actor(plan, self.problem, self._frontier), report
 
     def _restated(self, slot: int) -> Actor:
         """The plan that was made with no data, for another kind of reward."""
@@ -214,10 +223,12 @@ class Learner:
         return {
             **{name: getattr(self, name) for name in self._COUNTERS},
             "memory": {**self.model.state_dict(), "pending": Transitions.state_dict(self.pending)},
+            "frontier": self._frontier and self._frontier.state_dict(),
             "options": self._options.state_dict(),
             "tasks": self._tasks.rows(),
             "starts": self._starts.rows(),
             "log_dets": self._information,
+            "growth": self._growth,
             "actors": {str(slot): actor.state_dict() for slot, actor in self._actors.items()},
         }
 
@@ -227,11 +238,14 @@ class Learner:
         self.model.load_state_dict(state["memory"])
         self.pending = Transitions.from_state_dict(state["memory"].get("pending"))
         self.n_steps = self.model.n_samples + sum(len(batch.steps) for batch in self.pending)
+        self._frontier = Frontier(self.problem.domain) if self.model.is_table and "frontier" in state else None
+        if self._frontier is not None:
+            self._frontier.load_state_dict(state["frontier"])
         if "options" in state:
             self._options.load_state_dict(state["options"])
         self._tasks.reset(state["tasks"].cpu().numpy())
         self._starts.reset(state["starts"].cpu().numpy())
-        self._information, self._actors = state["log_dets"].tolist(), {}
+        self._information, self._growth, self._actors = state["log_dets"].tolist(), float(state["growth"]), {}
         for slot, saved in state.get("actors", {}).items():
-            self._actors[int(slot)] = actor = Actor(self.model.load_plan(saved["plan"]), self.problem.domain.codec)
+            self._actors[int(slot)] = actor = Actor(self.model.load_plan(saved["plan"]), self.problem, self._frontier)
             actor.load_state_dict(saved)

@@ -1,11 +1,11 @@
 """Exploring for several steps at a time, for plans whose bonus alone does not try everything."""
 
-import zlib
 from typing import Any
 
 import numpy as np
 
 from sb3_lifelong.agent.choice import best_actions
+from sb3_lifelong.agent.visits import EpisodeVisits
 from sb3_lifelong.models.base import Options, Scores
 from sb3_lifelong.models.transitions import ObservationBatch
 
@@ -22,20 +22,19 @@ class OptionRunner:
     def __init__(self, seed: int) -> None:
         self._credit = 0.0  # the steps that the explorer is owed
         self._state = np.zeros((0, len(self._ARRAYS)), np.int64)
-        self._visits: list[dict[int, np.ndarray]] = []  # in this episode, by a hash of the state
+        self._visits = EpisodeVisits()
         self._rng = np.random.default_rng(seed)
 
     def act(self, options: Options, scores: Scores, batch: ObservationBatch) -> np.ndarray:
         """One action per environment."""
         if len(self._state) != len(batch.steps):
             self._state = np.zeros((len(batch.steps), len(self._ARRAYS)), np.int64)
-            self._visits = [{} for _ in batch.steps]
         preferences, rng, actions = scores.q.copy(), self._rng, np.empty(len(batch.steps), np.int64)
         for env, step in enumerate(batch.steps.tolist()):
             action, held_for, first, last, length = self._state[env].tolist()
             if step == 0:
                 held_for = first = last = 0
-                self._visits[env].clear()
+                self._visits.restart(env)
                 if self._credit > 0:
                     first = int(rng.integers(length + 1) * rng.integers(2))
                     last = first + int(rng.integers(1, min(_LONGEST_EXPLORATION, options.horizon // 2) + 2))
@@ -47,9 +46,8 @@ class OptionRunner:
                 preferences[env, action] = 2
             elif explores and scores.explorer is not None:
                 preferences[env] = scores.explorer[env]
-            key, penalty = zlib.crc32(batch.rows[env].tobytes()), options.repeat_penalties[explores]
-            visits = self._visits[env].setdefault(key, np.zeros(scores.q.shape[1]))
-            preferences[env] -= 0 if held_for else penalty * visits
+            visits = self._visits.at(env, batch.rows[env], scores.q.shape[1])
+            preferences[env] -= 0 if held_for else options.repeat_penalties[explores] * visits
             actions[env] = best_actions(
                 preferences[env, None], None if batch.masks is None else batch.masks[env, None]
             )[0]
@@ -62,16 +60,11 @@ class OptionRunner:
         numbers = self._rng.bit_generator.state
         words = [*numbers["state"].values(), numbers["has_uint32"], numbers["uinteger"]]
         rng = np.array([list(word.to_bytes(16, "little")) for word in words], np.uint8)
-        visits = np.array(
-            [[env, key, *counts] for env, each in enumerate(self._visits) for key, counts in each.items()]
-        )
-        return {"rng": rng, "visits": visits, "credit": self._credit, "state": self._state}
+        return {"rng": rng, "visits": self._visits.as_array(), "credit": self._credit, "state": self._state}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         position, increment, has_spare, spare = (int.from_bytes(bytes(row), "little") for row in state["rng"].tolist())
         numbers = {"state": {"state": position, "inc": increment}, "has_uint32": has_spare, "uinteger": spare}
         self._rng.bit_generator.state = {"bit_generator": "PCG64", **numbers}
         self._credit, self._state = float(state["credit"]), state["state"].cpu().numpy()
-        self._visits = [{} for _ in self._state]
-        for env, key, *counts in state["visits"].tolist():
-            self._visits[int(env)][int(key)] = np.array(counts)
+        self._visits.load(state["visits"].tolist())

@@ -53,7 +53,7 @@ class PerTaskLearner(Learner):
         actions, actors = np.empty(len(batch.rows), np.int64), [self._actors[env] for env in range(len(batch.rows))]
         for env, actor in enumerate(actors):
             others = (other for other in actors if other is not actor)
-            actions[env] = actor.act(batch.select(slice(env, env + 1)), self._options, others)[0]
+            actions[env] = actor.act(batch.select(slice(env, env + 1)), others)[0]
         return actions
 
     def actor(self, batch: ObservationBatch) -> Actor:

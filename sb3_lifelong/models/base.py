@@ -46,6 +46,10 @@ class Plan(ABC):
     """What a planning call leaves behind. It never changes."""
 
     options: Options | None = None
+    is_noisy = False
+    reward_span = 0.0
+    is_costly = False
+    """Whether it is a table's, and too large to be made again after every untried pair."""
     patience: float = math.inf
     """The steps after which a new plan may be made although no episode has begun."""
 
@@ -115,6 +119,8 @@ class ValueModel(ABC):
     """Takes transitions, says how much it has learned, and gives a plan. This base finds out how rewards are given."""
 
     description: str
+    is_table = False
+    """Whether it tries each pair once, with all steps alike."""
     settings: Settings
     """With the defaults written in, so that a saved model keeps them whatever a later release would choose."""
 

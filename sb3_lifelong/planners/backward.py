@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch as th
 
 from sb3_lifelong.models.linear.fit import Fit
-from sb3_lifelong.models.linear.parameters import SHALLOWEST_CUT
 
-_NUMBERS_KEPT = 2**23  # in the weights of a plan whose steps may be shared
+NUMBERS_KEPT = 2**24  # in the weights of a plan whose steps may be shared
 _FEWEST_KEPT = 8  # steps
 _CHECK_EVERY = 64  # steps
 _RISE_THAT_MATTERS = 0.01  # of the largest value
@@ -38,11 +37,12 @@ def backward_pass(fit: Fit, solve: Callable[[int, Step | None], Step]) -> tuple[
     :return: the weights and radius of each step that is kept, and those steps
     """
     problem, horizon = fit.problem, fit.problem.horizon
-    shares_steps = fit.rule.is_practical and fit.setup.n_groups == 1 and problem.reward_fn is None
-    depth = min(horizon, max(SHALLOWEST_CUT, 2 * fit.longest_episode)) if shares_steps else horizon
+    depth = fit.depth
     solved = solve(horizon - 1, None)
-    size, room = solved.weights.numel(), min(_NUMBERS_KEPT, problem.settings.memory_limit / 24)
-    n_kept = min(horizon, max(_FEWEST_KEPT, room // size)) if shares_steps else horizon
+    size, room = solved.weights.numel(), min(NUMBERS_KEPT, problem.settings.memory_limit / 24)
+    n_kept = (
+        max(_FEWEST_KEPT, room // (2 * size)) if fit.shares_steps and depth * size > room else max(depth, room // size)
+    )
     problem.require_memory(3 * min(n_kept, depth) * size, "The plan")  # beside it are the last plan and its tables
     kept, checked = {1: solved[:2]}, None
     for n_left in range(2, horizon + 1):

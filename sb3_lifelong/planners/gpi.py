@@ -18,7 +18,7 @@ from sb3_lifelong.models.linear.parameters import Parameters
 from sb3_lifelong.models.linear.plan import LinearPlan
 from sb3_lifelong.models.linear.planner import Planner
 from sb3_lifelong.models.linear.terms import OPTIMISTIC, QTerms
-from sb3_lifelong.planners.backward import Step, backward_pass
+from sb3_lifelong.planners.backward import NUMBERS_KEPT, Step, backward_pass
 from sb3_lifelong.planners.library import select_policies
 from sb3_lifelong.planners.successor_features import Cumulants, clip, follow
 from sb3_lifelong.rewards.range import RewardBounds
@@ -64,7 +64,7 @@ class GPIPlanner(Planner):
         weights, radii, steps = backward_pass(fit, solve)
         terms = fit.terms(context.starts, exploring, OPTIMISTIC)
         start = follow(self._features(terms, exploring, steps[0], weights[0], radii[0]), task_weights, terms.valid)
-        capacity = max(2, min(self.problem.settings.library_size, most // 2))
+        capacity = max(2, min(self.problem.settings.library_size, max(most // 2, len(self.problem.basic_tasks) + 1)))
         kept = select_policies(start.mT @ task_weights, len(exploring), capacity)
         roles = [(exploring, _EXPLORES), (exploiting, _EXPLOITS), (exploring, _RECENT)]
         rows = [th.constant_pad_nd(tasks, (0, 1), role) for tasks, role in roles]
@@ -83,10 +83,13 @@ class GPIPlanner(Planner):
     def _most_policies(self, fit: Fit) -> int:
         """How many policies one call can afford, in time and in memory."""
         problem, n_components, factor = self.problem, len(self.problem.basic_tasks) + 2, fit.estimates.phi
-        n_pairs = problem.horizon * max(1, len(fit.rows) // self.setup.n_groups) * problem.domain.n_actions
-        in_time = _OPERATIONS_PER_CALL / (n_pairs * n_components * (4 * factor.block_size + 50))
-        per_policy = 24 * problem.horizon * factor.n_blocks * factor.block_size * n_components
-        return max(2, int(min(max(in_time, 2 * n_components), problem.settings.memory_limit / per_policy)))
+        n_pairs = fit.depth * max(1, len(fit.rows) // self.setup.n_groups) * problem.domain.n_actions
+        in_time = max(2 * n_components, _OPERATIONS_PER_CALL / (n_pairs * n_components * (4 * factor.block_size + 50)))
+        per_policy = fit.depth * factor.n_blocks * factor.block_size * n_components
+        in_memory = problem.settings.memory_limit / (24 * per_policy)
+        if fit.shares_steps:  # rather fewer policies than fewer steps, down to one for each basic task and two more
+            in_memory = max(min(in_memory, NUMBERS_KEPT / per_policy), n_components)
+        return max(2, int(min(in_time, in_memory)))
 
     def _candidates(self, context: PlanningContext, most: int) -> tuple[th.Tensor, th.Tensor]:
         """Explore for recent tasks. Play for return on the anchors, the library's tasks and fresh ones from all over:
@@ -97,7 +100,9 @@ class GPIPlanner(Planner):
         n_new = _TASKS_AFTER_A_LOG if context.n_logged else n_new
         held = list(_tasks(last.parameters, _EXPLOITS, _EXPLORES).cpu().numpy()) if isinstance(last, LinearPlan) else []
         distinct = {row.tobytes(): row for row in [*held, *axes, *problem.region.around(axes, n_new, rng).round(12)]}
-        exploiting = np.array(list(distinct.values())[: most - len(exploring)])
+        if len(distinct) > (room := most - len(exploring)):  # the anchors keep their places
+            distinct = {row.tobytes(): row for row in [*axes, *distinct.values()]}
+        exploiting = np.array(list(distinct.values())[:room])
         return problem.domain.tensor(exploring), problem.domain.tensor(exploiting)
 
     def _features(self, terms: QTerms, recent: th.Tensor, step: int, weights: th.Tensor, radius: float) -> th.Tensor:

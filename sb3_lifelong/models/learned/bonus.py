@@ -7,7 +7,7 @@ from torch import nn
 
 from sb3_lifelong import equations
 
-_N_FEATURES = 128
+_N_FEATURES = 96
 _RIDGE = 0.01
 
 

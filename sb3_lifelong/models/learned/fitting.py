@@ -29,6 +29,7 @@ class Examples(NamedTuple):
     returns: th.Tensor
     weights: th.Tensor
     rewards: th.Tensor
+    is_loop: th.Tensor
 
 
 class Fitting:
@@ -56,7 +57,7 @@ class Fitting:
             largest_reward,
         )
         self._device, gamma = problem.domain.device, problem.settings.gamma
-        self._has_log = bool(library.least_support > 0)
+        self._has_log, self._has_loops = bool(library.least_support > 0), False
         is_played = buffer.columns["is_played"][: len(buffer)]
         share_rewarded = np.count_nonzero(buffer.columns["rewards"][: len(buffer)][is_played]) / max(1, is_played.sum())
         self.discount = (
@@ -112,6 +113,9 @@ class Fitting:
         if self._largest_reward:
             predicted = (network.cumulants(features, batch.actions) * batch.weights).sum(1)
             loss = loss + functional.mse_loss(predicted, batch.rewards / self._largest_reward)
+        if self._has_loops:
+            logits = network.self_loop_head(features).gather(1, batch.actions[:, None])[:, 0]
+            loss = loss + self._recipe.loop_weight * functional.binary_cross_entropy_with_logits(logits, batch.is_loop)
         if self._has_log:
             loss = loss + 0.1 * functional.cross_entropy(network.behaviour_head(features), batch.actions)
         return loss
@@ -144,7 +148,8 @@ class Fitting:
     def _examples(self, runs: np.ndarray) -> Examples:
         recipe, library, positions = self._recipe, self._library, runs.ravel()
         averaged, steps, actions = library.network, self._steps(runs), self._column("actions", positions)
-        inputs, clock = averaged.encode(self._states(positions)), library.clock(steps.flatten())
+        states = self._states(positions)
+        inputs, clock = averaged.encode(states), library.clock(steps.flatten())
         features = averaged.trunk(inputs, clock)
         # A step's own bonus is exact, and only the later ones are learned. Centred, it does not pay the agent merely to
         # stay alive; the explorer has nothing else to live for, and takes it whole.
@@ -154,7 +159,10 @@ class Fitting:
         successors = averaged.successor_features(features)
         values = at_actions(successors, greedy)
         taken = at_actions(successors, actions[:, None])
-        gaps = taken - values
+        # Advantage learning widens each policy's own action gaps. All components take the same widening, so that it
+        # never makes an action look better for another task.
+        task_weights = library.task_weights[:-1]
+        gaps = ((taken - values)[:, :-1, :-1] * task_weights).sum(2, keepdim=True) * task_weights.sign()
         values[..., -1] += own_bonus.gather(1, greedy[:, None])[:, 0]
 
         weights = self._problem.task_weights(
@@ -166,6 +174,9 @@ class Fitting:
                 averaged.cumulants(features, actions) * self._largest_reward, weights, rewards
             )
         is_played, goes_on = self._column("is_played", runs), ~self._column("terminated", runs)
+        is_loop = ((states == states.roll(-1, 0)).all(1).view(runs.shape) & is_played & goes_on).flatten()
+        is_loop[runs.shape[1] - 1 :: runs.shape[1]] = False
+        self._note_loops(actions[is_loop], cumulants[is_loop])
         if library.horizon:
             goes_on &= steps < library.horizon - 1
         off_policy = th.full_like(self._discounts[:, 0], recipe.off_policy_trace)
@@ -182,7 +193,7 @@ class Fitting:
         played_bonus = own_bonus[th.arange(len(actions), device=self._device), actions].unflatten(0, runs.shape)
         cumulants[:, :-1, :, -1] += (discounts * traces)[:, :-1, :, 0] * played_bonus[:, 1:-1]
         returns = lambda_returns(cumulants, discounts, traces, values.unflatten(0, runs.shape)[:, 1:])
-        returns[:, :, :-1, :-1] += recipe.gap_increase * gaps.unflatten(0, runs.shape)[:, :-1, :-1, :-1]
+        returns[:, :, :-1, :-1] += recipe.gap_increase * gaps.unflatten(0, runs.shape)[:, :-1]
 
         returns = self._normalised(returns[is_played[:, :-1]])
         is_played[:, -1] = False
@@ -190,7 +201,18 @@ class Fitting:
         errors = (taken[kept] / averaged.scale - returns)[:, :-1, :-1].square().mean((1, 2))
         priorities = (errors / errors.mean().clamp(min=1e-30)).nan_to_num(1.0, 1.0) + _LEAST_PRIORITY
         self._buffer.columns["priorities"][positions[kept.cpu().numpy()]] = priorities.cpu().numpy()
-        return Examples(inputs[kept], clock[kept], actions[kept], returns, weights[kept], rewards[kept])
+        return Examples(
+            inputs[kept], clock[kept], actions[kept], returns, weights[kept], rewards[kept], is_loop[kept].float()
+        )
+
+    def _note_loops(self, actions: th.Tensor, cumulants: th.Tensor) -> None:
+        """Where the network is told the step, waiting does change its input."""
+        library, returns = self._library, cumulants / (1 - self.discount)
+        for action in () if library.horizon else actions.unique().tolist():
+            seen = returns[actions == action]
+            seen = th.cat([seen, library.loop_returns[:, action]]) if library.has_looped[action] else seen
+            library.loop_returns[:, action], library.has_looped[action] = th.stack([seen.amin(0), seen.amax(0)]), True
+        self._has_loops = bool(library.has_looped.any())
 
     def _allowed(self, positions: np.ndarray, features: th.Tensor) -> th.Tensor | None:
         masks = self._column("masks", positions)

@@ -50,6 +50,8 @@ class LearnedModel(ValueModel):
             self._recipe = replace(self._recipe, n_runs=RECIPE.n_runs // 4, batch_size=RECIPE.batch_size // 4)
         self._optimizer = self._new_optimizer()
         self._n_logged = 0  # transitions that came from a log
+        self.is_aliased = False
+        """Whether different states are known to look alike. Real returns are then trusted over predicted values."""
         self._restart()
 
     def _new_optimizer(self) -> th.optim.Optimizer:
@@ -135,11 +137,16 @@ class LearnedModel(ValueModel):
 
     def _fit(self, library: Library, n_fitted: int, rng: np.random.Generator) -> Report:
         recipe, problem = self._recipe, self.problem
+        if self.is_aliased:
+            recipe = replace(recipe, trace=recipe.aliased_trace, off_policy_trace=1.0)
         largest_reward = self.reward_range.largest_paid if self.rewards.needs_psi else None
         fitting = Fitting(problem, recipe, self.buffer, library, self._optimizer, self.network, largest_reward, rng)
         share_new = 1 - n_fitted / self.n_samples
         width, loss = fitting.adapt_inputs(min(1.0, 2 * share_new)), math.nan
-        n_sweeps = recipe.sweeps
+        n_sweeps, self._optimizer.param_groups[0]["lr"] = (
+            recipe.n_sweeps(self.n_samples),
+            recipe.step_size(self.n_samples),
+        )
         if share_new > 0.5:  # a log, or what a table has handed over
             catch_up = min((self.n_samples - n_fitted) / _STEPS_PER_CATCH_UP_SWEEP, _MOST_CATCH_UP_SWEEPS)
             n_sweeps = max(n_sweeps, round(catch_up * recipe.sweeps / RECIPE.sweeps))
@@ -172,6 +179,7 @@ class LearnedModel(ValueModel):
     def state_dict(self) -> dict[str, Any]:
         moments = {str(index): dict(each) for index, each in self._optimizer.state_dict()["state"].items()}
         own = {"network": self.network.state_dict(), "moments": moments, "n_logged": self._n_logged}
+        own["is_aliased"] = self.is_aliased
         return {**super().state_dict(), **own, "buffer": self.buffer.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -180,7 +188,7 @@ class LearnedModel(ValueModel):
         _load(self.network, state["network"])
         moments = {int(index): each for index, each in state.get("moments", {}).items()}
         self._optimizer.load_state_dict({**self._optimizer.state_dict(), "state": moments})
-        self._n_logged = int(state["n_logged"])
+        self._n_logged, self.is_aliased = int(state["n_logged"]), bool(state["is_aliased"])
 
 
 def _follow_stream(task_weights: th.Tensor, recent: th.Tensor) -> None:

@@ -1,5 +1,6 @@
 """The network that predicts successor features."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -45,7 +46,8 @@ class Standardiser(nn.Module):
         self._shared = [codec.columns(part) for part in arrays]
 
     def forward(self, rows: th.Tensor) -> th.Tensor:
-        return ((rows - self.mean) * self.inverse_scale).float().clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
+        centred = rows.to(self.mean.dtype) - self.mean
+        return (centred * self.inverse_scale).float().clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
 
     def adapt(self, rows: th.Tensor, rate: float) -> None:
         """Move part of the way to the statistics of ``rows``, so that the network's inputs change slowly."""
@@ -66,8 +68,8 @@ class Standardiser(nn.Module):
 class SuccessorNetwork(nn.Module):
     """``Ψ`` ``[B, A, J, m + 1]`` of ``J`` policies: their returns for the basic tasks, then the bonus still to come.
 
-    Its outputs are in units of ``scale``. Two more heads predict the cumulants, for when only a scalar reward is seen,
-    and the actions that were played, for when the data is a log.
+    Its outputs are in units of ``scale``. Further heads predict the cumulants, for when only a scalar reward is seen;
+    the actions that were played, for when the data is a log; and which actions leave the state as it is.
     """
 
     scale: th.Tensor
@@ -76,9 +78,10 @@ class SuccessorNetwork(nn.Module):
         super().__init__()
         self.standardiser, self.trunk = Standardiser(codec), trunk
         self._shape = (n_actions + 1, n_policies, n_basic_tasks + 1)
-        sizes = ((n_actions + 1) * n_policies * (n_basic_tasks + 1), n_actions * n_basic_tasks, n_actions)
-        self.head, self.cumulant_head, self.behaviour_head = (nn.Linear(trunk.n_features, size) for size in sizes)
-        for head in (self.head, self.cumulant_head, self.behaviour_head):
+        sizes = (math.prod(self._shape), n_actions * n_basic_tasks, n_actions, n_actions)
+        heads = [nn.Linear(trunk.n_features, size) for size in sizes]
+        self.head, self.cumulant_head, self.behaviour_head, self.self_loop_head = heads
+        for head in heads:
             nn.init.zeros_(head.weight)
             nn.init.zeros_(head.bias)
         self.register_buffer("scale", th.ones(n_basic_tasks + 1))

@@ -15,6 +15,8 @@ from sb3_lifelong.models.learned.returns import at_actions
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import ObservationBatch
 
+_SURE_LOGIT = 3.5  # a probability of 0.97
+
 
 class Library(nn.Module):
     """The policies of a plan. The last is the explorer, which seeks the bonus alone.
@@ -25,6 +27,9 @@ class Library(nn.Module):
 
     task_weights: th.Tensor
     bonus_weight: th.Tensor
+    loop_returns: th.Tensor
+    """``[2, A, m]``: the least and the most that repeating an action for ever was seen to earn, where it changed nothing."""
+    has_looped: th.Tensor
     transfer_penalty: th.Tensor
     least_support: th.Tensor
     """The least probability of an action in the data, over the likeliest one's, for it to be played for return."""
@@ -36,6 +41,9 @@ class Library(nn.Module):
         self.network, self.bonus, self.horizon = network, bonus, horizon
         self.register_buffer("task_weights", task_weights)
         self.register_buffer("bonus_weight", th.zeros(()))
+        shape = (2, network.self_loop_head.out_features, task_weights.shape[1])
+        self.register_buffer("loop_returns", th.zeros(shape))
+        self.register_buffer("has_looped", th.zeros(shape[1], dtype=th.bool))
         self.register_buffer("transfer_penalty", th.zeros(()))
         self.register_buffer("least_support", th.zeros(()))
 
@@ -65,10 +73,18 @@ class Library(nn.Module):
         distances = (tasks - tasks.abs().sum(2, keepdim=True) * self.task_weights[:-1]).abs().sum(2)
         return (q - ((distances - distances.amin(1, keepdim=True)) * self.transfer_penalty)[:, None]).amax(2)
 
+    def without_loops(self, q: th.Tensor, features: th.Tensor, weights: th.Tensor) -> th.Tensor:
+        """An action that changes nothing is barely worse than the best, so a small error can put it first. It would
+        then be played for ever, and so it is worth no more than that earns."""
+        is_loop = (self.network.self_loop_head(features) > _SURE_LOGIT) & self.has_looped
+        most = weights.clamp(max=0) @ self.loop_returns[0].T + weights.clamp(min=0) @ self.loop_returns[1].T
+        return th.where(is_loop, th.minimum(q, most), q)
+
     def forward(self, rows: th.Tensor, weights: th.Tensor, steps: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
         """``Q`` with no bonus, ``[B, A]``. An action that the data does not support is below all that it does."""
         features = self.network.trunk(self.network.encode(rows), self.clock(steps))
         q = self.improved(self.network.successor_features(features), nn.functional.pad(weights.float(), (0, 1)))
+        q = self.without_loops(q, features, weights.float())
         lowest = q.amin(1, keepdim=True) - self.network.scale[:-1].amax()
         return th.where(self.supported(features, valid), q, lowest)
 
@@ -80,7 +96,7 @@ class LearnedPlan(Plan):
 
     def __init__(self, problem: Problem, recipe: Recipe, library: Library, n_samples: int) -> None:
         self._problem, self._recipe, self.library, self.n_samples = problem, recipe, library, n_samples
-        self._bonus_weight = float(library.bonus_weight)
+        self._bonus_weight, self._has_loops = float(library.bonus_weight), bool(library.has_looped.any())
         scale = library.network.scale
         self.options = recipe.options(n_samples, problem.horizon, (float(scale[:-1].mean()), float(scale[-1])))
 
@@ -100,10 +116,12 @@ class LearnedPlan(Plan):
         if not explore:
             return Scores(library(rows, weights, steps, valid).cpu().numpy().astype(np.float64))
         inputs = library.network.encode(rows)
-        successors = library.network.successor_features(library.network.trunk(inputs, library.clock(steps)))
+        features = library.network.trunk(inputs, library.clock(steps))
+        successors = library.network.successor_features(features)
         bonus = library.bonus(inputs)
         q = library.improved(successors, th.constant_pad_nd(weights, (0, 1), self._bonus_weight))
         q.add_(bonus - 1, alpha=self._bonus_weight)
+        q = library.without_loops(q, features, weights) if self._has_loops else q
         return Scores(q.cpu().numpy().astype(np.float64), explorer=bonus.add_(successors[:, :, -1, -1]).cpu().numpy())
 
     @th.inference_mode()

@@ -9,7 +9,7 @@ import torch as th
 from sb3_lifelong.exploration.paper import Residuals, Rule
 from sb3_lifelong.features.blocks import IndexedFeatures
 from sb3_lifelong.models.linear.experience import Experience
-from sb3_lifelong.models.linear.parameters import Estimates
+from sb3_lifelong.models.linear.parameters import SHALLOWEST_CUT, Estimates
 from sb3_lifelong.models.linear.regression import Backup
 from sb3_lifelong.models.linear.terms import QTerms
 from sb3_lifelong.rewards.kinds import RewardModel
@@ -25,9 +25,12 @@ class Fit:
     def __init__(
         self, experience: Experience, rewards: RewardModel, bounds: RewardBounds, rule: Rule, longest_episode: int
     ) -> None:
-        self.longest_episode = longest_episode
         self.setup = setup = experience.setup
         self.problem, self.rule, self._experience = setup.problem, rule, experience
+        self.shares_steps = rule.is_practical and setup.n_groups == 1 and self.problem.reward_fn is None
+        """Whether one step's weights may stand in for another's."""
+        self.depth = min(self.problem.horizon, max(SHALLOWEST_CUT, 2 * longest_episode) if self.shares_steps else 2**62)
+        """The fewest steps that a backward pass solves."""
         phi = experience.phi_gram.factor()
         psi = None if experience.psi_gram is None else experience.psi_gram.factor()
         n_samples, weights, noise, reward_radius = int(experience.n_samples.sum()), None, 0.0, 0.0

@@ -34,6 +34,7 @@ class LinearModel(ValueModel):
         self._early: list[Transitions] = []  # kept while the feature map is still calibrating
         self._is_calibrating = setup.encoder.calibration_steps > 0
         self._has_truncated, self._longest_episode = False, 0
+        self.is_table = setup.is_one_hot and setup.rule.is_practical and setup.n_groups == 1
         self.description = "a table" if setup.is_one_hot else "fixed features"
         self._restart()
 

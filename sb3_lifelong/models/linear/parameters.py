@@ -1,6 +1,6 @@
 """The numbers that a linear planning call leaves behind."""
 
-from bisect import bisect_right
+from bisect import bisect_left
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -45,8 +45,8 @@ class Parameters:
     tasks: th.Tensor
 
     def index(self, step: int) -> int:
-        """Of the weights that a step plays: its own, else the nearest earlier step's, else the first."""
-        return max(0, bisect_right(self.steps, step) - 1)
+        """Of the weights that a step plays: its own, else the next that has any, which never counts on more time."""
+        return bisect_left(self.steps, step)
 
     def state_dict(self) -> dict[str, Any]:
         estimates = self.estimates

@@ -16,6 +16,7 @@ from sb3_lifelong.models.linear.terms import PESSIMISTIC, QTerms
 from sb3_lifelong.models.transitions import ObservationBatch
 
 _BACKUPS_PER_STEP = 2500  # of one pair at one step, that a step in the environment pays for
+_CHEAP = 8  # steps
 _NOISE_GROWTH = 0.1
 _NOVEL = 0.5  # the novelty above which a pair counts as untried
 
@@ -27,9 +28,14 @@ class LinearPlan(Plan):
         self.planner, self.parameters, self.setup = planner, parameters, planner.setup
         self._problem, rule, bounds = planner.problem, planner.rule, parameters.estimates.bounds
         self.floor = rule.q_floor(bounds) if planner.has_floor else None
-        self._penalty = self._problem.horizon * (bounds.high - bounds.low)
+        self.reward_span = bounds.high - bounds.low
+        self._penalty = self._problem.horizon * self.reward_span
         self._counts_tries = rule.is_practical and self.setup.is_finite and self.setup.n_groups == 1
         self.task_weights = planner.grid(parameters) or self.setup.affine_weights
+        depth = self._problem.horizon - parameters.steps[0]
+        self._cost = parameters.estimates.phi.n_blocks * depth / _BACKUPS_PER_STEP
+        self.is_costly = self._cost > _CHEAP and parameters.estimates.psi is None
+        self.is_noisy = any(parameters.radii)
         self.patience = SHALLOWEST_CUT if rule.is_practical else math.inf
 
     def spacing(self, n_steps: int, met_untried: bool) -> float:
@@ -37,10 +43,8 @@ class LinearPlan(Plan):
         is news, and waits only until the steps have paid for a call. More samples of noise wait to be many."""
         if not self._counts_tries:
             return 0
-        factor, depth = self.parameters.estimates.phi, self._problem.horizon - self.parameters.steps[0]
-        cost = factor.n_blocks * depth / _BACKUPS_PER_STEP
-        share = _NOISE_GROWTH if any(self.parameters.radii) and not met_untried else 0.0
-        return self.setup.settings.replan_threshold * max(cost, share * n_steps)
+        share = _NOISE_GROWTH if self.is_noisy and not met_untried else 0.0
+        return self.setup.settings.replan_threshold * max(self._cost, share * n_steps)
 
     def terms(self, rows: np.ndarray, tasks: np.ndarray, step: int, explore: bool) -> QTerms:
         paired, group = self._problem.domain.tensor(tasks).unsqueeze(1), self.setup.group(step)
