@@ -11,9 +11,12 @@ demo: .venv/has-compare
 	.venv/bin/sb3-lifelong compare deep-sea-treasure-v0 --horizon 25 --episodes 600 --seeds 3 \
 		--algorithms LifelongLSVI UCBlvd UCBlvdGPI DQN --out runs/demo
 
+# qpth needs NumPy 1.x, which Python 3.13 and later do not have.
+HAS_NUMPY1 := $(shell $(PYTHON) -c "import sys; print('yes' * (sys.version_info < (3, 13)))")
+
 test:
-	$(MAKE) -j2 .venv/has-torch .venv-numpy1/has-torch
-	$(MAKE) -j1 .venv/has-dev .venv-numpy1/has-qpth
+	$(MAKE) -j2 .venv/has-torch $(if $(HAS_NUMPY1),.venv-numpy1/has-torch)
+	$(MAKE) -j1 .venv/has-dev $(if $(HAS_NUMPY1),.venv-numpy1/has-qpth)
 	$(MAKE) -j2 lint test-numpy1
 	.venv/bin/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not numpy1"
 
@@ -22,10 +25,14 @@ lint: .venv/has-dev
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
-# qpth needs NumPy 1.x, so its tests have an environment of their own.
 .PHONY: test-numpy1
+ifeq ($(HAS_NUMPY1),yes)
 test-numpy1: .venv-numpy1/has-qpth
 	.venv-numpy1/bin/python -m pytest -q -m numpy1 tests/test_solver.py tests/test_paper_agreement.py tests/test_saved_models.py
+else
+test-numpy1:
+	@echo 'Skipping the tests of solver="qpth" and of loading under NumPy 1.x: they need Python 3.12 or earlier.'
+endif
 
 clean:
 	rm -rf .venv .venv-numpy1

@@ -1,4 +1,4 @@
-"""What state_budget costs in return: UCBlvdGPI on MountainCar for 1,500 episodes, 10 times the usual run. Medians."""
+"""What state_budget costs in return: UCBlvdGPI with RadialBasis on MountainCar for 1,500 episodes. Medians."""
 
 import io
 
@@ -6,12 +6,16 @@ import numpy as np
 
 from measuring import argument_parser, in_parallel, print_setup, print_table, train
 from sb3_lifelong import UCBlvdGPI
+from sb3_lifelong.features import RadialBasis
 
 EPISODES = 1500
 
 
 def measure(budget: int, seed: int, scale: float) -> list[float]:
-    model, file = UCBlvdGPI("LinearPolicy", "MountainCar-v0", state_budget=budget, seed=seed), io.BytesIO()
+    model, file = (
+        UCBlvdGPI("LinearPolicy", "MountainCar-v0", features=RadialBasis(), state_budget=budget, seed=seed),
+        io.BytesIO(),
+    )
     regret, planning = train(model, max(10, EPISODES * scale))
     model.save(file)
     returns = np.array_split(regret["return"], 10)

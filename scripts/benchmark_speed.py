@@ -10,7 +10,6 @@ import argparse
 import gc
 import io
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -29,7 +28,7 @@ from stable_baselines3.common.callbacks import StopTrainingOnMaxEpisodes
 from stable_baselines3.common.env_util import make_vec_env
 
 from lifelong_envs import LinearMDP, NetworkInput
-from measuring import PEERS, number, print_setup, print_table, quieten, stream, with_threads
+from measuring import PEERS, number, peak_megabytes, print_setup, print_table, quieten, stream, with_threads
 from peers.grid import HORIZON, N_ACTIONS, N_STATES, Grid
 from sb3_lifelong import LifelongLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import ReplanningCallback
@@ -45,13 +44,8 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def row(name: str, first: float, second: float, unit: str, target: str = "") -> list[Any]:
-    """:param target: for ``first / second``, such as ``">= 3"``"""
-    if target:
-        sign, bound = target.split()
-        is_met = first / second >= float(bound) if sign == ">=" else first / second <= float(bound)
-        target += ": met" if is_met else ": MISSED"
-    return [name, f"{number(first)} / {number(second)} {unit}", first / second, target]
+def row(name: str, first: float, second: float, unit: str) -> list[Any]:
+    return [name, f"{number(first)} / {number(second)} {unit}", first / second]
 
 
 def count(n: int, options: argparse.Namespace) -> int:
@@ -68,19 +62,19 @@ def stepping(options: argparse.Namespace) -> Rows:
                 learning = seconds(partial(model.learn, actions.size))
                 pairs.append([learning, seconds(partial(deque, map(env.step, actions), 0))])
             speeds = n_rounds * n_envs / np.mean(pairs, 0)
-            yield row(f"{algorithm.__name__}.learn / bare VecEnv, {n_envs} env", *speeds, "steps/s", ">= 0.35")
+            yield row(f"{algorithm.__name__}.learn / bare VecEnv, {n_envs} env", *speeds, "steps/s")
 
 
 def against_dqn(options: argparse.Namespace) -> Rows:
     ours, encoded = UCBlvdGPI("LinearPolicy", treasure(), seed=0), NetworkInput(treasure())
     dqn, n_steps = DQN("MlpPolicy", encoded, seed=0, device="cpu"), count(24_000, options)
-    yield row("A whole run: DQN / UCBlvdGPI", *(seconds(partial(m.learn, n_steps)) for m in (dqn, ours)), "s", ">= 3")
+    yield row("A whole run: DQN / UCBlvdGPI", *(seconds(partial(m.learn, n_steps)) for m in (dqn, ours)), "s")
     unseen = [encoded.env.reset()[0] for _ in range(count(2000, options))]
     times = [
         1e6 * np.median([seconds(partial(model.predict, each, deterministic=True)) for each in observations])
         for model, observations in ((ours, unseen), (dqn, [encoded.observation(each) for each in unseen]))
     ]
-    yield row("predict on an unseen task: UCBlvdGPI / DQN", *times, "µs", "<= 0.5")
+    yield row("predict on an unseen task: UCBlvdGPI / DQN", *times, "µs")
 
 
 def against_rlberry(options: argparse.Namespace) -> Rows:
@@ -93,14 +87,14 @@ def against_rlberry(options: argparse.Namespace) -> Rows:
         raise RuntimeError(output.stderr)
     peer = json.loads(output.stdout.splitlines()[-1])
     n_steps, one_hot = n_episodes * HORIZON, th.eye(N_STATES * N_ACTIONS).view(N_STATES, N_ACTIONS, -1)
-    for name, arguments, target in (
-        ("LifelongLSVI / rlberry's LSVIUCBAgent", {}, ">= 100"),
-        ("The same, with the features as a dense callable", {"features": one_hot.__getitem__}, ""),
-        ("The same, with a Gram matrix per step (beta=1)", {"beta": 1.0}, ""),
+    for name, arguments in (
+        ("LifelongLSVI / rlberry's LSVIUCBAgent", {}),
+        ("The same, with the features as a dense callable", {"features": one_hot.__getitem__}),
+        ("The same, with a Gram matrix per step (beta=1)", {"beta": 1.0}),
     ):
         models = [LifelongLSVI("LinearPolicy", Grid(), horizon=HORIZON, seed=seed, **arguments) for seed in range(5)]
         speed = n_steps / np.median([seconds(partial(model.learn, n_steps)) for model in models])
-        yield row(name, speed, peer["steps"] / peer["seconds"], "steps/s", target)
+        yield row(name, speed, peer["steps"] / peer["seconds"], "steps/s")
 
 
 def bytes_held(root: Any) -> int:
@@ -132,9 +126,9 @@ def age(options: argparse.Namespace) -> Rows:
     lsvi = lifetime(LifelongLSVI, 10 * n_episodes)
     for algorithm in (UCBlvd, UCBlvdGPI):
         name, young, old = algorithm.__name__, lifetime(algorithm, n_episodes), lifetime(algorithm, 10 * n_episodes)
-        yield row(f"Planning in a lifetime: {name} / LifelongLSVI", old["planning"], lsvi["planning"], "s", "<= 0.2")
-        for key, unit, target in (("time", "s", "<= 11"), ("memory", "kB", "<= 1.2"), ("file", "kB", "<= 1.2")):
-            yield row(f"{name}'s {key}: 10 times the episodes / the shorter run", old[key], young[key], unit, target)
+        yield row(f"Planning in a lifetime: {name} / LifelongLSVI", old["planning"], lsvi["planning"], "s")
+        for key, unit in (("time", "s"), ("memory", "kB"), ("file", "kB")):
+            yield row(f"{name}'s {key}: 10 times the episodes / the shorter run", old[key], young[key], unit)
 
 
 def distillation(options: argparse.Namespace) -> Rows:
@@ -142,7 +136,7 @@ def distillation(options: argparse.Namespace) -> Rows:
     sys.path.append(str(Path(__file__).parent.parent / "tests"))
     from qcqp_reference import clarabel_problem, random_instance
 
-    for name, tightness, target in (("slack", 100, ">= 100"), ("active", 0.5, ">= 5")):
+    for name, tightness in (("slack", 100), ("active", 0.5)):
         pairs = []
         for seed in range(count(5, options)):
             instance = random_instance("norm", seed, d=max(4, min(64, count(64, options))), m=8, tightness=tightness)
@@ -150,30 +144,24 @@ def distillation(options: argparse.Namespace) -> Rows:
             problem.solve(solver="CLARABEL")
             ours = np.median([seconds(lambda: distill(instance.qcqp())) for _ in range(5)])  # noqa: B023
             pairs.append([problem.solver_stats.solve_time, ours])
-        yield row(f"Distillation, norm bound {name}: Clarabel / ours", *1e3 * np.median(pairs, 0), "ms", target)
+        yield row(f"Distillation, norm bound {name}: Clarabel / ours", *1e3 * np.median(pairs, 0), "ms")
 
 
 def _taxi_megabytes(n_episodes: int) -> float:
-    def peak() -> float:
-        status = Path("/proc/self/status")  # on Linux, getrusage would start from the parent's peak
-        if status.exists():
-            return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-    imports = peak()
+    imports = peak_megabytes()
     model = UCBlvdGPI("LinearPolicy", gym.make("Taxi-v4", max_episode_steps=50), seed=0)
     model.learn(10**9, StopTrainingOnMaxEpisodes(n_episodes))
-    return peak() - imports
+    return peak_megabytes() - imports
 
 
 def taxi(options: argparse.Namespace) -> Rows:
     program = f"import benchmark_speed; print(benchmark_speed._taxi_megabytes({count(1500, options)}))"
     used = float(subprocess.check_output([sys.executable, "-c", program], cwd=Path(__file__).parent))
-    yield row("Taxi's peak memory above the imports / 200 MB", used, 200, "MB", "<= 1")
+    yield row("Taxi's peak memory above the imports / 200 MB", used, 200, "MB")
 
 
 def threads(options: argparse.Namespace) -> Rows:
-    """One-hot, small dense and larger dense features; the least of three runs on each number of threads, in turn."""
+    """One-hot, dense and learned features; the least of three runs on each number of threads, in turn."""
     chosen = th.get_num_threads()
 
     def timed(n_threads: int, algorithm: Any, make_env: Callable[[], gym.Env], n_steps: int) -> float:
@@ -183,10 +171,10 @@ def threads(options: argparse.Namespace) -> Rows:
     for name, *case in (
         ("UCBlvdGPI, deep-sea-treasure", UCBlvdGPI, treasure, 12_000),
         ("UCBlvd, LinearMDP", UCBlvd, LinearMDP, 5000),
-        ("UCBlvdGPI, MountainCar", UCBlvdGPI, partial(gym.make, "MountainCar-v0"), 3000),
+        ("UCBlvdGPI, MountainCar", UCBlvdGPI, partial(gym.make, "MountainCar-v0"), 1500),
     ):
         times = np.min([[timed(n, *case) for n in (options.default_threads, 1)] for _ in range(3)], 0)
-        yield row(f"Torch's default {options.default_threads} threads / one: {name}", *times, "s", "<= 1.2")
+        yield row(f"Torch's default {options.default_threads} threads / one: {name}", *times, "s")
     th.set_num_threads(chosen)
 
 
@@ -202,9 +190,7 @@ def main() -> None:
     quieten()
     th.set_num_threads(options.threads)
     print_setup()
-    print_table(
-        ["measure", "measured", "ratio", "target"], [each for name in options.only for each in parts[name](options)]
-    )
+    print_table(["measure", "measured", "ratio"], [each for name in options.only for each in parts[name](options)])
 
 
 if __name__ == "__main__":

@@ -58,7 +58,8 @@ def rotated_per_task(env: LinearMDP, seed: int) -> Any:
 def make_model(experiment: Experiment, seed: int, n_episodes: int) -> Any:
     algorithm = VARIANTS[experiment.variant][0]
     if experiment.tasks == "treasure":
-        return algorithm("LinearPolicy", stream("deep-sea-treasure-v0", 25), seed=seed)
+        unrefined = {"anchor_budget": 0} if algorithm is UCBlvd else {}
+        return algorithm("LinearPolicy", stream("deep-sea-treasure-v0", 25), seed=seed, **unrefined)
     feedback = "scalar" if "unknown" in experiment.variant else "known"
     tasks = "uniform" if experiment.tasks == "uniform" else "vertices"
     env = LinearMDP(D, experiment.m, HORIZON, seed=seed, tasks=tasks, feedback=feedback)

@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import resource
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -44,14 +45,14 @@ def with_threads(n_threads: int) -> dict[str, str]:
     return {**os.environ, **{f"{name}_NUM_THREADS": str(n_threads) for name in ("OMP", "OPENBLAS", "MKL")}}
 
 
-def _on_one_thread(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def on_one_thread(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     quieten()
     th.set_num_threads(1)
     return function(*arguments)
 
 
 def in_parallel(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]], n_jobs: int) -> list[Any]:
-    return joblib.Parallel(n_jobs, batch_size=1)(joblib.delayed(_on_one_thread)(function, call) for call in calls)
+    return joblib.Parallel(n_jobs, batch_size=1)(joblib.delayed(on_one_thread)(function, call) for call in calls)
 
 
 def stream(name: str, horizon: int, tasks: Any = "uniform") -> TaskStream:
@@ -80,6 +81,13 @@ def unseen_tasks(n_objectives: int) -> np.ndarray:
 
 def unseen_losses(model: Any, env: TaskStream) -> np.ndarray:
     return np.array([env.optimal_value(task) - play(model, env, task) for task in unseen_tasks(env.n_objectives)])
+
+
+def peak_megabytes() -> float:
+    status = Path("/proc/self/status")  # on Linux, getrusage would start from the parent's peak
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def print_table(header: list[str], rows: Iterable[Iterable[Any]]) -> None:

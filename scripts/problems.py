@@ -1,4 +1,4 @@
-"""Environments that the benchmarks and the tests share, each with its exact optimum."""
+"""Environments that the benchmarks and the tests share."""
 
 from typing import Any
 
@@ -69,3 +69,39 @@ class Catch(gym.Env):
         self._row, self._paddle = self._row + 1, min(max(self._paddle + int(action) - 1, 0), self.size - 1)
         has_landed = self._row == self.size - 1
         return self._frame(), float(has_landed and self._ball == self._paddle), has_landed, False, {}
+
+
+class Recorder(gym.Wrapper):
+    """Keeps every transition, as a log for ``learn_offline``."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        self._rows: list[tuple[Any, ...]] = []
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        self._last, info = self.env.reset(seed=seed, options=options)
+        return self._last, info
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        self._rows.append((self._last, action, reward, observation, terminated, truncated, info.get("vector_reward")))
+        self._last = observation
+        return observation, reward, terminated, truncated, info
+
+    def log(self, vectors: bool = False) -> dict[str, Any]:
+        def stacked(values: Any) -> Any:
+            is_dict = isinstance(values[0], dict)
+            return {key: np.array([each[key] for each in values]) for key in values[0]} if is_dict else np.array(values)
+
+        names = ("observations", "actions", "rewards", "next_observations", "terminations", "truncations")
+        *columns, reward_vectors = zip(*self._rows, strict=True)
+        log = dict(zip(names, map(stacked, columns), strict=True))
+        return {**log, "rewards": np.array(reward_vectors)} if vectors else log
+
+    def random_log(self, n_steps: int, vectors: bool = False) -> dict[str, Any]:
+        self.reset(seed=0)
+        self.action_space.seed(0)
+        for _ in range(n_steps):
+            if any(self.step(self.action_space.sample())[2:4]):
+                self.reset()
+        return self.log(vectors)

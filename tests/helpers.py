@@ -13,12 +13,35 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import sb3_lifelong
 from lifelong_envs import LinearMDP, TaskStream
 
+TAXI = "Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"
 ROOT = Path(__file__).parent.parent
 ALGORITHMS = list(sb3_lifelong.ALGORITHMS)
 
 
 def treasure(tasks="vertices", horizon=25):
     return TaskStream(mo_gymnasium.make("deep-sea-treasure-v0"), tasks, horizon)
+
+
+class Line(gym.Env):
+    """Steps of about a quarter to the left or the right. One taken outwards from within a quarter of an end pays that
+    end's objective, and ends the episode."""
+
+    observation_space, action_space = gym.spaces.Box(-2, 2, (1,)), gym.spaces.Discrete(2)
+    reward_space = gym.spaces.Box(0, 1, (2,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = self.np_random.uniform(-0.2, 0.2)
+        return np.float32([self.x]), {}
+
+    def step(self, action):
+        reward = np.array([action == 0 and self.x <= -0.75, action == 1 and self.x >= 0.75], float)
+        self.x += (2 * action - 1) * self.np_random.uniform(0.24, 0.26)
+        return np.float32([self.x]), reward, bool(reward.any()), False, {}
+
+
+def line():
+    return TaskStream(Line(), horizon=12)
 
 
 def small_mdp(**arguments):
@@ -31,6 +54,14 @@ def lake(**arguments):
 
 def train(model, n_episodes, *callbacks, **arguments):
     return model.learn(10**9, [*callbacks, StopTrainingOnMaxEpisodes(n_episodes)], **arguments)
+
+
+def play(model, env, **reset):
+    observation, total, is_over = env.reset(**reset)[0], 0.0, False
+    while not is_over:
+        observation, reward, terminated, truncated, _ = env.step(int(model.predict(observation, deterministic=True)[0]))
+        total, is_over = total + reward, terminated or truncated
+    return total
 
 
 def observations(env, n=20):
@@ -73,3 +104,8 @@ class EveryStep(BaseCallback):
 
     def _on_step(self):
         return self.function(self.locals) is not False
+
+
+class ScalarOnly(gym.Wrapper):
+    def step(self, action):
+        return *self.env.step(action)[:4], {}

@@ -8,7 +8,8 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from helpers import EveryStep, lake, scalars, small_mdp, train, treasure
 from lifelong_envs import NetworkInput
-from lifelong_envs.tabular import every_observation
+from lifelong_envs.oracles import TabularModel
+from lifelong_envs.tabular import TabularTaskEnv, every_observation
 from sb3_lifelong import LifelongWarning, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import RegretCallback, ReplanningCallback
 
@@ -95,3 +96,26 @@ def test_sb3s_own_algorithms(baseline, arguments, policy, make, tmp_path):
     )
     assert regret.regrets.min() >= -1e-5
     assert len(planning.history["calls"]) == 0
+
+
+def test_exact_regret_scores_what_was_played():
+    """With no noise that is the optimum minus the return, also while untried actions are being marked down."""
+    transitions, rewards = (
+        np.eye(6)[np.random.default_rng(0).integers(6, size=(6, 3))],
+        np.random.default_rng(1).random((6, 3, 2)),
+    )
+    env = TabularTaskEnv(TabularModel(transitions[None], rewards[None], 8), np.eye(6)[0], [[0.3, 0.7]], "vector")
+    regret = RegretCallback()
+    train(UCBlvdGPI("MlpPolicy", env, seed=0), 10, regret)
+    np.testing.assert_allclose(regret.regrets + regret.history["return"], env.optimal_value(), rtol=1e-6)
+    assert regret.regrets[0] > 0.1
+
+
+@pytest.mark.parametrize(("kind", "arguments"), [(UCBlvdGPI, {}), (DQN, {"buffer_size": 50})])
+def test_cumulative_regret_goes_on_after_a_resume_and_restarts_with_the_steps(kind, arguments, tmp_path):
+    before, after, afresh = RegretCallback(), RegretCallback(), RegretCallback()
+    kind("MlpPolicy", lake(), seed=0, **arguments).learn(60, before).save(tmp_path / "model")
+    kind.load(tmp_path / "model", lake()).learn(60, after, reset_num_timesteps=False).learn(60, afresh)
+    np.testing.assert_allclose(after.history["cumulative"], before.regrets.sum() + after.regrets.cumsum())
+    np.testing.assert_allclose(afresh.history["cumulative"], afresh.regrets.cumsum())
+    assert before.regrets.sum() > 0

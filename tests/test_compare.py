@@ -5,12 +5,13 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 
 from helpers import ROOT, scalars
 from sb3_lifelong import UCBlvdGPI
@@ -231,3 +232,20 @@ def test_a_cluster_that_loses_a_worker_mid_run_gives_the_local_results(cluster, 
     assert compare(words, tmp_path / "local") == 0
     pd.testing.assert_frame_equal(results(tmp_path / "remote"), results(tmp_path / "local"), check_exact=True)
     assert len(results(tmp_path / "remote")) == 240
+
+
+def test_runs_wait_for_a_clusters_only_worker_and_tuples_stay_tuples(tmp_path):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(
+        n_workers=0,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp://",
+        local_directory=tmp_path / "dask",
+        **local,
+    ) as cluster:
+        (joining := threading.Timer(2, cluster.scale, [1])).start()
+        words = "FrozenLake-v1 --episodes 2 --seeds 2 --algorithms DQN --set DQN.train_freq=(1,'episode')"
+        assert compare(f"{words} --scheduler {cluster.scheduler_address}", tmp_path / "out") == 0
+        joining.join()
+        assert [worker.state.executed_count for worker in cluster.workers.values()] == [2]

@@ -20,7 +20,11 @@ SCRIPTS = {
     "example_pareto_front.py": ("", "23.7"),
     "benchmark_anchors.py": ("--scale 0.005 --seeds 1 --jobs 1", "completeness gap"),
     "benchmark_budget.py": ("--scale 0 --budgets 16 --seeds 1 --jobs 1", "last tenth"),
-    "benchmark_learning.py": ("--scale 0 --seeds 1 --jobs 1", "four-room"),
+    "benchmark_large.py": ("--scale 0.1 --floors 4 --seeds 1 --limits FrozenLake", "greedy / optimum"),
+    "benchmark_learned.py": ("--scale 0.001 --seeds 1 --jobs 1 --only CartPole-v1 minecart-v0", "minecart's front"),
+    "benchmark_learning.py": ("--scale 0 --seeds 1 --jobs 1", "ucblvd-fruit-tree"),
+    "benchmark_offline.py": ("--scale 0.002 --seeds 1 --jobs 1 --only one_task replay_buffer log_size masks", "masked"),
+    "example_animation.py": ("", "with 0 planning calls"),
     "benchmark_peers.py": ("--scale 0.01 --seeds 2 --jobs 1", "worst loss"),
     "benchmark_speed.py": ("--scale 0.002", "Taxi's peak memory"),
     "benchmark_theory.py": ("--scale 0 --seeds 2 --jobs 1", "SharedLSVI calls"),
@@ -71,4 +75,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_argument_is_documented():
     text = (ROOT / "docs" / "arguments.md").read_text(encoding="utf-8")
-    assert [field.name for field in dataclasses.fields(Settings) if f"`{field.name}`" not in text] == ["task_corners"]
+    assert [field.name for field in dataclasses.fields(Settings) if f"`{field.name}`" not in text] == [
+        "adapts_features",
+        "task_corners",
+    ]

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from stable_baselines3.common.env_util import make_vec_env
 
-from helpers import EveryStep, lake, train, treasure
+from helpers import TAXI, EveryStep, ScalarOnly, lake, play, train, treasure
 from lifelong_envs import HouseholdRobot, LinearMDP, Shift, TaskStream
 from sb3_lifelong import LifelongLSVI, LifelongWarning, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import RegretCallback, ReplanningCallback
-from sb3_lifelong.features import GridInterpolation
+from sb3_lifelong.features import GridInterpolation, RadialBasis, RandomFourier
 
 no_oracle = pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
 
@@ -18,14 +18,6 @@ no_oracle = pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
 def run(algorithm, env, n_episodes, **arguments):
     regret = RegretCallback()
     return train(algorithm("LinearPolicy", env, seed=0, **arguments), n_episodes, regret), regret
-
-
-def play(model, env, **reset):
-    observation, total, is_over = env.reset(**reset)[0], 0.0, False
-    while not is_over:
-        observation, reward, terminated, truncated, _ = env.step(int(model.predict(observation, deterministic=True)[0]))
-        total, is_over = total + reward, terminated or truncated
-    return total
 
 
 def unseen_regret(model, env, n_tasks=50):
@@ -84,7 +76,7 @@ def test_gpi_on_a_slippery_lake():
 
 
 def test_gpi_on_taxi():
-    assert run(UCBlvdGPI, gym.make("Taxi-v4", max_episode_steps=50), 400)[1].regrets[-100:].mean() <= 0.5
+    assert run(UCBlvdGPI, gym.make(TAXI, max_episode_steps=50), 400)[1].regrets[-100:].mean() <= 0.5
 
 
 def test_gpi_on_the_household_robot():
@@ -92,13 +84,20 @@ def test_gpi_on_the_household_robot():
 
 
 @no_oracle
-def test_gpi_on_mountain_car():
-    assert run(UCBlvdGPI, gym.make("MountainCar-v0"), 40)[1].history["return"][-10:].mean() >= -170
+def test_gpi_on_mountain_car_with_fixed_features():
+    assert (
+        run(UCBlvdGPI, gym.make("MountainCar-v0"), 40, features=RadialBasis())[1].history["return"][-10:].mean() >= -170
+    )
 
 
 @no_oracle
-def test_gpi_on_cart_pole():
-    assert run(UCBlvdGPI, gym.make("CartPole-v1", max_episode_steps=150), 40)[1].history["return"][-10:].mean() >= 110
+def test_gpi_on_cart_pole_with_fixed_features():
+    assert (
+        run(UCBlvdGPI, gym.make("CartPole-v1", max_episode_steps=150), 40, features=RandomFourier())[1]
+        .history["return"][-10:]
+        .mean()
+        >= 110
+    )
 
 
 def test_a_bare_predict_loop_reaches_the_goal(algorithm):
@@ -131,11 +130,6 @@ def test_the_scale_of_rewards_changes_nothing(algorithm, make):
     assert actions(1000) == actions(1) == actions(0.001)
 
 
-class ScalarOnly(gym.Wrapper):
-    def step(self, action):
-        return *self.env.step(action)[:4], {}
-
-
 @pytest.mark.parametrize(
     ("algorithm", "tasks"), [(LifelongLSVI, "uniform"), (UCBlvdGPI, "uniform"), (UCBlvd, "vertices")]
 )
@@ -152,7 +146,7 @@ def test_many_environments_learn_as_well_as_one():
 def test_ucblvd_warns_once_when_completeness_fails():
     planning = ReplanningCallback()
     with pytest.warns(LifelongWarning, match="UCBlvdGPI") as caught:
-        train(UCBlvd("MlpPolicy", treasure("uniform"), seed=0), 600, planning)
+        train(UCBlvd("MlpPolicy", treasure("uniform"), anchor_budget=0, seed=0), 600, planning)
     checked = ~np.isnan(planning.history["completeness_gap"])
     assert sum(issubclass(warning.category, LifelongWarning) for warning in caught) == 1
     assert 4 <= checked.sum() <= np.log2(600)

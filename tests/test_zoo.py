@@ -76,3 +76,17 @@ def test_ones_own_config(encoding, tmp_path):
 def test_a_mistake_gets_one_line(words, message, capsys):
     assert main(["zoo", *words.split()]) == 2
     assert message in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize("env", ["Lifelong/LinearMDP-v0", "Lifelong/HouseholdRobot-v0"])
+def test_enjoy_shows_the_shipped_environments(env, capsys):
+    run(f"train --env {env} -n 5 --eval-freq -1")
+    run(f"enjoy --env {env} -n 3")
+    assert "step 2, state" in capsys.readouterr().out
+
+
+def test_learned_features_train_resume_and_enjoy():
+    run("train --env CartPole-v1 -n 260 --eval-freq -1 -params policy_kwargs:dict(net_arch=[8])")
+    run("train --env CartPole-v1 -n 40 --eval-freq -1 -i logs/ucblvd_gpi/CartPole-v1_1/CartPole-v1.zip")
+    run("enjoy --env CartPole-v1 -n 20 --no-render")
+    assert n_transitions(UCBlvdGPI.load("logs/ucblvd_gpi/CartPole-v1_2/CartPole-v1.zip")) == 300

@@ -15,6 +15,7 @@ _TRANSPARENT = {
     "gymnasium.RecordVideo",
     "gymnasium.RenderCollection",
     "mo_gymnasium.MORecordEpisodeStatistics",
+    "sb3_contrib.ActionMasker",
     "stable_baselines3.Monitor",
     "lifelong_envs._PayBelowMonitor",
 }

@@ -10,7 +10,6 @@ from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import Transitions
 
 _SHARE_OF_MEMORY = 0.25  # of memory_limit; growing the buffer and saving it each make a copy
-_FIRST_PRIORITY = 3.0  # in mean errors, until a fit has measured it
 _REPLAY_BATCH = 4096
 
 
@@ -44,7 +43,7 @@ class TransitionBuffer:
         names = ("tasks", "steps", "actions", "rewards", "vector_rewards", "terminated", "masks")
         rows = {name: getattr(steps, name)[source] for name in names}
         rows |= {"states": self._codec.pack(steps.states)[source], "is_played": is_played}
-        rows["priorities"] = (is_played * _FIRST_PRIORITY).astype(np.float32)
+        rows["priorities"] = np.zeros(len(source), np.float32)
         rows["states"][~is_played] = self._codec.pack(steps.next_states[ends])
         rows["masks"][~is_played] = steps.next_masks[ends]
         self._write(rows)

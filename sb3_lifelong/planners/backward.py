@@ -8,7 +8,7 @@ import torch as th
 
 from sb3_lifelong.models.linear.fit import Fit
 
-NUMBERS_KEPT = 2**24  # in the weights of a plan whose steps may be shared
+NUMBERS_KEPT = 12_000_000  # in the weights of a plan whose steps may be shared
 _FEWEST_KEPT = 8  # steps
 _CHECK_EVERY = 64  # steps
 _RISE_THAT_MATTERS = 0.01  # of the largest value
@@ -40,23 +40,43 @@ def backward_pass(fit: Fit, solve: Callable[[int, Step | None], Step]) -> tuple[
     depth = fit.depth
     solved = solve(horizon - 1, None)
     size, room = solved.weights.numel(), min(NUMBERS_KEPT, problem.settings.memory_limit / 24)
-    n_kept = (
-        max(_FEWEST_KEPT, room // (2 * size)) if fit.shares_steps and depth * size > room else max(depth, room // size)
-    )
-    problem.require_memory(3 * min(n_kept, depth) * size, "The plan")  # beside it are the last plan and its tables
-    kept, checked = {1: solved[:2]}, None
+    n_kept = int(max(_FEWEST_KEPT, room // (2 * size))) if fit.shares_steps and depth * size > room else depth
+    problem.require_memory(3 * n_kept * size, "The plan")  # beside it are the last plan and its tables
+    kept, checked = _Kept(solved, n_kept, int(room // size) if n_kept == depth else n_kept), None
     for n_left in range(2, horizon + 1):
         problem.reporter.progress(n_left / max(depth, n_left))
-        solved = solve(horizon - n_left, solved)
-        kept[n_left] = solved[:2]
-        if len(kept) > n_kept:
-            del kept[_most_redundant(list(kept))]
-        if depth < horizon and n_left % _CHECK_EVERY == 0:
+        kept.add(n_left, solved := solve(horizon - n_left, solved))
+        if depth < horizon and (depth - n_left) % _CHECK_EVERY == 0:
             earlier, checked = checked, solved.next_values()
-            if n_left >= depth and not (fit.is_exact and _are_rising(earlier, checked, horizon - n_left)):
+            if n_left >= depth and not (fit.setup.is_one_hot and _are_rising(earlier, checked, horizon - n_left)):
                 break
-    weights, radii = zip(*reversed(kept.values()), strict=True)
-    return th.stack(weights), list(radii), [horizon - n_left for n_left in reversed(kept)]
+    weights, radii, depths = kept.deepest_first()
+    return weights, radii, [horizon - n_left for n_left in depths]
+
+
+class _Kept:
+    """The steps of a pass, by the steps left, in one block of memory that is filled from its end.
+
+    :param most: how many it may grow to, if the pass goes deeper than was expected
+    """
+
+    def __init__(self, last: Step, n_expected: int, most: int) -> None:
+        self._block, self._free = last.weights.new_empty(n_expected, *last.weights.shape), list(range(n_expected))
+        self._steps: dict[int, tuple[int, float]] = {}  # the place in the block, and the radius
+        self._most = most
+        self.add(1, last)
+
+    def add(self, n_left: int, step: Step) -> None:
+        if not self._free and (n_more := min(len(self._block), self._most - len(self._block))) > 0:
+            self._free = list(range(len(self._block), len(self._block) + n_more))
+            self._block = th.cat([self._block, self._block[:n_more]])
+        place = self._free.pop() if self._free else self._steps.pop(_most_redundant([*self._steps, n_left]))[0]
+        self._block[place], self._steps[n_left] = step.weights, (place, step.radius)
+
+    def deepest_first(self) -> tuple[th.Tensor, list[float], list[int]]:
+        places, radii = map(list, zip(*reversed(self._steps.values()), strict=True))
+        is_in_order = places == list(range(len(self._block)))
+        return self._block if is_in_order else self._block[places], radii, list(reversed(self._steps))
 
 
 def _most_redundant(depths: list[int]) -> int:

@@ -68,7 +68,7 @@ class GPIPlanner(Planner):
         kept = select_policies(start.mT @ task_weights, len(exploring), capacity)
         roles = [(exploring, _EXPLORES), (exploiting, _EXPLOITS), (exploring, _RECENT)]
         rows = [th.constant_pad_nd(tasks, (0, 1), role) for tasks, role in roles]
-        library = weights.unflatten(3, task_weights.shape)[..., kept].flatten(3)
+        library = weights.unflatten(3, task_weights.shape).index_select(4, kept).flatten(3)
         self.problem.check_linearity(context.starts, exploring, bounds.typical)
         n_solved = len({row.tobytes() for row in th.cat([exploring, exploiting]).cpu().numpy()})
         return Parameters(fit.estimates, library, radii, steps, th.cat([th.cat(rows[:2])[kept], rows[2]])), Report(

@@ -16,7 +16,7 @@ from sb3_lifelong.models.problem import Problem
 
 _NUMBERS_IN_A_SAMPLE = 2**24  # of states, for the scales and the Gram matrices
 _LARGEST_SAMPLE = 16_384
-_LEAST_PRIORITY = 1e-3  # of the mean
+_LEAST_PRIORITY = 0.05  # in variances of the values; once errors are smaller, sampling is all but uniform
 _RECENT = 2000  # rows, or a twentieth of all
 
 
@@ -64,6 +64,7 @@ class Fitting:
             gamma if gamma < 1 else recipe.longest_discount if library.horizon else recipe.discount(share_rewarded)
         )
         self._discounts = library.task_weights.new_full((len(library.task_weights), 1), self.discount)
+        self._error_weights = th.zeros_like(self._discounts)
         self._discounts[-1] = recipe.explorer_discount
 
     def _column(self, name: str, positions: np.ndarray) -> th.Tensor:
@@ -109,7 +110,8 @@ class Fitting:
     def _loss(self, batch: Examples) -> th.Tensor:
         network = self._network
         features = network.trunk(batch.inputs, batch.clock)
-        loss = functional.mse_loss(network.taken(features, batch.actions), batch.returns)
+        errors = network.taken(features, batch.actions) - batch.returns
+        loss = self._own_errors(errors).square().mean() + self._recipe.component_weight * errors.square().mean()
         if self._largest_reward:
             predicted = (network.cumulants(features, batch.actions) * batch.weights).sum(1)
             loss = loss + functional.mse_loss(predicted, batch.rewards / self._largest_reward)
@@ -120,6 +122,10 @@ class Fitting:
             loss = loss + 0.1 * functional.cross_entropy(network.behaviour_head(features), batch.actions)
         return loss
 
+    def _own_errors(self, errors: th.Tensor) -> th.Tensor:
+        """``[B, J]``: the error of each policy's value for its own task, which is what picks its actions."""
+        return (errors * self._error_weights).sum(2)
+
     def _runs(self) -> np.ndarray:
         """Positions ``[N, L + 1]`` of consecutive rows."""
         recipe, n_rows = self._recipe, len(self._buffer)
@@ -127,13 +133,13 @@ class Fitting:
         starts = self._rng.integers(1 - length, n_rows, recipe.n_runs)
         n_recent = round(recipe.recent_share * recipe.n_runs)
         starts[:n_recent] = self._rng.integers(max(0, n_rows - max(_RECENT, n_rows // 20)), n_rows, n_recent)
-        # Runs that hold a transition which was fitted badly, as in prioritised replay (Schaul et al., 2016).
-        cumulative = self._buffer.columns["priorities"][self._buffer.positions(np.arange(n_rows))].cumsum(
-            dtype=np.float64
-        )
-        n_worst = round(recipe.priority_share * recipe.n_runs)
-        worst = cumulative.searchsorted(self._rng.random(n_worst) * cumulative[-1])
-        starts[n_recent : n_recent + n_worst] = worst - self._rng.integers(length, size=n_worst)
+        # Runs with a transition that went better than predicted, as in self-imitation (Oh et al., 2018). Giving
+        # priority to the worse ones too makes a policy shun all that lies near a failure.
+        priorities = self._buffer.columns["priorities"][self._buffer.positions(np.arange(n_rows))]
+        cumulative = (priorities + _LEAST_PRIORITY).cumsum(dtype=np.float64)
+        n_best = round(recipe.priority_share * recipe.n_runs)
+        best = cumulative.searchsorted(self._rng.random(n_best) * cumulative[-1])
+        starts[n_recent : n_recent + n_best] = best - self._rng.integers(length, size=n_best)
         return self._buffer.positions(starts.clip(0, n_rows - length - 1)[:, None] + np.arange(length + 1))
 
     def _steps(self, runs: np.ndarray) -> th.Tensor:
@@ -198,8 +204,8 @@ class Fitting:
         returns = self._normalised(returns[is_played[:, :-1]])
         is_played[:, -1] = False
         kept = is_played.flatten()
-        errors = (taken[kept] / averaged.scale - returns)[:, :-1, :-1].square().mean((1, 2))
-        priorities = (errors / errors.mean().clamp(min=1e-30)).nan_to_num(1.0, 1.0) + _LEAST_PRIORITY
+        errors = self._own_errors(returns - taken[kept] / averaged.scale)[:, :-1].clamp(min=0).square().mean(1)
+        priorities = errors.nan_to_num(0.0, 0.0)
         self._buffer.columns["priorities"][positions[kept.cpu().numpy()]] = priorities.cpu().numpy()
         return Examples(
             inputs[kept], clock[kept], actions[kept], returns, weights[kept], rewards[kept], is_loop[kept].float()
@@ -241,4 +247,9 @@ class Fitting:
         weight = self._problem.settings.beta_constant * self._recipe.bonus_weight(self._buffer.n_transitions)
         library.bonus_weight.copy_(weight * scale[:-1].mean() / scale[-1].clamp(min=1e-3))
         library.transfer_penalty.copy_(self._recipe.transfer_penalty * scale[:-1].mean())
+        own = th.constant_pad_nd(library.task_weights, (0, 1))
+        own[-1, -1] = 1
+        spreads = (returns * own).sum(2).std(0, correction=0).clamp(min=0.2 * (own * scale).norm(dim=1))
+        self._error_weights = own * scale / spreads[:, None]
+        self._error_weights[-1] *= self._recipe.explorer_weight**0.5
         return returns / scale

@@ -23,7 +23,8 @@ from sb3_lifelong.models.transitions import ObservationBatch, Transitions
 from sb3_lifelong.storage.tensors import flatten
 
 RECIPE = Recipe()
-_STEPS_PER_CATCH_UP_SWEEP, _MOST_CATCH_UP_SWEEPS = 100, 400  # for data that no earlier call has seen
+_STEPS_PER_CATCH_UP_SWEEP, _MOST_CATCH_UP_SWEEPS = 200, 200  # for data that no earlier call has seen
+_RECENT = 2000  # rows
 _TASK_DRIFT = 0.1
 
 
@@ -42,7 +43,7 @@ class LearnedModel(ValueModel):
             trunk, task_weights = make_trunk(int(is_timed)), self._spread_tasks()
             network = SuccessorNetwork(domain.codec, trunk, domain.n_actions, *task_weights.shape)
             bonus = EllipticalBonus(trunk.n_inputs, domain.n_actions)
-        self._blank = Library(copy.deepcopy(network), bonus, task_weights, problem.horizon * is_timed)
+            self._blank = Library(copy.deepcopy(network), bonus, task_weights, problem.horizon * is_timed)
         self._blank.to(domain.device).requires_grad_(False).eval()
         self.network = network.to(domain.device).eval()
         self._recipe = replace(RECIPE, sweeps=max(1, round(RECIPE.sweeps * features.effort)))
@@ -51,7 +52,7 @@ class LearnedModel(ValueModel):
         self._optimizer = self._new_optimizer()
         self._n_logged = 0  # transitions that came from a log
         self.is_aliased = False
-        """Whether different states are known to look alike. Real returns are then trusted over predicted values."""
+        """Whether different states are known to look alike."""
         self._restart()
 
     def _new_optimizer(self) -> th.optim.Optimizer:
@@ -63,7 +64,7 @@ class LearnedModel(ValueModel):
         """The policies' task weights: near each anchor, their centre, then whichever task is farthest from those
         chosen. The explorer's come last, and are zero."""
         problem, anchors = self.problem, self.problem.basis.anchors.cpu().numpy()
-        near = 0.97 * anchors + 0.03 * anchors.mean(0)  # so that the other objectives break ties
+        near = 0.85 * anchors + 0.15 * anchors.mean(0)  # so that the other objectives break ties
         tasks = np.vstack([near, anchors.mean(0), problem.region.around(anchors, 512, np.random.default_rng(0))])
         pool = problem.task_weights(problem.domain.tensor(tasks)).cpu().float()
         pool = pool / pool.abs().sum(1, keepdim=True).clamp(min=1e-30)
@@ -136,24 +137,36 @@ class LearnedModel(ValueModel):
         return self._plan_of(library, self.n_samples), report
 
     def _fit(self, library: Library, n_fitted: int, rng: np.random.Generator) -> Report:
-        recipe, problem = self._recipe, self.problem
+        recipe, problem = self._recipe.at(self.n_samples), self.problem
+        latest = self.buffer.positions(np.arange(max(0, len(self.buffer) - _RECENT), len(self.buffer)))
+        signals = self.buffer.columns["rewards" if self.rewards.needs_psi else "vector_rewards"][latest]
+        if library.is_shaped.fill_(any(map(_is_shaped, signals.T))):
+            recipe, variances = (
+                recipe.for_shaped_rewards(),
+                (library.network.scale[:-1] / library.network.scale[:-1].max()).square(),
+            )
+            if len(library.task_weights) - 1 > len(problem.basis.anchors) and problem.region.low.min() >= 0:
+                library.task_weights[-2] = variances / variances.sum()
         if self.is_aliased:
-            recipe = replace(recipe, trace=recipe.aliased_trace, off_policy_trace=1.0)
+            recipe = recipe.for_aliased_states()
         largest_reward = self.reward_range.largest_paid if self.rewards.needs_psi else None
         fitting = Fitting(problem, recipe, self.buffer, library, self._optimizer, self.network, largest_reward, rng)
         share_new = 1 - n_fitted / self.n_samples
         width, loss = fitting.adapt_inputs(min(1.0, 2 * share_new)), math.nan
-        n_sweeps, self._optimizer.param_groups[0]["lr"] = (
-            recipe.n_sweeps(self.n_samples),
-            recipe.step_size(self.n_samples),
-        )
+        n_sweeps, self._optimizer.param_groups[0]["lr"] = recipe.sweeps, recipe.learning_rate
         if share_new > 0.5:  # a log, or what a table has handed over
             catch_up = min((self.n_samples - n_fitted) / _STEPS_PER_CATCH_UP_SWEEP, _MOST_CATCH_UP_SWEEPS)
-            n_sweeps = max(n_sweeps, round(catch_up * recipe.sweeps / RECIPE.sweeps))
+            n_sweeps = max(n_sweeps, round(catch_up * self._recipe.sweeps / RECIPE.sweeps))
+        mean: SuccessorNetwork | None = None
         for sweep in range(n_sweeps):
             problem.reporter.progress(sweep / n_sweeps)
             if not math.isfinite(loss := fitting.sweep()):
                 break
+            # Each sweep's targets are a small sample, so the mean of several sweeps' networks is steadier.
+            if sweep >= (first := n_sweeps - recipe.most_averaged):
+                mean = mean or copy.deepcopy(library.network)
+                mean.move_towards(library.network, 1 / (sweep - first + 1))
+        library.network = mean or library.network
         return Report(len(library.task_weights) - 1, discount=fitting.discount, loss=loss, bonus=width)
 
     def _plan_of(self, library: Library, n_samples: int) -> LearnedPlan:
@@ -189,6 +202,12 @@ class LearnedModel(ValueModel):
         moments = {int(index): each for index, each in state.get("moments", {}).items()}
         self._optimizer.load_state_dict({**self._optimizer.state_dict(), "state": moments})
         self._n_logged, self.is_aliased = int(state["n_logged"]), bool(state["is_aliased"])
+
+
+def _is_shaped(rewards: np.ndarray) -> bool:
+    """Whether consecutive rewards take ever new values, and are not mere noise, which is as often high after low."""
+    is_high = rewards > np.median(rewards)
+    return len(np.unique(rewards)) > len(rewards) / 2 and (is_high[1:] == is_high[:-1]).mean() > 0.56
 
 
 def _follow_stream(task_weights: th.Tensor, recent: th.Tensor) -> None:

@@ -112,3 +112,11 @@ class SuccessorNetwork(nn.Module):
         self.head.weight.mul_(ratio[:, None])
         self.head.bias.mul_(ratio)
         self.scale.copy_(scale)
+
+    @th.no_grad()
+    def move_towards(self, other: "SuccessorNetwork", share: float) -> None:
+        """Mix in another network's parameters, and take its statistics, such as a batch norm's."""
+        self.rescale(other.scale)
+        th._foreach_lerp_(list(self.parameters()), list(other.parameters()), share)
+        for ours, theirs in zip(self.buffers(), other.buffers(), strict=True):
+            ours.copy_(theirs)

@@ -21,6 +21,10 @@ _SURE_LOGIT = 3.5  # a probability of 0.97
 class Library(nn.Module):
     """The policies of a plan. The last is the explorer, which seeks the bonus alone.
 
+    Where rewards are shaped, little needs finding, and what that explorer finds is mostly far-off failure, whose size
+    drowns the differences that matter. The policy before it then explores instead: it follows the objectives that say
+    the most.
+
     :param task_weights: ``[J, m]``, what each policy is greedy for
     :param horizon: if the network is told the step, else 0
     """
@@ -28,8 +32,9 @@ class Library(nn.Module):
     task_weights: th.Tensor
     bonus_weight: th.Tensor
     loop_returns: th.Tensor
-    """``[2, A, m]``: the least and the most that repeating an action for ever was seen to earn, where it changed nothing."""
+    """``[2, A, m]``: the least and the most that repeating an action for ever earns, where it changes nothing."""
     has_looped: th.Tensor
+    is_shaped: th.Tensor
     transfer_penalty: th.Tensor
     least_support: th.Tensor
     """The least probability of an action in the data, over the likeliest one's, for it to be played for return."""
@@ -44,6 +49,7 @@ class Library(nn.Module):
         shape = (2, network.self_loop_head.out_features, task_weights.shape[1])
         self.register_buffer("loop_returns", th.zeros(shape))
         self.register_buffer("has_looped", th.zeros(shape[1], dtype=th.bool))
+        self.register_buffer("is_shaped", th.zeros((), dtype=th.bool))
         self.register_buffer("transfer_penalty", th.zeros(()))
         self.register_buffer("least_support", th.zeros(()))
 
@@ -85,7 +91,7 @@ class Library(nn.Module):
         features = self.network.trunk(self.network.encode(rows), self.clock(steps))
         q = self.improved(self.network.successor_features(features), nn.functional.pad(weights.float(), (0, 1)))
         q = self.without_loops(q, features, weights.float())
-        lowest = q.amin(1, keepdim=True) - self.network.scale[:-1].amax()
+        lowest = q.amin(1, keepdim=True) - self.network.scale[:-1].amax(0)
         return th.where(self.supported(features, valid), q, lowest)
 
 
@@ -97,8 +103,10 @@ class LearnedPlan(Plan):
     def __init__(self, problem: Problem, recipe: Recipe, library: Library, n_samples: int) -> None:
         self._problem, self._recipe, self.library, self.n_samples = problem, recipe, library, n_samples
         self._bonus_weight, self._has_loops = float(library.bonus_weight), bool(library.has_looped.any())
-        scale = library.network.scale
-        self.options = recipe.options(n_samples, problem.horizon, (float(scale[:-1].mean()), float(scale[-1])))
+        scale, self._is_guided = library.network.scale, bool(library.is_shaped)
+        self.options = recipe.options(
+            n_samples, problem.horizon, (float(scale[:-1].mean()), float(scale[-1])), self._is_guided
+        )
 
     def spacing(self, n_steps: int, met_untried: bool) -> float:
         growth = self._recipe.growth**self._problem.settings.replan_threshold - 1
@@ -122,7 +130,13 @@ class LearnedPlan(Plan):
         q = library.improved(successors, th.constant_pad_nd(weights, (0, 1), self._bonus_weight))
         q.add_(bonus - 1, alpha=self._bonus_weight)
         q = library.without_loops(q, features, weights) if self._has_loops else q
-        return Scores(q.cpu().numpy().astype(np.float64), explorer=bonus.add_(successors[:, :, -1, -1]).cpu().numpy())
+        if self._is_guided:
+            explorer = successors[:, :, -2, :-1] @ library.task_weights[-2] + self._bonus_weight * (
+                bonus + successors[:, :, -2, -1]
+            )
+        else:
+            explorer = bonus + successors[:, :, -1, -1]
+        return Scores(q.cpu().numpy().astype(np.float64), explorer=explorer.cpu().numpy())
 
     @th.inference_mode()
     def value_vectors(self, batch: ObservationBatch) -> np.ndarray:

@@ -16,7 +16,8 @@ from sb3_lifelong.models.linear.terms import PESSIMISTIC, QTerms
 from sb3_lifelong.models.transitions import ObservationBatch
 
 _BACKUPS_PER_STEP = 2500  # of one pair at one step, that a step in the environment pays for
-_CHEAP = 8  # steps
+_CHEAP, _SHORT = 8, 128  # steps: that pay for a call, and that an episode may have to wait for one
+_SEARCH_GAIN = 3  # how much longer a costly plan lasts, since the actor searches on from its frontier
 _NOISE_GROWTH = 0.1
 _NOVEL = 0.5  # the novelty above which a pair counts as untried
 
@@ -34,7 +35,7 @@ class LinearPlan(Plan):
         self.task_weights = planner.grid(parameters) or self.setup.affine_weights
         depth = self._problem.horizon - parameters.steps[0]
         self._cost = parameters.estimates.phi.n_blocks * depth / _BACKUPS_PER_STEP
-        self.is_costly = self._cost > _CHEAP and parameters.estimates.psi is None
+        self.is_costly = (self._cost > _CHEAP or self._problem.horizon > _SHORT) and parameters.estimates.psi is None
         self.is_noisy = any(parameters.radii)
         self.patience = SHALLOWEST_CUT if rule.is_practical else math.inf
 
@@ -44,7 +45,9 @@ class LinearPlan(Plan):
         if not self._counts_tries:
             return 0
         share = _NOISE_GROWTH if self.is_noisy and not met_untried else 0.0
-        return self.setup.settings.replan_threshold * max(self._cost, share * n_steps)
+        return self.setup.settings.replan_threshold * max(
+            self._cost * (_SEARCH_GAIN if self.is_costly else 1), share * n_steps
+        )
 
     def terms(self, rows: np.ndarray, tasks: np.ndarray, step: int, explore: bool) -> QTerms:
         paired, group = self._problem.domain.tensor(tasks).unsqueeze(1), self.setup.group(step)

@@ -1,0 +1,90 @@
+"""Large, noisy and long problems."""
+
+import gymnasium as gym
+import mo_gymnasium
+import numpy as np
+import pytest
+from gymnasium import spaces
+from stable_baselines3.common.env_util import make_vec_env
+
+from helpers import assert_same_parameters, lake, play, train
+from lifelong_envs import HouseholdRobot, TaskStream
+from problems import Floor
+from sb3_lifelong import UCBlvdGPI
+from sb3_lifelong.algorithms import progress
+from sb3_lifelong.planners import backward
+
+
+def floor(n):
+    return TaskStream(Floor(n), horizon=3 * n)
+
+
+def planned_steps(model):
+    batch = model.policy.read(model._last_obs, 0)[0]
+    return model.policy.learner.actor(batch).plan.parameters.steps
+
+
+@pytest.mark.parametrize("room", [backward.NUMBERS_KEPT, 10**5], ids=["every step", "some steps"])
+def test_a_slippery_floor_is_learned_with_few_calls(room, monkeypatch):
+    monkeypatch.setattr(backward, "NUMBERS_KEPT", room)
+    model, tasks = (
+        UCBlvdGPI("MlpPolicy", floor(12), seed=0).learn(10_000),
+        np.random.default_rng(0).dirichlet([1] * 3, 40),
+    )
+    earned = [play(model, floor(12), seed=seed, options={"task": task}) for seed, task in enumerate(tasks)]
+    assert np.mean(earned) >= 0.95 * Floor(12).optimum(tasks, 36).mean()
+    assert model.n_planning_calls <= 110 < model._episode_num / 2
+    assert (len(planned_steps(model)) == 36) == (room > 10**5)
+
+
+def test_a_resume_in_the_middle_of_a_search_is_exact(tmp_path):
+    whole, env = (
+        UCBlvdGPI("MlpPolicy", make_vec_env(lambda: floor(16), 2), seed=0).learn(3000),
+        make_vec_env(lambda: floor(16), 2),
+    )
+    half = UCBlvdGPI("MlpPolicy", env, seed=0).learn(2010)
+    assert half.policy.learner._actors[0]._detours is not None
+    half.save(tmp_path / "half")
+    assert_same_parameters(
+        UCBlvdGPI.load(tmp_path / "half", env, force_reset=False).learn(990, reset_num_timesteps=False), whole
+    )
+
+
+@pytest.mark.parametrize(
+    "make", [HouseholdRobot, lambda: TaskStream(mo_gymnasium.make("resource-gathering-v0"), horizon=25)]
+)
+def test_noise_alone_seldom_triggers_planning(make):
+    assert train(UCBlvdGPI("MlpPolicy", make(), seed=0), 600).n_planning_calls <= 240
+
+
+def test_a_long_time_limit_is_not_planned_to_its_end(algorithm):
+    env = lake(max_episode_steps=10_000)
+    model = algorithm("MlpPolicy", env, seed=0).learn(300)
+    assert len(planned_steps(model)) <= 2 * max(256, *(episode["l"] for episode in model.ep_info_buffer))
+    assert play(model, env) == 1
+
+
+def test_the_paper_plans_every_step(algorithm):
+    assert len(planned_steps(algorithm("MlpPolicy", lake(max_episode_steps=600), beta=0.1).learn(2))) == 600
+
+
+class Annuity(gym.Env):
+    """Take 10 and go; or sign for 0.01 a step, which can be cancelled. That is better with over 1,001 steps left."""
+
+    observation_space, action_space = spaces.Discrete(2), spaces.Discrete(2)
+
+
+def test_a_choice_that_only_pays_after_many_steps_is_exact(algorithm):
+    log = {"observations": [0, 0, 1, 1], "actions": [0, 1, 0, 1], "rewards": [10, 0, 0, 0.01]}
+    log |= {"next_observations": [0, 1, 1, 1], "terminations": [1, 0, 1, 0], "truncations": [0, 0, 0, 0]}
+    policy = algorithm("MlpPolicy", Annuity(), horizon=1500).learn_offline(log).policy
+    for step in (0, 490, 510, 1499):
+        np.testing.assert_allclose(policy.q_values(0, True, step), [10, 0.01 * (1499 - step)], rtol=1e-3, atol=1e-4)
+
+
+def test_a_slow_call_shows_in_the_progress_bar(monkeypatch):
+    shown = []
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_UPDATES", -1)
+    monkeypatch.setattr(progress.tqdm, "set_description_str", lambda _, text: shown.append(text))
+    UCBlvdGPI("MlpPolicy", lake(max_episode_steps=4)).learn(1, progress_bar=True)
+    assert shown == ["planning, 75% done", "planning, 100% done", ""]
