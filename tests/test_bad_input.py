@@ -34,12 +34,16 @@ def pictures():
         (lambda: "CliffWalking-v1", "no time limit.*horizon="),
         (raw_treasure, "reward vector.*TaskStream"),
         (lambda: make_vec_env(raw_treasure), "reward vector.*TaskStream"),
-        (pictures, "images.*features=PerAction"),
     ],
 )
 def test_unsupported_environments(algorithm, make, message):
     with pytest.raises(ValueError, match=message):
         algorithm("MlpPolicy", make())
+
+
+def test_images_need_an_encoder_or_learned_features():
+    with pytest.raises(ValueError, match=r"images.*CnnPolicy.*features=PerAction"):
+        UCBlvd("MlpPolicy", pictures())
 
 
 def test_a_raw_vector_reward_in_a_subprocess(algorithm):
@@ -90,7 +94,7 @@ def test_arguments_that_are_not_ours(algorithm, name, message):
         algorithm("MlpPolicy", small_mdp(), **{name: 1})
 
 
-@pytest.mark.parametrize("policy", ["CnnPolicy", None, DQNPolicy])
+@pytest.mark.parametrize("policy", ["LstmPolicy", None, DQNPolicy])
 def test_policies_that_are_not_ours(algorithm, policy):
     with pytest.raises(ValueError, match='use "LinearPolicy"'):
         algorithm(policy, small_mdp())
@@ -224,7 +228,7 @@ def test_a_wrapper_that_changes_the_scalar_reward_alone_is_reported(algorithm):
         {"features": RadialBasis(1000)},
         {"features": RandomFourier(10**5)},
         {"features": RadialBasis(40), "stationary": False},
-        {"memory_limit": 1e5},
+        {"features": RadialBasis(), "memory_limit": 1e5},
     ],
 )
 def test_matrices_over_the_memory_limit_are_refused(algorithm, arguments):

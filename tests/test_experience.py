@@ -13,6 +13,7 @@ from helpers import EveryStep, assert_same_parameters, lake, observations, small
 from sb3_lifelong import UCBlvd, UCBlvdGPI
 from sb3_lifelong.agent import learner
 from sb3_lifelong.callbacks import ReplanningCallback
+from sb3_lifelong.features import RadialBasis
 from sb3_lifelong.features.blocks import DenseFeatures
 from sb3_lifelong.models.linear.gram import Gram
 from sb3_lifelong.models.linear.merging import merge_pairs
@@ -61,7 +62,8 @@ def test_a_file_does_not_grow_with_age(algorithm):
 
 
 def test_continuous_states_stay_inside_their_budget_and_no_transition_is_lost(algorithm):
-    model = algorithm("MlpPolicy", gym.make("MountainCar-v0", max_episode_steps=20), state_budget=50, seed=0).learn(400)
+    env = gym.make("MountainCar-v0", max_episode_steps=20)
+    model = algorithm("MlpPolicy", env, features=RadialBasis(), state_budget=50, seed=0).learn(400)
     successors = model.policy.learner.model.experience.next_states
     assert 25 <= len(successors.points) <= 50
     assert successors.visits().sum() == 400

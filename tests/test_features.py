@@ -11,7 +11,7 @@ from stable_baselines3.common.monitor import Monitor
 
 from helpers import lake, observations, small_mdp, train
 from lifelong_envs import TaskStream
-from sb3_lifelong import UCBlvd, UCBlvdGPI
+from sb3_lifelong import LifelongLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.features import GridInterpolation, OneHot, PerAction, RadialBasis, RandomFourier
 from sb3_lifelong.features.encoders import Domain
 from sb3_lifelong.features.maps import make_encoder
@@ -35,8 +35,8 @@ LAKES = {
 }
 
 
-def solves(env, **arguments):
-    model = train(UCBlvdGPI("MlpPolicy", env, seed=0, **arguments), 150)
+def solves(env, algorithm=UCBlvdGPI, **arguments):
+    model = train(algorithm("MlpPolicy", env, seed=0, **arguments), 150)
     assert evaluate_policy(model, Monitor(env), 1)[0] == 1
     return model
 
@@ -44,7 +44,9 @@ def solves(env, **arguments):
 @pytest.mark.parametrize("name", LAKES)
 def test_features_choose_themselves(name):
     space, encode, kind = LAKES[name]
-    assert type(solves(gym.wrappers.TransformObservation(lake(), encode, space)).features) is kind
+    env = gym.wrappers.TransformObservation(lake(), encode, space)
+    assert type(solves(env, LifelongLSVI).features) is kind
+    assert solves(env).features == OneHot()
 
 
 def test_a_callable_gets_states_as_the_environment_gave_them():

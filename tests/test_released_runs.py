@@ -1,4 +1,7 @@
-"""Seeded runs give the actions and planning calls that release 1f36178 gave. Run as a script, this records them."""
+"""Seeded runs give the actions and planning calls that the first release gave, wherever no default has changed.
+
+Run as a script, this records them.
+"""
 
 import json
 from pathlib import Path
@@ -7,8 +10,9 @@ import gymnasium as gym
 import pytest
 
 from helpers import ALGORITHMS, EveryStep, lake, small_mdp, treasure
+from sb3_lifelong import UCBlvd
 from sb3_lifelong.callbacks import ReplanningCallback
-from sb3_lifelong.features import RandomFourier
+from sb3_lifelong.features import RadialBasis, RandomFourier
 
 pytestmark = pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
 
@@ -17,7 +21,10 @@ SETUPS = {
     "finite": (lambda: treasure("uniform", 10), {}),
     "noisy": (lambda: lake(is_slippery=True), {}),
     "continuous": (lambda: gym.make("CartPole-v1", max_episode_steps=20), {"features": RandomFourier(24)}),
-    "merging": (lambda: gym.make("MountainCar-v0", max_episode_steps=20), {"state_budget": 60}),
+    "merging": (
+        lambda: gym.make("MountainCar-v0", max_episode_steps=20),
+        {"features": RadialBasis(), "state_budget": 60},
+    ),
     "scalar": (lambda: small_mdp(feedback="scalar", tasks="uniform"), {}),
     "known": (lambda: small_mdp(tasks="uniform"), {}),
 }
@@ -26,6 +33,7 @@ SETUPS = {
 def run(algorithm, setup, beta):
     make, arguments = SETUPS[setup]
     actions, planning = [], ReplanningCallback()
+    arguments = {**arguments, "anchor_budget": 0} if algorithm is UCBlvd else arguments
     model = algorithm("MlpPolicy", make(), beta=beta, seed=0, **arguments)
     model.learn(300, [planning, EveryStep(lambda local: actions.append(local["actions"][0]))])
     return {"actions": "".join(map(str, actions)), "planned at": " ".join(map(str, planning.history["timestep"]))}

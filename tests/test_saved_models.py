@@ -1,6 +1,6 @@
 """Files of every released format keep opening. They were saved under NumPy 2, and are never made again.
 
-A new format version gets a folder of its own: run this file as a script.
+A new format version gets a folder of its own: run this file as a script, with scripts/ in PYTHONPATH.
 """
 
 import json
@@ -10,9 +10,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from helpers import ALGORITHMS, n_transitions, observations, small_mdp, treasure
-from sb3_lifelong import LinearPolicy
-from sb3_lifelong.features import RandomFourier
+from helpers import ALGORITHMS, line, n_transitions, observations, small_mdp, treasure
+from problems import Catch
+from sb3_lifelong import LinearPolicy, UCBlvdGPI
+from sb3_lifelong.features import Learned, RandomFourier
 from sb3_lifelong.storage.files import FORMAT_VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
@@ -25,6 +26,14 @@ SETUPS = {
         {"features": RandomFourier(6), "state_budget": 20},
     ),
     "scalar": (lambda: small_mdp(feedback="scalar"), {"beta": 0.5}),
+}
+TINY = {"net_arch": [8]}
+LEARNED = {
+    "network": (line, {"policy_kwargs": TINY}),
+    "cnn": (
+        lambda: gym.wrappers.TimeLimit(Catch(1), 5),
+        {"policy": "CnnPolicy", "policy_kwargs": {**TINY, "features_extractor_kwargs": {"features_dim": 4}}},
+    ),
 }
 
 
@@ -53,12 +62,35 @@ def test_a_saved_policy_opens_whole_and_goes_on_learning(algorithm, version, set
     assert n_transitions(model.learn(50)) == 150
 
 
+@pytest.mark.parametrize("setup", LEARNED)
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_saved_network_opens_whole_and_goes_on_learning(version, setup):
+    path = FOLDER / f"format_{version}" / f"UCBlvdGPI_{setup}.zip"
+    expected, model = json.loads(path.with_suffix(".json").read_text()), UCBlvdGPI.load(path, LEARNED[setup][0]())
+    for policy in (model.policy, LinearPolicy.load(path.with_suffix(".pt"))):
+        np.testing.assert_allclose(policy.q_values(expected["observations"], True), expected["q"], atol=1e-4)
+    assert n_transitions(model.learn(250, reset_num_timesteps=False)) == 510
+    assert (model.features, model.n_planning_calls) == (Learned(), expected["planning_calls"] + 1)
+
+
+def test_an_old_models_parameters_keep_their_features_in_a_model_with_new_defaults():
+    def cart():
+        return gym.make("CartPole-v1", max_episode_steps=8)
+
+    old = UCBlvdGPI("MlpPolicy", cart(), features=RandomFourier(), seed=0).learn(40)
+    new, batch = UCBlvdGPI("MlpPolicy", cart()), observations(cart(), 4)
+    new.set_parameters(old.get_parameters())
+    np.testing.assert_allclose(new.policy.q_values(batch), old.policy.q_values(batch))
+    assert new.learn(260).features == RandomFourier()
+
+
 if __name__ == "__main__":
     folder = FOLDER / f"format_{FORMAT_VERSION}"
     folder.mkdir()
-    for algorithm in ALGORITHMS:
-        for name, (make, arguments) in SETUPS.items():
-            model, batch = algorithm("MlpPolicy", make(), seed=0, **arguments).learn(100), observations(make(), 4)
+    for algorithm, setups, n_steps in [*((each, SETUPS, 100) for each in ALGORITHMS), (UCBlvdGPI, LEARNED, 260)]:
+        for name, (make, arguments) in setups.items():
+            model = algorithm(env=make(), seed=0, **{"policy": "MlpPolicy", **arguments}).learn(n_steps)
+            batch = observations(make(), 4)
             model.save(folder / f"{algorithm.__name__}_{name}.zip")
             model.policy.save(folder / f"{algorithm.__name__}_{name}.pt")
             record = {

@@ -113,6 +113,8 @@ def _states(name: str, values: Any, n: int, codec: StateCodec) -> np.ndarray:
             given = values if part.key is None else values[part.key]
         except (KeyError, IndexError, TypeError):
             raise ValueError(f"The log has no {where}: states must have the parts of {codec.space}.") from None
+        if len(part.shape) == 3 and part.shape != getattr(given, "shape", ())[1:] == (part.shape[2], *part.shape[:2]):
+            given = np.moveaxis(np.asarray(given), 1, 3)  # SB3's buffers hold images with their channels first
         array = _numbers(where, given, n, part.shape)
         if part.dtype.kind != "f" and array.dtype != part.dtype:
             _refuse(

@@ -47,7 +47,8 @@ class UCBlvdGPI(LifelongAlgorithm):
                 return LearnedModel(problem, partial(layers.build, codec), seed)
             return LinearModel(problem, GPIPlanner, features)
 
-        if not (settings.adapts_features and can_learn):
+        is_open = settings.features is None or isinstance(settings.features, OneHot | Learned)
+        if not (settings.adapts_features and is_open and can_learn):
             return Learner(make_model(settings.features), schedule, seed)
         if layers.architecture.features_extractor_class is not None:
             return Learner(make_model(Learned()), schedule, seed)

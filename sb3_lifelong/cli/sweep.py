@@ -70,8 +70,8 @@ class Sweep:
         env, kind = self.make_env(), ALGORITHMS[algorithm]
         if not issubclass(kind, LifelongAlgorithm) and not isinstance(env.observation_space, spaces.Discrete):
             env = NetworkInput(env)
-        arguments = {"device": "cpu", **self.arguments.get(algorithm, {})}
-        return kind("MlpPolicy", env, seed=seed, tensorboard_log=tensorboard_log, **arguments)
+        arguments = {"policy": "MlpPolicy", "device": "cpu", **self.arguments.get(algorithm, {})}
+        return kind(env=env, seed=seed, tensorboard_log=tensorboard_log, **arguments)
 
 
 def _spec(env_id: str) -> Any:

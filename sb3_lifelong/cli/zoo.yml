@@ -34,15 +34,20 @@ FrozenLake-v1:
   <<: *default
   n_timesteps: 60000
 
+# Gymnasium 1.3 and later.
 Taxi-v4:
   <<: *default
   n_timesteps: 30000
   env_kwargs: {max_episode_steps: 50}
 
-MountainCar-v0:
+MountainCar-v0: &classic
   <<: *default
-  n_timesteps: 20000
+  n_timesteps: 7500
 
-CartPole-v1:
+CartPole-v1: *classic
+
+Acrobot-v1: *classic
+
+LunarLander-v3:
   <<: *default
-  n_timesteps: 30000
+  n_timesteps: 75000

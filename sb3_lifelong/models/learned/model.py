@@ -115,6 +115,12 @@ class LearnedModel(ValueModel):
             return last, Report(n_tasks)
         library = copy.deepcopy(last.library)
         self._n_logged += context.n_logged
+        if context.n_logged and self.buffer.n_rows > self.buffer.capacity:
+            self.problem.reporter.warn(
+                "budget",
+                f"Only the latest {self.buffer.capacity:,} states fit in the budget, and the rest of the experience is "
+                "forgotten. Raise memory_limit= or state_budget= to keep it all.",
+            )
         library.least_support.fill_(self._recipe.least_support * (2 * self._n_logged > self.n_samples))
         tasks = self.problem.domain.tensor(context.tasks)
         self.problem.check_linearity(context.starts, tasks, self.reward_range.bounds().typical)

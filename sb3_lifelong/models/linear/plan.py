@@ -18,7 +18,7 @@ from sb3_lifelong.models.transitions import ObservationBatch
 _BACKUPS_PER_STEP = 2500  # of one pair at one step, that a step in the environment pays for
 _CHEAP, _SHORT = 8, 128  # steps: that pay for a call, and that an episode may have to wait for one
 _SEARCH_GAIN = 3  # how much longer a costly plan lasts, since the actor searches on from its frontier
-_NOISE_GROWTH = 0.1
+_NOISE_GROWTH, _FIRST_STEPS = 0.1, 400  # in the first steps, even more samples of the same pairs are news
 _NOVEL = 0.5  # the novelty above which a pair counts as untried
 
 
@@ -44,7 +44,7 @@ class LinearPlan(Plan):
         is news, and waits only until the steps have paid for a call. More samples of noise wait to be many."""
         if not self._counts_tries:
             return 0
-        share = _NOISE_GROWTH if self.is_noisy and not met_untried else 0.0
+        share = _NOISE_GROWTH if self.is_noisy and not met_untried and n_steps > _FIRST_STEPS else 0.0
         return self.setup.settings.replan_threshold * max(
             self._cost * (_SEARCH_GAIN if self.is_costly else 1), share * n_steps
         )
@@ -98,7 +98,9 @@ class LinearPlan(Plan):
             own.group = self.setup.group(own_step := 0 if is_constant else step)
             actions = masked(self.planner.scores(self.parameters, own, own_step).amax((2, 3)), terms.valid).argmax(1)
             q = fit.estimates.rewards.estimate(terms, step)[:, :, 0]
-            q = q if weights is None else q + self.planner.rule.discount * terms.phi.dot(weights)
+            if weights is not None:
+                next_value = terms.dot_psi(weights)[:, :, 0] if self.setup.values_on_psi else terms.phi.dot(weights)
+                q = q + self.planner.rule.discount * next_value
             q = q + terms.novelty[:, :, 0] * bounds.low * (n_left := self._problem.horizon - step)
             values = q.gather(1, actions.view(-1, 1, 1))[:, 0].clamp(n_left * bounds.low, n_left * bounds.high)
             weights = None if step == first else fit.backup(step - 1)(values)
