@@ -174,7 +174,6 @@ def plot(name: str, runs: dict[str, list[np.ndarray]], out: Path) -> None:
     for column, (panel, label) in enumerate(zip(panels, ("environment steps", "training seconds"), strict=True)):
         for color, (method, curves) in enumerate(runs.items()):
             for seed, curve in enumerate(curves):
-                label_once = None if seed else method
                 panel.plot(*curve[:, [column, 2]].T, ".-", color=f"C{color}", label=None if seed else method, lw=1)
         panel.set(xlabel=label, ylabel="expected utility", title=name, xscale=("linear", "log")[column])
     panels[0].legend(frameon=False)

@@ -42,4 +42,5 @@ def test_a_table_holds_the_values_computed_directly(algorithm, setup):
                     batch = ObservationBatch(some, task[None].repeat(len(some), 0), np.full(len(some), step))
                     ours, theirs = tabulating.scores(batch, explore), plain.scores(batch, explore)
                     np.testing.assert_allclose(ours.q, theirs.q, atol=1e-9)
+                    assert ours.growth is theirs.growth or np.allclose(ours.growth, theirs.growth)
                     np.testing.assert_array_equal(ours.penalties, theirs.penalties)

@@ -16,13 +16,15 @@ from sb3_lifelong.models.transitions import ObservationBatch
 
 class Actor:
     """Between planning calls the bonus is frozen, and an untried action would look best for a whole episode. So the
-    actor counts the visits to such pairs, and takes the plan's penalty off for each."""
+    actor counts the visits to such pairs, and takes the plan's penalty off for each. And a bonus for noise would pay
+    for the same pairs until the next call, so once the plan's budget for that is spent, it is played for return."""
 
     def __init__(self, plan: Plan, problem: Problem, frontier: Frontier | None) -> None:
         self.plan, self._codec = plan, problem.domain.codec
         self._detours = Detours(plan, frontier, problem.horizon) if frontier and plan.is_costly else None
         self.growth_bound = math.inf
         """What the pairs played since this was last set to 0 can have added to the model's information, at most."""
+        self._explored = 0.0  # the growth of information since the last untried pair; infinite once the budget is spent
         self.visits: dict[bytes, np.ndarray] = {}
 
     def _penalised(self, scores: Scores, rows: np.ndarray, env: int) -> np.ndarray:
@@ -33,7 +35,7 @@ class Actor:
 
     def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
         """``[B, A]``. This changes nothing."""
-        scores = self.plan.scores(batch, explore)
+        scores = self.plan.scores(batch, explore and self._explored < math.inf)
         if scores.penalties is None or not self.visits:
             return scores.q
         return np.array([self._penalised(scores, batch.rows, env) for env in range(len(batch.rows))])
@@ -44,8 +46,14 @@ class Actor:
         :param others: the actors of other environments, which need not try the same untried pairs
         """
         scores = self.plan.scores(batch, True)
-        actions = best_actions(scores.q, batch.masks)
-        if scores.penalties is not None or self._detours is not None:
+        if self._explored > self.plan.exploring_budget and not batch.steps.all():  # an episode is not cut short
+            self._explored = math.inf
+        is_spent = self._explored == math.inf
+        actions = best_actions(self.plan.scores(batch, False).q if is_spent else scores.q, batch.masks)
+        # A state that the plan has not met is explored whatever the budget.
+        if scores.penalties is not None and scores.penalties.all(1).any():
+            is_spent, actions = False, best_actions(scores.q, batch.masks)
+        if not is_spent and (scores.penalties is not None or self._detours is not None):
             # One environment after another, so that those in the same state try different actions.
             for env, row in enumerate(batch.rows):
                 q, valid = self._penalised(scores, batch.rows, env), None if batch.masks is None else batch.masks[env]
@@ -57,8 +65,10 @@ class Actor:
                     self._detours.note(action)
                 for actor in (self, *others) if is_untried[action] else ():
                     actor.visits.setdefault(row.tobytes(), np.zeros(len(q)))[action] += 1
-        growth = scores.growth
-        self.growth_bound += math.inf if growth is None else sum(map(growth.item, enumerate(actions.tolist())))
+        growth = math.inf if scores.growth is None else sum(map(scores.growth.item, enumerate(actions.tolist())))
+        self.growth_bound += growth
+        met_untried = scores.penalties is not None and any(map(scores.penalties.item, enumerate(actions.tolist())))
+        self._explored = 0.0 if met_untried or scores.growth is None else self._explored + growth
         return actions
 
     def state_dict(self) -> dict[str, Any]:
@@ -66,6 +76,7 @@ class Actor:
             "plan": self.plan.state_dict(),
             "marked": np.frombuffer(bytearray().join(self.visits), self._codec.dtype),
             "tries": np.array(list(self.visits.values())),
+            "explored": self._explored,
             "growth_bound": self.growth_bound,
             "detours": self._detours and self._detours.state_dict(),
         }
@@ -73,6 +84,6 @@ class Actor:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         rows = state["marked"].cpu().numpy().reshape(-1, self._codec.size)
         self.visits = {row.tobytes(): tries for row, tries in zip(rows, state["tries"].cpu().numpy(), strict=True)}
-        self.growth_bound = float(state["growth_bound"])
+        self.growth_bound, self._explored = float(state["growth_bound"]), float(state["explored"])
         if self._detours is not None and "detours" in state:
             self._detours.load_state_dict(state["detours"])

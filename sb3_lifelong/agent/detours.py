@@ -14,19 +14,17 @@ _REPEATS = 2
 
 
 class Detours:
-    """Says when an episode leaves the optimistic policy, in three cases.
+    """Says when an episode leaves the optimistic policy, in two cases.
 
     - It has reached an untried pair. It then goes on to the nearest others, and when none is near plays for return.
     - There is noise, and it keeps repeating an action on its way to the unknown. Where different states look alike, the
       lucky outcome that it waits for may never come, so it tries the other actions.
-    - There is noise, whose bonus pays for putting off the end of an episode. So for each step that has sought only a
-      bonus, one is played for return.
     """
 
     def __init__(self, plan: Plan, frontier: Frontier, horizon: int) -> None:
         self._plan, self._frontier, self._horizon = plan, frontier, horizon
         self._modes: dict[int, int] = {}
-        self._visits, self._steps_owed, self._counts = EpisodeVisits(), 0, np.zeros(0, np.int64)
+        self._visits, self._counts = EpisodeVisits(), np.zeros(0, np.int64)
 
     def _values_for_return(self, batch: ObservationBatch, env: int) -> np.ndarray:
         return self._plan.scores(batch.select(slice(env, env + 1)), False).q[0]
@@ -34,12 +32,10 @@ class Detours:
     def _mode(self, batch: ObservationBatch, env: int, q: np.ndarray, plans_untried: bool) -> int:
         if batch.steps[env] == 0 or env not in self._modes:
             self._visits.restart(env)
-            self._modes[env] = _PLAYS_FOR_RETURN if self._steps_owed > 0 else _FOLLOWS
-            if self._plan.is_noisy and self._steps_owed <= 0:
-                is_lured = q.max() - self._values_for_return(batch, env).max() > self._plan.reward_span
-                self._modes[env] = _IS_LURED if is_lured else _FOLLOWS
+            lure = q.max() - self._values_for_return(batch, env).max() if self._plan.is_noisy else 0.0
+            self._modes[env] = _IS_LURED if lure > self._plan.reward_span else _FOLLOWS
         if plans_untried and self._modes[env] in (_FOLLOWS, _IS_LURED):
-            self._modes[env], self._steps_owed = _SEARCHES, min(0, self._steps_owed)
+            self._modes[env] = _SEARCHES
         return self._modes[env]
 
     def choices(
@@ -61,7 +57,6 @@ class Detours:
                 return q, leads_on & valid if (leads_on & valid).any() else valid
             mode = self._modes[env] = _PLAYS_FOR_RETURN
             valid = np.ones(len(q), dtype=bool) if batch.masks is None else batch.masks[env]
-        self._steps_owed += self._plan.is_noisy * (-1 if mode == _PLAYS_FOR_RETURN else 1)
         return self._values_for_return(batch, env) if mode == _PLAYS_FOR_RETURN else q, valid
 
     def note(self, action: int) -> None:
@@ -69,8 +64,8 @@ class Detours:
         self._counts[action] += 1
 
     def state_dict(self) -> dict[str, Any]:
-        return {"modes": sorted(self._modes.items()), "visits": self._visits.as_array(), "steps_owed": self._steps_owed}
+        return {"modes": sorted(self._modes.items()), "visits": self._visits.as_array()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._modes, self._steps_owed = dict(state["modes"].tolist()), int(state["steps_owed"])
+        self._modes = dict(state["modes"].tolist())
         self._visits.load(state["visits"].tolist())

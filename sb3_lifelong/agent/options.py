@@ -38,7 +38,6 @@ class OptionRunner:
                 if self._credit > 0 and rng.random() < 0.5:  # long episodes must not all be cut into
                     first = int(rng.integers(length + 1) * rng.integers(2))
                     last = first + int(rng.integers(1, min(_LONGEST_EXPLORATION, options.horizon // 2) + 2))
-                    first, last = (0, options.horizon) if options.whole_episodes else (first, last)
             if not held_for and rng.random() < options.random_rate:
                 action, held_for = int(rng.integers(scores.q.shape[1])), min(rng.zipf(2), options.horizon // 4 + 1)
             explores = first <= step < last
@@ -53,10 +52,7 @@ class OptionRunner:
                 preferences[env, None], None if batch.masks is None else batch.masks[env, None]
             )[0]
             visits[actions[env]] += 1
-            self._credit = min(
-                self._credit + options.explorer_share - explores,
-                options.horizon if options.whole_episodes else _LONGEST_EXPLORATION,
-            )
+            self._credit = min(self._credit + options.explorer_share - explores, _LONGEST_EXPLORATION)
             self._state[env] = action, max(0, held_for - 1), first, last, length if last else step
         return actions
 

@@ -19,7 +19,7 @@ class Scores(NamedTuple):
 
     :param penalties: what each try takes off a pair that the plan has no data on; None if there is no such pair
     :param growth: the most that playing a pair adds to the model's information, if that is known
-    :param explorer: the values of a policy that is played only in order to explore, if the plan has one
+    :param explorer: the values of a policy that seeks the bonus alone, if the plan has one
     """
 
     q: np.ndarray
@@ -34,20 +34,20 @@ class Options(NamedTuple):
     :param random_rate: the chance, at each step, of starting to hold a random action
     :param explorer_share: of all steps, those that the explorer plays
     :param repeat_penalties: what each repeat of an action in a state takes off ``q``, and off the explorer's values
-    :param whole_episodes: whether the explorer plays those, or else stretches
     """
 
     random_rate: float
     explorer_share: float
     repeat_penalties: tuple[float, float]
     horizon: int
-    whole_episodes: bool
 
 
 class Plan(ABC):
     """What a planning call leaves behind. It never changes."""
 
     options: Options | None = None
+    exploring_budget = math.inf
+    """The growth of information after which its bonus is out of date, and it is better played for return."""
     is_noisy = False
     reward_span = 0.0
     is_costly = False

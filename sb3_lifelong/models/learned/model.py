@@ -147,12 +147,7 @@ class LearnedModel(ValueModel):
         latest = self.buffer.positions(np.arange(max(0, len(self.buffer) - _RECENT), len(self.buffer)))
         signals = self.buffer.columns["rewards" if self.rewards.needs_psi else "vector_rewards"][latest]
         if library.is_shaped.fill_(any(map(_is_shaped, signals.T))):
-            recipe, variances = (
-                recipe.for_shaped_rewards(),
-                (library.network.scale[:-1] / library.network.scale[:-1].max()).square(),
-            )
-            if len(library.task_weights) - 1 > len(problem.basis.anchors) and problem.region.low.min() >= 0:
-                library.task_weights[-2] = variances / variances.sum()
+            recipe = recipe.for_shaped_rewards()
         if self.is_aliased:
             recipe = recipe.for_aliased_states()
         largest_reward = self.reward_range.largest_paid if self.rewards.needs_psi else None

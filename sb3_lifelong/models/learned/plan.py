@@ -21,10 +21,6 @@ _SURE_LOGIT = 3.5  # a probability of 0.97
 class Library(nn.Module):
     """The policies of a plan. The last is the explorer, which seeks the bonus alone.
 
-    Where rewards are shaped, little needs finding, and what that explorer finds is mostly far-off failure, whose size
-    drowns the differences that matter. The policy before it then explores instead: it follows the objectives that say
-    the most.
-
     :param task_weights: ``[J, m]``, what each policy is greedy for
     :param horizon: if the network is told the step, else 0
     """
@@ -103,9 +99,9 @@ class LearnedPlan(Plan):
     def __init__(self, problem: Problem, recipe: Recipe, library: Library, n_samples: int) -> None:
         self._problem, self._recipe, self.library, self.n_samples = problem, recipe, library, n_samples
         self._bonus_weight, self._has_loops = float(library.bonus_weight), bool(library.has_looped.any())
-        scale, self._is_guided = library.network.scale, bool(library.is_shaped)
+        scale, is_shaped = library.network.scale, bool(library.is_shaped)
         self.options = recipe.options(
-            n_samples, problem.horizon, (float(scale[:-1].mean()), float(scale[-1])), self._is_guided
+            n_samples, problem.horizon, (float(scale[:-1].mean()), float(scale[-1])), is_shaped
         )
 
     def spacing(self, n_steps: int, met_untried: bool) -> float:
@@ -130,12 +126,7 @@ class LearnedPlan(Plan):
         q = library.improved(successors, th.constant_pad_nd(weights, (0, 1), self._bonus_weight))
         q.add_(bonus - 1, alpha=self._bonus_weight)
         q = library.without_loops(q, features, weights) if self._has_loops else q
-        if self._is_guided:
-            explorer = successors[:, :, -2, :-1] @ library.task_weights[-2] + self._bonus_weight * (
-                bonus + successors[:, :, -2, -1]
-            )
-        else:
-            explorer = bonus + successors[:, :, -1, -1]
+        explorer = bonus + successors[:, :, -1, -1]
         return Scores(q.cpu().numpy().astype(np.float64), explorer=explorer.cpu().numpy())
 
     @th.inference_mode()

@@ -42,6 +42,7 @@ class Recipe:
     bonus: float = 0.02  # over the spread of the values
     explorer_discount: float = 0.93
     explorer_share: float = 0.35
+    shaped_explorer_share: float = 0.02
     random_share: float = 0.1
     repeat_penalty: float = 0.3  # over the spread of the values
     least_support: float = 0.05
@@ -80,16 +81,17 @@ class Recipe:
     def bonus_weight(self, n_samples: int) -> float:
         return self.bonus * _fading(3000, n_samples)
 
-    def options(self, n_samples: int, horizon: int, spreads: tuple[float, float], is_guided: bool) -> Options:
+    def options(self, n_samples: int, horizon: int, spreads: tuple[float, float], is_shaped: bool) -> Options:
         """:param spreads: of the values, and of the explorer's
-        :param is_guided: whether the explorer is one of the library's policies, which needs whole episodes
+        :param is_shaped: whether rewards give a signal at most steps. Little then needs finding, and what an explorer
+            finds is mostly far-off failure, whose size drowns the differences that matter.
         """
-        penalties = (self.repeat_penalty * spreads[0], self.repeat_penalty * spreads[not is_guided])
+        penalties = (self.repeat_penalty * spreads[0], self.repeat_penalty * spreads[1])
         if not n_samples:
-            return Options(1.0, 0.0, penalties, horizon, False)
+            return Options(1.0, 0.0, penalties, horizon)
         random_share = self.random_share / 3 * _fading(5000, n_samples)  # a held action lasts about three steps
-        explorer_share = self.explorer_share * _fading(20_000, n_samples)
-        return Options(random_share, explorer_share, penalties, horizon, is_guided)
+        explorer_share = (self.shaped_explorer_share if is_shaped else self.explorer_share) * _fading(20_000, n_samples)
+        return Options(random_share, explorer_share, penalties, horizon)
 
 
 def _fading(start: int, n_samples: int) -> float:

@@ -18,7 +18,8 @@ from sb3_lifelong.models.transitions import ObservationBatch
 _BACKUPS_PER_STEP = 2500  # of one pair at one step, that a step in the environment pays for
 _CHEAP, _SHORT = 8, 128  # steps: that pay for a call, and that an episode may have to wait for one
 _SEARCH_GAIN = 3  # how much longer a costly plan lasts, since the actor searches on from its frontier
-_NOISE_GROWTH, _FIRST_STEPS = 0.1, 400  # in the first steps, even more samples of the same pairs are news
+_GROWTH_EXPLORED = 10
+_NOISE_GROWTH, _FIRST_STEPS = 0.05, 400  # in the first steps, even more samples of the same pairs are news
 _NOVEL = 0.5  # the novelty above which a pair counts as untried
 
 
@@ -37,6 +38,10 @@ class LinearPlan(Plan):
         self._cost = parameters.estimates.phi.n_blocks * depth / _BACKUPS_PER_STEP
         self.is_costly = (self._cost > _CHEAP or self._problem.horizon > _SHORT) and parameters.estimates.psi is None
         self.is_noisy = any(parameters.radii)
+        if self._counts_tries and self.is_noisy:
+            self.exploring_budget = self.setup.settings.replan_threshold * (
+                _GROWTH_EXPLORED + self._cost * self.is_costly
+            )
         self.patience = SHALLOWEST_CUT if rule.is_practical else math.inf
 
     def spacing(self, n_steps: int, met_untried: bool) -> float:
@@ -61,19 +66,31 @@ class LinearPlan(Plan):
     def _q(self, terms: QTerms, step: int) -> np.ndarray:
         return positive_part(self.planner.scores(self.parameters, terms, step).amax((2, 3)), self.floor).cpu().numpy()
 
-    def _penalties(self, terms: QTerms) -> np.ndarray | None:
-        if not self._counts_tries or not terms.modes[0]:
-            return None
-        return terms.remember("penalties", lambda: (terms.novelty.cpu().numpy()[:, :, 0, 0] > _NOVEL) * self._penalty)
+    def _for_exploring(self, terms: QTerms) -> np.ndarray | None:
+        """``[2, B, A]``: the penalties and the growth of :class:`Scores`."""
+
+        def compute() -> np.ndarray:
+            # log det(Λ + φφᵀ) − log det Λ ≤ ‖φ‖² in the Λ⁻¹ norm, and the plan's Λ is no larger than today's.
+            width = terms.phi_uncertainty[0]
+            width = width if terms.estimates.psi is None else th.maximum(width, terms.psi_uncertainty[0])
+            novelty, growth = (term.cpu().numpy()[:, :, 0, 0] for term in (terms.novelty, width.square()))
+            return np.stack([(novelty > _NOVEL) * self._penalty, growth])
+
+        return terms.remember("for exploring", compute) if self._counts_tries and terms.modes[0] else None
+
+    def _as_scores(self, q: np.ndarray, extras: np.ndarray, explore: bool) -> Scores:
+        if not (self._counts_tries and explore):
+            return Scores(q)
+        return Scores(q, extras[0] if extras[0].any() else None, extras[1])
 
     @th.inference_mode()
     def scores(self, batch: ObservationBatch, explore: bool) -> Scores:
-        q, penalties = np.zeros((2, len(batch.rows), self._problem.domain.n_actions))
+        all_three = np.zeros((3, len(batch.rows), self._problem.domain.n_actions))
         for chosen, terms, step in self._by_step(batch, explore):
-            q[chosen] = self._q(terms, step)
-            if (some := self._penalties(terms)) is not None:
-                penalties[chosen] = some
-        return Scores(q, penalties if penalties.any() else None)
+            all_three[0, chosen] = self._q(terms, step)
+            if (extras := self._for_exploring(terms)) is not None:
+                all_three[1:, chosen] = extras
+        return self._as_scores(all_three[0], all_three[1:], explore)
 
     def value_vectors(self, batch: ObservationBatch) -> np.ndarray:
         parts = [

@@ -25,18 +25,18 @@ class ListedPlan(LinearPlan):
     def __init__(self, planner: Planner, parameters: Parameters, every_row: np.ndarray) -> None:
         super().__init__(planner, parameters)
         self._rows, self._first = every_row, int(every_row[0, 0])
-        self._tables: dict[tuple[bytes, int, bool], Scores] = {}
+        self._tables: dict[tuple[bytes, int, bool], tuple[np.ndarray, np.ndarray | None]] = {}
         self._terms: dict[tuple[bytes, int, bool], QTerms] = {}
 
     @th.inference_mode()
-    def _tabulate(self, task: bytes, step: int, explore: bool) -> Scores:
+    def _tabulate(self, task: bytes, step: int, explore: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """Pooled steps share their terms, and so their features and bonuses."""
         if (key := (task, self.setup.group(step), explore)) not in self._terms:
             if len(self._terms) >= _MOST_TERMS:
                 self._terms.clear()
             tasks = np.frombuffer(task)[None].repeat(len(self._rows), 0)
             self._terms[key] = self.terms(self._rows, tasks, step, explore)
-        return Scores(self._q(self._terms[key], step), self._penalties(self._terms[key]))
+        return self._q(self._terms[key], step), self._for_exploring(self._terms[key])
 
     def scores(self, batch: ObservationBatch, explore: bool) -> Scores:
         ids = (batch.rows[:, 0] - self._first).tolist()
@@ -46,17 +46,17 @@ class ListedPlan(LinearPlan):
         # A batch of unrelated tasks is quicker scored directly, and a state outside its space is in no table.
         if len(groups) > max(1, len(ids) // 2) or not 0 <= min(ids) <= max(ids) < len(self._rows):
             return super().scores(batch, explore)
-        q, penalties = np.zeros((2, len(ids), self._problem.domain.n_actions))
+        all_three = np.zeros((3, len(ids), self._problem.domain.n_actions))
         for key, chosen in groups.items():
             if key not in self._tables:
                 if len(self._tables) >= _MOST_TABLES:
                     self._tables.clear()
                 self._tables[key] = self._tabulate(*key)
-            table, states = self._tables[key], [ids[index] for index in chosen]
-            q[chosen] = table.q[states]
-            if table.penalties is not None:
-                penalties[chosen] = table.penalties[states]
-        return Scores(q, penalties if penalties.any() else None)
+            (q, extras), states = self._tables[key], [ids[index] for index in chosen]
+            all_three[0, chosen] = q[states]
+            if extras is not None:
+                all_three[1:, chosen] = extras[:, states]
+        return self._as_scores(all_three[0], all_three[1:], explore)
 
 
 class AffinePlan(LinearPlan):
@@ -85,10 +85,8 @@ class AffinePlan(LinearPlan):
             phi = self._encoder.of_ids(np.append(np.arange(self._n_states), -1))
             terms = QTerms(setup, estimates, np.empty(0), phi, corners, setup.group(step), (explore,))
             self._terms[explore] = terms
-            if explore and (penalties := self._penalties(terms)) is not None:
-                self._penalty_table, self._untried = penalties, penalties.any(1).tolist()
-            # log det(Λ + φφᵀ) − log det Λ ≤ ‖φ‖² in the Λ⁻¹ norm, and the plan's Λ is no larger than today's.
-            self._growth_table = terms.phi_uncertainty[0].cpu().numpy()[:, :, 0, 0] ** 2
+            if (extras := self._for_exploring(terms)) is not None:
+                (self._penalty_table, self._growth_table), self._untried = extras, extras[0].any(1).tolist()
         if setup.n_groups == 1 and (whole := self.planner.all_scores(self.parameters, terms)) is not None:
             tables.update(zip(self.parameters.steps, whole.contiguous().cpu().numpy(), strict=True))
         else:
@@ -116,9 +114,9 @@ class AffinePlan(LinearPlan):
         q = np.maximum.reduce(np.array(entries) @ weights[:, None, :, None], (2, 3))
         if self.floor is not None:
             q = positive_part(th.from_numpy(q), self.floor).numpy()
-        if not explore or self.setup.n_groups > 1:
+        if not (explore and self._counts_tries):
             return Scores(q)
-        is_untried = self._untried and any(map(self._untried.__getitem__, ids))
+        is_untried = any(map(self._untried.__getitem__, ids))
         return Scores(q, self._penalty_table[ids] if is_untried else None, self._growth_table.take(ids, 0))
 
 
