@@ -53,7 +53,7 @@ class ObservationReader:
                 "Gymnasium's reset() returns (observation, info): pass the first."
             ) from None
         rows, is_batch = self.codec.to_rows(state)
-        tasks, steps = np.array(task, dtype=np.float64, ndmin=2), np.array(step, dtype=np.int64).reshape(-1)
+        tasks, steps = np.array(task, dtype=np.float64, ndmin=2), np.array(step, dtype=np.int64, ndmin=1).ravel()
         if tasks.shape != (len(rows), len(self.task_low)) or len(steps) != len(rows):
             raise ValueError(
                 f"Each state needs a task of length {len(self.task_low)} and a step; got {len(rows)} state(s), tasks "

@@ -121,5 +121,9 @@ def test_old_plans_are_freed_without_the_garbage_collector(algorithm, make, argu
         gc.set_debug(0)
         gc.garbage.clear()
     assert {
-        kind for kind in kinds if kind.__module__.startswith(("torch", "sb3_lifelong.models", "sb3_lifelong.planners"))
+        kind
+        for kind in kinds
+        if kind.__module__.startswith(
+            ("torch", "sb3_lifelong.models.linear", "sb3_lifelong.agent", "sb3_lifelong.planners")
+        )
     } == set()

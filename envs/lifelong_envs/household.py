@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,8 +87,6 @@ class HouseholdRobot(TabularTaskEnv):
     :param feedback: ``"known"``, ``"vector"`` or ``"scalar"``: what a learner is told about rewards
     """
 
-    metadata: ClassVar[dict[str, Any]] = {"render_modes": ["human", "ansi", "rgb_array"], "render_fps": 4}  # type: ignore[misc]
-
     def __init__(
         self, horizon: int = 20, tasks: Tasks | None = None, feedback: str = "vector", render_mode: str | None = None
     ) -> None:
@@ -102,8 +100,8 @@ class HouseholdRobot(TabularTaskEnv):
         held = ("nothing", "a glass", "clothes", "the broom")[home.held]
         return "\n".join([*map(" ".join, rows), f"{super()._as_text()}, holds {held}{', shards' * home.shards}"])
 
-    def render(self) -> Any:
-        return _picture(HOMES[self.state], self.task) if self.render_mode == "rgb_array" else super().render()
+    def _as_picture(self) -> np.ndarray:
+        return _picture(HOMES[self.state], self.task)
 
 
 _TILE = 64

@@ -1,6 +1,6 @@
 """A random linear MDP: the paper's setting."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -25,10 +25,8 @@ class LinearMDP(TabularTaskEnv):
     :param tasks: as for :class:`TaskStream`; a callable may also return an :class:`Assignment`
     :param stationary: whether all steps share one ``μ`` and ``A``
     :param feedback: ``"known"``, ``"vector"`` or ``"scalar"``: what a learner is told about rewards
-    :param render_mode: ``"ansi"`` returns a line of text, and ``"human"`` prints it
+    :param render_mode: ``"ansi"`` returns a line of text, ``"human"`` prints it, and ``"rgb_array"`` draws the state
     """
-
-    metadata: ClassVar[dict[str, Any]] = {"render_modes": ["human", "ansi"], "render_fps": 4}  # type: ignore[misc]
 
     def __init__(
         self,

@@ -1,6 +1,6 @@
 """A task environment that is simulated from its exact model."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -50,6 +50,8 @@ class TabularTaskEnv(TaskEpisodes, gym.Env):  # type: ignore[misc]
         (``"vector"``), or only the ``"scalar"`` paid
     """
 
+    metadata: ClassVar[dict[str, Any]] = {"render_modes": ["human", "ansi", "rgb_array"], "render_fps": 4}  # type: ignore[misc]
+
     def __init__(self, model: TabularModel, starts: np.ndarray, tasks: Tasks, feedback: str) -> None:
         if feedback not in FEEDBACK:
             raise ValueError(f"Unknown feedback={feedback!r}: pass one of {list(FEEDBACK)}.")
@@ -87,10 +89,14 @@ class TabularTaskEnv(TaskEpisodes, gym.Env):  # type: ignore[misc]
     def _as_text(self) -> str:
         return f"step {self._step}, state {self.state}, task {self.task.round(2)}"
 
+    def _as_picture(self) -> np.ndarray:
+        """A strip with a square for each state, and the present one white."""
+        return np.kron(np.arange(self.n_states)[None, :, None] == self.state, np.full((16, 16, 3), 255, np.uint8))
+
     def render(self) -> Any:
         if self.render_mode == "human":
             print(self._as_text())
-        return self._as_text() if self.render_mode == "ansi" else None
+        return {"ansi": self._as_text, "rgb_array": self._as_picture}.get(self.render_mode or "", lambda: None)()
 
     def _or_current(self, task: ArrayLike | None, state: int | None) -> tuple[np.ndarray, int]:
         weights = self.task if task is None else checked_task(task, self.n_objectives)

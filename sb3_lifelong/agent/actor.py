@@ -65,9 +65,10 @@ class Actor:
                     self._detours.note(action)
                 for actor in (self, *others) if is_untried[action] else ():
                     actor.visits.setdefault(row.tobytes(), np.zeros(len(q)))[action] += 1
-        growth = math.inf if scores.growth is None else sum(map(scores.growth.item, enumerate(actions.tolist())))
+        played = list(enumerate(actions.tolist()))
+        growth = math.inf if scores.growth is None else sum(map(scores.growth.item, played))
         self.growth_bound += growth
-        met_untried = scores.penalties is not None and any(map(scores.penalties.item, enumerate(actions.tolist())))
+        met_untried = scores.penalties is not None and any(map(scores.penalties.item, played))
         self._explored = 0.0 if met_untried or scores.growth is None else self._explored + growth
         return actions
 

@@ -1,5 +1,7 @@
 """Choosing the best action."""
 
+from typing import Any
+
 import numpy as np
 
 TIE = 1e-10  # values this close, relative to their size, are equal but for rounding
@@ -9,5 +11,11 @@ def best_actions(q: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
     """The first of the best valid actions in each row, ``[B, A]``. Every action played or predicted is chosen here."""
     if valid is not None:
         q = np.where(valid, q, -np.inf)
-    best = np.maximum.reduce(q, 1, keepdims=True) if len(q) > 1 else max(q.tolist()[0])
-    return (q >= best - TIE * abs(best)).argmax(1)
+    if len(q) == 1:  # Python's arithmetic is several times quicker on so few numbers
+        enough = _as_good(max(values := q.tolist()[0]))
+        return np.array([[value >= enough for value in values].index(True)])
+    return (q >= _as_good(np.maximum.reduce(q, 1, keepdims=True))).argmax(1)
+
+
+def _as_good(best: Any) -> Any:
+    return best - TIE * abs(best)

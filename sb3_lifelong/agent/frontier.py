@@ -13,7 +13,7 @@ _MOST_SEARCHED = 1024  # states
 
 
 class Frontier:
-    """Where each pair of a table usually leads, kept up at every step.
+    """Where each pair of a table usually leads.
 
     A plan leads to the pairs that were untried when it was made, and keeps leading there after they have been tried.
     Where a new plan is costly, a breadth-first search in this graph goes on from there.
@@ -32,7 +32,11 @@ class Frontier:
         return ids
 
     def add(self, transitions: Transitions) -> None:
-        states, following = self._ids(transitions.states), self._ids(transitions.next_states)
+        next_rows = transitions.next_states
+        if np.count_nonzero(transitions.terminated):  # nothing is played there
+            next_rows = np.where(transitions.terminated[:, None], transitions.states, next_rows)
+        ids = self._ids(np.concatenate([transitions.states, next_rows], 1).reshape(-1, next_rows.shape[1]))
+        states, following = ids[::2], ids[1::2]
         steps = zip(states, transitions.actions.tolist(), following, transitions.terminated.tolist(), strict=True)
         for state, action, next_state, terminated in steps:
             outcome, leads_to, votes = (
@@ -44,10 +48,13 @@ class Frontier:
                 leads_to[action] = outcome
             votes[action] += 1 if leads_to[action] == outcome else -1
         if np.count_nonzero(transitions.masks):
-            for ids, masks in ((states, transitions.masks), (following, transitions.next_masks)):
+            for owners, masks in (
+                (states, transitions.masks),
+                (following, transitions.next_masks & ~transitions.terminated[:, None]),
+            ):
                 for row, action in np.argwhere(~masks & masks.any(1, keepdims=True)).tolist():
-                    if self._leads_to[ids[row]][action] == _UNTRIED:
-                        self._leads_to[ids[row]][action] = _LEADS_NOWHERE
+                    if self._leads_to[owners[row]][action] == _UNTRIED:
+                        self._leads_to[owners[row]][action] = _LEADS_NOWHERE
 
     def towards_untried(self, row: np.ndarray, steps_left: int) -> list[int]:
         """The untried actions of a state; or else the first action on the way to the nearest, if any is near."""

@@ -37,7 +37,17 @@ class Learner:
     """Plays all environments and tasks with one plan. Transitions wait until they may matter, and are then learned from
     in one batch."""
 
-    _COUNTERS = ("n_calls", "n_episodes", "last_episode", "total_steps", "seed", "last_steps", "idle_steps", "n_envs")
+    _COUNTERS = (
+        "n_calls",
+        "n_episodes",
+        "last_episode",
+        "total_steps",
+        "seed",
+        "last_steps",
+        "idle_steps",
+        "n_envs",
+        "searches",
+    )
 
     def __init__(self, model: ValueModel, schedule: Schedule, seed: int) -> None:
         self.model, self.problem, self._schedule, self.seed = model, model.problem, schedule, seed
@@ -49,6 +59,7 @@ class Learner:
         self._growth = 0.0  # since then, leaving out the pending transitions
         self.n_envs = 1  # of the last batch of transitions
         self._frontier = Frontier(self.problem.domain) if model.is_table else None
+        self.searches = False  # whether an actor reads the frontier, which must then be kept up at every step
         self._options = OptionRunner(seed)
         self.n_calls = self.n_episodes = self.last_episode = 0
         self.n_steps = self.last_steps = 0  # transitions taken: by now, and by the last planning call
@@ -72,7 +83,7 @@ class Learner:
         self.pending.append(transitions)
         self.n_steps += len(transitions.steps)
         self.idle_steps += 1
-        if self._frontier is not None:
+        if self.searches and self._frontier is not None:
             self._frontier.add(transitions)
         self.n_envs = len(transitions.steps)
 
@@ -123,7 +134,7 @@ class Learner:
             self._update()
 
     def plan(self, env: int, episode: int, n_logged: int = 0) -> PlanningEvent:
-        """One planning call, for the episode with this number."""
+        """One planning call, for the episode with this number. No transition may be pending."""
         started, growth = time.perf_counter(), self._growth
         self._reconsider()
         self.model.prepare()
@@ -132,6 +143,7 @@ class Learner:
         self.problem.reporter.progress(None)
         with uninterrupted:
             self._actors[self._slot(env)], self._information, self._growth = actor, information, 0.0
+            self.searches = any(each.plan.is_costly for each in self._actors.values())
             self.n_calls, self.last_episode, self.last_steps = self.n_calls + 1, episode, self.n_steps
         return PlanningEvent(
             episode, self.n_calls, time.perf_counter() - started - report.check_seconds, growth, report
@@ -190,6 +202,8 @@ class Learner:
         if self.pending:
             with uninterrupted:
                 transitions, self.pending = Transitions.join(self.pending), []
+                if self._frontier is not None and not self.searches:
+                    self._frontier.add(transitions)
                 try:
                     self._take(transitions)
                 finally:  # those that a user's callable failed on are lost

@@ -242,7 +242,7 @@ class LifelongAlgorithm(BaseAlgorithm):
                 if planning_events:
                     self._note_model()
                 episodes_before = self._episode_num
-                actions, new_obs, rewards, dones, infos, *_ = self._step(rollout)
+                actions, new_obs, rewards, dones, infos = self._step(rollout)[:5]
                 in_rollout = not self._episodes.unbegun
                 self._update_info_buffer(infos, dones)
                 self._update_current_progress_remaining(self.num_timesteps, total_timesteps)

@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     original_obs: Any
     transitions: Transitions
     following: ObservationBatch
+    ended: list[int]
 
 
 class Rollout:
@@ -60,7 +61,7 @@ class Rollout:
         self._env, self._normalizer, self._reader, self._episodes = env, normalizer, reader, episodes
         self._actions, self._has_masks = actions, env.has_attr("action_masks")
         self._envs, self._no_masks = np.arange(env.num_envs), np.zeros((env.num_envs, actions.n), dtype=bool)
-        stacks = stacks_of(env)
+        self._none_ended, stacks = np.zeros(env.num_envs, dtype=bool), stacks_of(env)
         names = {*(layer.name for layer in stacks[0]), *map(full_name, vec_wrappers(env))}
         self._adds_up = "stable_baselines3.VecMonitor" not in names and "stable_baselines3.Monitor" not in names
         self._adds_up &= reader.has_tasks and any("RecordEpisodeStatistics" in name for name in names)
@@ -115,7 +116,10 @@ class Rollout:
         paid = normalizer.get_original_reward() if normalizer is not None and normalizer.norm_reward else rewards
         counted = None if self._reader.has_tasks else (self._now.steps + 1) * ~dones
         following, paid = self._read(original, counted), _checked_rewards(paid)
-        next_rows, terminated = self._endings(following.rows, dones, infos)
+        ended = dones.nonzero()[0].tolist()
+        next_rows, terminated = (
+            self._endings(following.rows, ended, infos) if ended else (following.rows, self._none_ended)
+        )
         vectors = self._vector_rewards(learner, paid, infos)
         masks = next_masks = self._no_masks
         if now.masks is not None and following.masks is not None:  # an episode's last mask is lost in the reset
@@ -129,7 +133,7 @@ class Rollout:
             transitions = transitions.select(~is_suspect)
         if self._adds_up:
             self._add_up(paid, dones, infos)
-        return Outcome(actions, new_obs, rewards, dones, infos, original, transitions, following)
+        return Outcome(actions, new_obs, rewards, dones, infos, original, transitions, following, ended)
 
     def _add_up(self, paid: np.ndarray, dones: np.ndarray, infos: list[dict[str, Any]]) -> None:
         """The statistics of a wrapper inside ``TaskStream`` are of vectors, and miss the episodes that it truncates."""
@@ -142,7 +146,7 @@ class Rollout:
         """Hand a step to the learner, and move the episodes on. Returns how many of them ended."""
         if len(outcome.transitions.steps):
             learner.observe(outcome.transitions)
-        self._now, horizon, ended = outcome.following, learner.problem.horizon, outcome.dones.nonzero()[0].tolist()
+        self._now, horizon, ended = outcome.following, learner.problem.horizon, outcome.ended
         self._episodes.steps, self._episodes.unbegun = self._now.steps, ended
         steps = self._now.steps.tolist()
         self._is_overdue = max(steps) >= horizon
@@ -151,11 +155,10 @@ class Rollout:
         return len(ended)
 
     def _endings(
-        self, rows: np.ndarray, dones: np.ndarray, infos: list[dict[str, Any]]
+        self, rows: np.ndarray, ended: list[int], infos: list[dict[str, Any]]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The next states and terminations. Where an episode ended, ``rows`` is already the next episode's."""
-        ended, terminated = dones.nonzero()[0].tolist(), dones.copy()
-        rows = rows.copy() if ended else rows
+        rows, terminated = rows.copy(), self._none_ended.copy()
         for env in ended:
             last = infos[env]["terminal_observation"]
             if scaling := scaling_of(self._normalizer):

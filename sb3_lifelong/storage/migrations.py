@@ -19,7 +19,7 @@ def _from_format_1(state: dict[str, Any], n_actions: int) -> None:
         unknown = steps.new_zeros(len(steps), n_actions, dtype=th.bool)
         transitions |= {"masks": unknown, "next_masks": unknown, "envs": th.zeros_like(steps)}
     zero = th.zeros_like(state["n_calls"])
-    state |= {"last_steps": zero, "idle_steps": zero, "growth": zero, "n_envs": zero + 1}
+    state |= {"last_steps": zero, "idle_steps": zero, "growth": zero, "n_envs": zero + 1, "searches": zero}
     memory["longest_episode"] = zero
     memory["experience"]["masks"] = {"rows": state["starts"][:0], "masks": zero.new_zeros(0, n_actions, dtype=th.bool)}
     for actor in state.get("actors", {}).values():

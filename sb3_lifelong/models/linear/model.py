@@ -44,7 +44,7 @@ class LinearModel(ValueModel):
 
     @property
     def n_samples(self) -> int:
-        return int(self.experience.n_samples.sum())
+        return sum(self.experience.n_samples.tolist())
 
     @property
     def ignores_batching(self) -> bool:

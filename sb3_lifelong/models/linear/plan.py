@@ -36,7 +36,8 @@ class LinearPlan(Plan):
         self.task_weights = planner.grid(parameters) or self.setup.affine_weights
         depth = self._problem.horizon - parameters.steps[0]
         self._cost = parameters.estimates.phi.n_blocks * depth / _BACKUPS_PER_STEP
-        self.is_costly = (self._cost > _CHEAP or self._problem.horizon > _SHORT) and parameters.estimates.psi is None
+        tries_suffice = parameters.estimates.psi is None or self._problem.task_size == 1  # one each, whatever the task
+        self.is_costly = (self._cost > _CHEAP or self._problem.horizon > _SHORT) and tries_suffice
         self.is_noisy = any(parameters.radii)
         if self._counts_tries and self.is_noisy:
             self.exploring_budget = self.setup.settings.replan_threshold * (

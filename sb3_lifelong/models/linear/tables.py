@@ -94,13 +94,13 @@ class AffinePlan(LinearPlan):
         return tables[step]
 
     def _weights(self, tasks: np.ndarray) -> np.ndarray:
-        """Those of an episode stay the same from step to step."""
+        """``[B, corners, 1]``. Those of an episode stay the same from step to step."""
         if (key := tasks.tobytes()) != self._last_tasks:
             if self.task_weights is self.setup.affine_weights:  # NumPy takes a fifth of torch's time
-                self._last_weights = np.concatenate([tasks, 1 - np.add.reduce(tasks, 1, keepdims=True)], 1)
+                weights = np.concatenate([tasks, 1 - np.add.reduce(tasks, 1, keepdims=True)], 1)
             else:
-                self._last_weights = self.task_weights(self._problem.domain.tensor(tasks)).cpu().numpy()
-            self._last_tasks = key
+                weights = self.task_weights(self._problem.domain.tensor(tasks)).cpu().numpy()
+            self._last_tasks, self._last_weights = key, weights[:, :, None]
         return self._last_weights
 
     def scores(self, batch: ObservationBatch, explore: bool) -> Scores:
@@ -110,8 +110,10 @@ class AffinePlan(LinearPlan):
             (tables[step] if step in tables else self.table(step, explore))[index]
             for step, index in zip(batch.steps.tolist(), ids, strict=True)
         ]
-        weights = self._weights(batch.tasks)
-        q = np.maximum.reduce(np.array(entries) @ weights[:, None, :, None], (2, 3))
+        # [B, A * J, corners], and for one state with no copy.
+        stacked = (np.array(entries) if len(ids) > 1 else entries[0]).reshape(len(ids), -1, entries[0].shape[2])
+        q = (stacked @ self._weights(batch.tasks)).reshape(len(ids), *entries[0].shape[:2])
+        q = np.maximum.reduce(q, 2) if q.shape[2] > 1 else q[:, :, 0]
         if self.floor is not None:
             q = positive_part(th.from_numpy(q), self.floor).numpy()
         if not (explore and self._counts_tries):
