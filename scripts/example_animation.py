@@ -9,7 +9,7 @@ from lifelong_envs import TaskStream
 from sb3_lifelong import UCBlvdGPI
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
-TREASURE_WEIGHTS, SIDE, CAPTION, HORIZON = (0.25, 0.6, 0.67, 0.9), 220, 44, 25
+TREASURE_WEIGHTS, SIDE, CAPTION, HORIZON = (0.25, 0.47, 0.56, 0.9), 220, 44, 25
 
 
 def make_env(render_mode: str | None = None) -> TaskStream:

@@ -23,7 +23,7 @@ SCRIPTS = {
     "benchmark_large.py": ("--scale 0.1 --floors 4 --seeds 1 --limits FrozenLake", "greedy / optimum"),
     "benchmark_learned.py": ("--scale 0.001 --seeds 1 --jobs 1 --only CartPole-v1 minecart-v0", "minecart's front"),
     "benchmark_learning.py": ("--scale 0 --seeds 1 --jobs 1", "ucblvd-fruit-tree"),
-    "benchmark_offline.py": ("--scale 0.002 --seeds 1 --jobs 1 --only one_task replay_buffer log_size masks", "masked"),
+    "benchmark_offline.py": ("--scale 0.002 --seeds 1 --jobs 1 --only one_task replay_buffer masks", "masked"),
     "example_animation.py": ("", "with 0 planning calls"),
     "benchmark_peers.py": ("--scale 0.01 --seeds 2 --jobs 1", "worst loss"),
     "benchmark_speed.py": ("--scale 0.002", "Taxi's peak memory"),
