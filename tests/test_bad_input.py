@@ -31,7 +31,7 @@ def pictures():
     ("make", "message"),
     [
         (lambda: "Pendulum-v1", "Discrete action space.*Discretise"),
-        (lambda: "CliffWalking-v1", "no time limit.*horizon="),
+        (lambda: lake().unwrapped, "no time limit.*horizon="),
         (raw_treasure, "reward vector.*TaskStream"),
         (lambda: make_vec_env(raw_treasure), "reward vector.*TaskStream"),
     ],

@@ -117,16 +117,16 @@ def test_a_folder_made_otherwise_is_left_alone(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("Taxi-v4 --algorithms UCBlvdGIP", "Did you mean UCBlvdGPI? The choices are: LifelongLSVI, SharedLSVI"),
+        ("FrozenLake-v1 --algorithms UCBlvdGIP", "Did you mean UCBlvdGPI? The choices are: LifelongLSVI, SharedLSVI"),
         ("deep-sea-tresure-v0", "deep-sea-treasure-v0"),
         ("deep-sea-treasure-v0 --tasks vertex", "The choices are: uniform"),
         ("no_such_module:Env-v0", "cannot be imported"),
         ("fruit-tree-v0", "pass --horizon"),
-        ("Taxi-v4 --tasks uniform", "remove --tasks"),
+        ("FrozenLake-v1 --tasks uniform", "remove --tasks"),
         ("Pendulum-v1", "Discrete action space"),
-        ("Taxi-v4 --set gama=1", "did you mean gamma"),
-        ("Taxi-v4 --seeds 0", "at least 1"),
-        ("Taxi-v4 --env-kwargs colour=red", "colour"),
+        ("FrozenLake-v1 --set gama=1", "did you mean gamma"),
+        ("FrozenLake-v1 --seeds 0", "at least 1"),
+        ("FrozenLake-v1 --env-kwargs colour=red", "colour"),
     ],
 )
 def test_a_mistake_gets_one_line(words, message, tmp_path, capsys):
@@ -139,8 +139,8 @@ def test_a_mistake_gets_one_line(words, message, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("words", "module", "extra"),
     [
-        ("compare Taxi-v4", "joblib", "compare"),
-        ("compare Taxi-v4 --scheduler tcp://127.0.0.1:1", "distributed", "cluster"),
+        ("compare FrozenLake-v1", "joblib", "compare"),
+        ("compare FrozenLake-v1 --scheduler tcp://127.0.0.1:1", "distributed", "cluster"),
         ("zoo train", "rl_zoo3", "zoo"),
     ],
 )

@@ -161,7 +161,7 @@ class Fitting:
         # stay alive; the explorer has nothing else to live for, and takes it whole.
         own_bonus = (library.bonus(inputs) - 1)[:, :, None].repeat(1, 1, len(library.task_weights))
         own_bonus[:, :, -1] += 1
-        greedy = self._greedy_actions(inputs, clock, own_bonus, self._allowed(positions, features))
+        greedy = self._greedy_actions(inputs, clock, own_bonus, features, self._allowed(positions, features))
         successors = averaged.successor_features(features)
         values = at_actions(successors, greedy)
         taken = at_actions(successors, actions[:, None])
@@ -226,7 +226,7 @@ class Fitting:
         return self._library.supported(features, valid) if self._has_log else valid
 
     def _greedy_actions(
-        self, inputs: th.Tensor, clock: th.Tensor, own_bonus: th.Tensor, allowed: th.Tensor | None
+        self, inputs: th.Tensor, clock: th.Tensor, own_bonus: th.Tensor, features: th.Tensor, allowed: th.Tensor | None
     ) -> th.Tensor:
         """``[B, J]``. As in double Q-learning, the trained network picks them, and the averaged one values them."""
         weights = th.constant_pad_nd(self._library.task_weights, (0, 1))
@@ -234,6 +234,8 @@ class Fitting:
         weights[-1, -1] = 1
         successors = self._network.successor_features(self._network.trunk(inputs, clock))
         q = th.einsum("bajc,jc->baj", successors, weights).addcmul(own_bonus, weights[:, -1])
+        if self._has_log:
+            q[:, :, :-1] += self._library.prior(features)[..., None]
         return (q if allowed is None else q.masked_fill(~allowed[..., None], -math.inf)).max(1).indices
 
     def _normalised(self, returns: th.Tensor) -> th.Tensor:

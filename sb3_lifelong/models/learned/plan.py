@@ -15,6 +15,7 @@ from sb3_lifelong.models.learned.returns import at_actions
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import ObservationBatch
 
+_PRIOR_WEIGHT = 0.15  # in spreads of the values
 _SURE_LOGIT = 3.5  # a probability of 0.97
 
 
@@ -62,6 +63,12 @@ class Library(nn.Module):
             logits = logits.masked_fill(~valid, -math.inf)
         return (logits > -math.inf) & (logits - logits.amax(1, keepdim=True) >= self.least_support.log())
 
+    def prior(self, features: th.Tensor) -> th.Tensor:
+        """``[B, A]``: what an action loses for being rare in a log. No new step corrects a value that is too high."""
+        logits = self.network.behaviour_head(features)
+        weight = _PRIOR_WEIGHT * (self.least_support > 0) * self.network.scale[:-1].mean(0)
+        return (logits - logits.amax(1, keepdim=True)) * weight
+
     def improved(self, successors: th.Tensor, weights: th.Tensor) -> th.Tensor:
         """Generalised policy improvement: ``max_j w · Ψ_j``, from ``[B, A, J, m + 1]`` and ``[B, m + 1]``.
 
@@ -86,7 +93,10 @@ class Library(nn.Module):
         """``Q`` with no bonus, ``[B, A]``. An action that the data does not support is below all that it does."""
         features = self.network.trunk(self.network.encode(rows), self.clock(steps))
         q = self.improved(self.network.successor_features(features), nn.functional.pad(weights.float(), (0, 1)))
-        q = self.without_loops(q, features, weights.float())
+        q = (
+            self.without_loops(q, features, weights.float())
+            + self.prior(features) * weights.abs().sum(1, keepdim=True).float()
+        )
         lowest = q.amin(1, keepdim=True) - self.network.scale[:-1].amax(0)
         return th.where(self.supported(features, valid), q, lowest)
 
@@ -99,6 +109,7 @@ class LearnedPlan(Plan):
     def __init__(self, problem: Problem, recipe: Recipe, library: Library, n_samples: int) -> None:
         self._problem, self._recipe, self.library, self.n_samples = problem, recipe, library, n_samples
         self._bonus_weight, self._has_loops = float(library.bonus_weight), bool(library.has_looped.any())
+        self._has_log = bool(library.least_support > 0)
         scale, is_shaped = library.network.scale, bool(library.is_shaped)
         self.options = recipe.options(
             n_samples, problem.horizon, (float(scale[:-1].mean()), float(scale[-1])), is_shaped
@@ -125,6 +136,8 @@ class LearnedPlan(Plan):
         bonus = library.bonus(inputs)
         q = library.improved(successors, th.constant_pad_nd(weights, (0, 1), self._bonus_weight))
         q.add_(bonus - 1, alpha=self._bonus_weight)
+        if self._has_log:
+            q.addcmul_(library.prior(features), weights.abs().sum(1, keepdim=True))
         q = library.without_loops(q, features, weights) if self._has_loops else q
         explorer = bonus + successors[:, :, -1, -1]
         return Scores(q.cpu().numpy().astype(np.float64), explorer=explorer.cpu().numpy())
