@@ -11,7 +11,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env as check_gymnasium
 from stable_baselines3.common.env_checker import check_env as check_sb3
 
-from helpers import small_mdp, train, treasure
+from helpers import TAXI, small_mdp, train, treasure
 from lifelong_envs import Adversary, Drift, HouseholdRobot, NetworkInput, Shift, TaskStream, household
 from lifelong_envs.oracles import table_optimum
 from sb3_lifelong import UCBlvd
@@ -115,7 +115,7 @@ def test_fronts_that_are_not_the_truth_are_not_used():
 
 
 def test_toy_text_optima():
-    taxi = gym.make("Taxi-v4").unwrapped
+    taxi = gym.make(TAXI).unwrapped
     assert table_optimum(gym.make("FrozenLake-v1").unwrapped.P, 100)[0] == pytest.approx(0.744, abs=1e-3)
     assert table_optimum(taxi.P, 50) @ taxi.initial_state_distrib == pytest.approx(7.93)
 
