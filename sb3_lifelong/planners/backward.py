@@ -1,15 +1,16 @@
 """The backward pass of every algorithm."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch as th
 
 from sb3_lifelong.models.linear.fit import Fit
 
 NUMBERS_KEPT = 12_000_000  # in the weights of a plan whose steps may be shared
 _FEWEST_KEPT = 8  # steps
+_MOST_KEPT_WITH_NOISE = 640  # steps; so far from the end, neighbours differ by less than the noise
 _CHECK_EVERY = 64  # steps
 _RISE_THAT_MATTERS = 0.01  # of the largest value
 
@@ -41,8 +42,11 @@ def backward_pass(fit: Fit, solve: Callable[[int, Step | None], Step]) -> tuple[
     solved = solve(horizon - 1, None)
     size, room = solved.weights.numel(), min(NUMBERS_KEPT, problem.settings.memory_limit / 24)
     n_kept = int(max(_FEWEST_KEPT, room // (2 * size))) if fit.shares_steps and depth * size > room else depth
+    most = int(room // size) if n_kept == depth else n_kept
+    if fit.shares_steps and horizon > _MOST_KEPT_WITH_NOISE and not fit.is_noiseless():
+        n_kept, most = min(n_kept, _MOST_KEPT_WITH_NOISE), min(most, _MOST_KEPT_WITH_NOISE)
     problem.require_memory(3 * n_kept * size, "The plan")  # beside it are the last plan and its tables
-    kept, checked = _Kept(solved, n_kept, int(room // size) if n_kept == depth else n_kept), None
+    kept, checked = _Kept(solved, n_kept, most), None
     for n_left in range(2, horizon + 1):
         problem.reporter.progress(n_left / max(depth, n_left))
         kept.add(n_left, solved := solve(horizon - n_left, solved))
@@ -81,8 +85,8 @@ class _Kept:
 
 def _most_redundant(depths: list[int]) -> int:
     """The one, neither first nor last, that leaves the narrowest gap."""
-    gaps = [math.sqrt(deeper) - math.sqrt(shallower) for shallower, deeper in zip(depths, depths[2:], strict=False)]
-    return depths[1 + gaps.index(min(gaps))]
+    roots = np.sqrt(depths)
+    return depths[1 + int((roots[2:] - roots[:-2]).argmin())]
 
 
 def _are_rising(earlier: th.Tensor | None, values: th.Tensor, steps_to_go: int) -> bool:
