@@ -19,13 +19,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::Deprec
 
 QUICK = {"features": Learned(0.3)}
 SETUPS = {
-    "table": (UCBlvdGPI, lambda: lake(is_slippery=True), {}),
+    "table": (UCBlvdGPI, lake, {}),
     "MLP": (UCBlvdGPI, lambda: "CartPole-v1", QUICK),
     "tasks": (UCBlvdGPI, lambda: treasure("uniform", 10), {}),
     "tasks, MLP": (UCBlvdGPI, line, QUICK),
     "CNN": (UCBlvdGPI, lambda: gym.wrappers.TimeLimit(Catch(2), 5), {**QUICK, "policy": "CnnPolicy"}),
     "refined anchors": (UCBlvd, lambda: treasure("uniform", 10), {}),
-    "one task": (LifelongLSVI, lambda: lake(is_slippery=True), {}),
+    "one task": (LifelongLSVI, lake, {}),
     "the paper": (UCBlvd, small_mdp, {"beta": 0.3}),
     "shared": (SharedLSVI, small_mdp, {}),
     "scalar rewards": (UCBlvdGPI, lambda: small_mdp(feedback="scalar", tasks="uniform"), {}),

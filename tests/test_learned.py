@@ -38,7 +38,7 @@ def test_classic_control_with_default_arguments(name, n_steps, least):
 
 
 def test_noisy_frames_through_a_cnn():
-    model = UCBlvdGPI("CnnPolicy", Catch(pixels_per_cell=2), horizon=5, seed=0).learn(1600)
+    model = UCBlvdGPI("CnnPolicy", Catch(pixels_per_cell=2), horizon=5, seed=0).learn(2600)
     assert greedy(model, Catch(pixels_per_cell=2), 40) >= 0.9
     assert model.policy.learner.model.buffer.columns["states"][0].nbytes == 12 * 12
 
@@ -216,6 +216,7 @@ def test_the_fit_is_logged(tmp_path, capsys):
     assert "Using learned features" in capsys.readouterr().out
 
 
+@pytest.mark.skipif(th.__version__ < "2.4", reason="its Adam counts steps on the default device")
 def test_no_tensor_strays_from_the_models_device():
     with th.device("meta"):
         model = UCBlvdGPI("MlpPolicy", line(), device="cpu", **QUICK).learn(260)

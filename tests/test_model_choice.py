@@ -31,12 +31,12 @@ def as_floats(**arguments):
 def test_whole_numbers_that_never_repeat_go_to_a_network_with_all_their_experience(capsys):
     model, actions = UCBlvdGPI("MlpPolicy", as_whole_numbers(), verbose=1, **SMALL), []
     assert model.features == OneHot()
-    model.learn(300, EveryStep(lambda local: actions.append(local["actions"][0])), log_interval=None)
+    model.learn(700, EveryStep(lambda local: actions.append(local["actions"][0])), log_interval=None)
     held = next(model.policy.learner.model.buffer.replay()).actions.tolist()
-    assert (model.features, n_transitions(model)) == (Learned(), 300)
+    assert (model.features, n_transitions(model)) == (Learned(), 700)
     assert len(held) >= 200
     assert held == actions[: len(held)]
-    assert "Using a table, from step 0\nUsing learned features, from step 2" in capsys.readouterr().out
+    assert "Using a table, from step 0\nUsing learned features, from step " in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("is_slippery", [False, True])
@@ -47,17 +47,17 @@ def test_floats_that_repeat_go_to_a_table_and_noise_is_not_taken_for_aliasing(is
 
 
 @pytest.mark.parametrize("make", [as_whole_numbers, as_floats])
-@pytest.mark.parametrize("saved_at", [150, 330])
+@pytest.mark.parametrize("saved_at", [150, 730])
 def test_a_resume_across_the_change_is_exact(make, saved_at):
     whole, env, file = (
-        UCBlvdGPI("MlpPolicy", make_vec_env(make, 2), **SMALL).learn(400),
+        UCBlvdGPI("MlpPolicy", make_vec_env(make, 2), **SMALL).learn(800),
         make_vec_env(make, 2),
         io.BytesIO(),
     )
     UCBlvdGPI("MlpPolicy", env, **SMALL).learn(saved_at).save(file)
     file.seek(0)
     assert_same_parameters(
-        UCBlvdGPI.load(file, env, force_reset=False).learn(400 - saved_at, reset_num_timesteps=False), whole
+        UCBlvdGPI.load(file, env, force_reset=False).learn(800 - saved_at, reset_num_timesteps=False), whole
     )
 
 

@@ -37,7 +37,13 @@ LEARNED = {
 }
 
 
-@pytest.mark.parametrize("numpy", [2, pytest.param(1, marks=pytest.mark.numpy1)])
+@pytest.mark.parametrize(
+    "numpy",
+    [
+        pytest.param(2, marks=pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1.x")),
+        pytest.param(1, marks=pytest.mark.numpy1),
+    ],
+)
 @pytest.mark.parametrize("setup", SETUPS)
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_saved_model_opens_whole_and_goes_on_learning(algorithm, version, setup, numpy):

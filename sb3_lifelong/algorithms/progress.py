@@ -34,6 +34,7 @@ def log_progress(n_transitions: int, is_shown: bool) -> Iterator[Any]:
         bar = tqdm(total=n_transitions)
     with bar:
         yield bar
+        bar.refresh()
 
 
 @contextmanager

@@ -146,8 +146,9 @@ class LearnedModel(ValueModel):
         recipe, problem = self._recipe.at(self.n_samples), self.problem
         latest = self.buffer.positions(np.arange(max(0, len(self.buffer) - _RECENT), len(self.buffer)))
         signals = self.buffer.columns["rewards" if self.rewards.needs_psi else "vector_rewards"][latest]
+        signals = signals.reshape(len(latest), -1)
         if library.is_shaped.fill_(any(map(_is_shaped, signals.T))):
-            recipe = recipe.for_shaped_rewards()
+            recipe = recipe.for_shaped_rewards(self.n_samples)
         if self.is_aliased:
             recipe = recipe.for_aliased_states()
         largest_reward = self.reward_range.largest_paid if self.rewards.needs_psi else None
