@@ -124,7 +124,6 @@ def test_a_minari_dataset(form, tmp_path, monkeypatch):
             while not is_over:
                 observation, reward, terminated, truncated, info = source.step(action := source.action_space.sample())
                 step = {"observation": observation, "action": action, "reward": reward, "info": info or None}
-                step |= {"termination": terminated, "truncation": truncated}  # as an older Minari names them
                 episode = episode.add_step_data({**step, "terminated": terminated, "truncated": truncated})
                 is_over = terminated or truncated
             episodes.append(episode)
