@@ -53,10 +53,10 @@ class Recipe:
             self, trace=0.95, off_policy_trace=1.0, run_length=2 * self.run_length, n_runs=1 + self.n_runs // 2
         )
 
-    def for_shaped_rewards(self, n_samples: int) -> "Recipe":
-        """Where rewards give a signal at most steps, actions differ enough as they are. Wider gaps would only slow the
-        early changes of policy, and come in later, to steady it."""
-        return replace(self, gap_increase=self.gap_increase * min(1.0, n_samples / (10 * self.steady_after)) ** 2)
+    def for_shaped_rewards(self) -> "Recipe":
+        """Where rewards give a signal at most steps, no discount is needed to tell progress from waiting, and a short
+        one would pay for putting off a failure. The explorer seldom plays, so the bonus has to do more."""
+        return replace(self, longest_discount=0.995, bonus=5 * self.bonus)
 
     def discount(self, share_rewarded: float) -> float:
         """For where ``gamma`` is 1. If most steps pay nothing, only the discount tells progress from waiting, by a
