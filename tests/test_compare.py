@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -163,7 +164,8 @@ def test_ctrl_c_keeps_the_finished_runs_and_leaves_no_worker(tmp_path, tests_imp
     trap, out = tmp_path / "trap", tmp_path / "out"
     words = f"faulty_env:Faulty-v0 --episodes 4 --seeds 2 --algorithms UCBlvdGPI --env-kwargs fault={trap}"
     command = [sys.executable, "-m", "sb3_lifelong", "compare", *words.split(), "--jobs", "2", "--out", out]
-    sweep = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a shell's background jobs ignore it
+    sweep = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=heed)
     try:
         worker = int(wait_for(lambda: trap.exists() and trap.read_text()))
         wait_for((out / "runs" / "UCBlvdGPI" / "seed_0").exists)
