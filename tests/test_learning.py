@@ -134,7 +134,10 @@ def test_the_scale_of_rewards_changes_nothing(algorithm, make):
     ("algorithm", "tasks"), [(LifelongLSVI, "uniform"), (UCBlvdGPI, "uniform"), (UCBlvd, "vertices")]
 )
 def test_scalar_rewards_are_enough(algorithm, tasks):
-    assert run(algorithm, ScalarOnly(treasure(tasks, 10)), 400)[1].regrets[-100:].mean() <= 0.02
+    env = treasure(tasks, 10)
+    regret = RegretCallback(optimal_value=lambda observation: env.optimal_value(observation["task"]))
+    train(algorithm("LinearPolicy", ScalarOnly(env), seed=0), 400, regret)
+    assert regret.regrets[-100:].mean() <= 0.02
 
 
 def test_many_environments_learn_as_well_as_one():
