@@ -15,9 +15,9 @@ from sb3_lifelong.features import GridInterpolation, RadialBasis, RandomFourier
 no_oracle = pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
 
 
-def run(algorithm, env, n_episodes, **arguments):
+def run(algorithm, env, n_episodes, seed=0, **arguments):
     regret = RegretCallback()
-    return train(algorithm("LinearPolicy", env, seed=0, **arguments), n_episodes, regret), regret
+    return train(algorithm("LinearPolicy", env, seed=seed, **arguments), n_episodes, regret), regret
 
 
 def unseen_regret(model, env, n_tasks=50):
@@ -80,7 +80,9 @@ def test_gpi_on_taxi():
 
 
 def test_gpi_on_the_household_robot():
-    assert run(UCBlvdGPI, HouseholdRobot(), 500)[1].regrets[-100:].mean() <= 0.15
+    """The median, since with noise a seed can settle on a worse route: see docs/benchmarks.md."""
+    late = [run(UCBlvdGPI, HouseholdRobot(), 500, seed)[1].regrets[-100:].mean() for seed in range(3)]
+    assert np.median(late) <= 0.15
 
 
 @no_oracle
