@@ -31,6 +31,10 @@ class TransitionBuffer:
         """Where in the columns the rows are that are ``index`` after the oldest."""
         return (index + self.n_rows - len(self)) % self.capacity
 
+    def latest(self, n_rows: int) -> np.ndarray:
+        """The positions of up to so many of the last rows, oldest first."""
+        return self.positions(np.arange(max(0, len(self) - n_rows), len(self)))
+
     def states(self, positions: np.ndarray) -> np.ndarray:
         return self._codec.unpack(self.columns["states"][positions])
 
@@ -56,7 +60,7 @@ class TransitionBuffer:
             self.capacity, self.columns = max(2, int(most)), {name: values[:0] for name, values in rows.items()}
         n_new = min(len(rows["steps"]), self.capacity)
         self.n_rows += len(rows["steps"])
-        positions = self.positions(np.arange(len(self) - n_new, len(self)))
+        positions = self.latest(n_new)
         for name, column in self.columns.items():
             if len(column) < len(self):
                 grown = np.zeros((min(len(self) * 3 // 2, self.capacity), *column.shape[1:]), column.dtype)

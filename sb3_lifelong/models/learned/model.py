@@ -144,7 +144,7 @@ class LearnedModel(ValueModel):
 
     def _fit(self, library: Library, n_fitted: int, rng: np.random.Generator) -> Report:
         recipe, problem = self._recipe.at(self.n_samples), self.problem
-        latest = self._latest(_RECENT)
+        latest = self.buffer.latest(_RECENT)
         signals = self.buffer.columns["rewards" if self.rewards.needs_psi else "vector_rewards"][latest]
         signals = signals.reshape(len(latest), -1)
         if library.is_shaped.fill_(any(map(_is_shaped, signals.T))):
@@ -171,10 +171,6 @@ class LearnedModel(ValueModel):
         library.network = mean or library.network
         return Report(len(library.task_weights) - 1, discount=fitting.discount, loss=loss, bonus=width)
 
-    def _latest(self, n_rows: int) -> np.ndarray:
-        """The positions of the buffer's last rows, oldest first."""
-        return self.buffer.positions(np.arange(max(0, len(self.buffer) - n_rows), len(self.buffer)))
-
     def _plan_of(self, library: Library, n_samples: int) -> LearnedPlan:
         return LearnedPlan(self.problem, self._recipe, library, n_samples)
 
@@ -182,7 +178,7 @@ class LearnedModel(ValueModel):
         """By the performance difference lemma, summed along the latest episodes."""
         if not self._blank.horizon or not self.n_samples:
             return 0.0
-        positions = self._latest(1000)
+        positions = self.buffer.latest(1000)
         positions = positions[self.buffer.columns["is_played"][positions]]
         tasks, steps = (self.buffer.columns[name][positions] for name in ("tasks", "steps"))
         batch = ObservationBatch(self.buffer.states(positions), tasks, steps)
