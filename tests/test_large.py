@@ -88,3 +88,29 @@ def test_a_slow_call_shows_in_the_progress_bar(monkeypatch):
     monkeypatch.setattr(progress.tqdm, "set_description_str", lambda _, text: shown.append(text))
     UCBlvdGPI("MlpPolicy", lake(max_episode_steps=4)).learn(1, progress_bar=True)
     assert shown == ["planning, 75% done", "planning, 100% done", ""]
+
+
+class Unlucky(gym.Env):
+    """The first step's action 0 wins three times in ten. Action 1 wins nine times in ten, but not at its first try."""
+
+    observation_space, action_space = spaces.Discrete(3), spaces.Discrete(2)
+    has_failed = False
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = 0
+        return 0, {}
+
+    def step(self, action):
+        if self.state:
+            return 0, float(self.state == 1), True, False, {}
+        wins = self.np_random.random() < (0.9 * self.has_failed if action else 0.3)
+        self.has_failed |= bool(action)
+        self.state = 1 if wins else 2
+        return self.state, 0.0, False, False, {}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_unlucky_try_does_not_condemn_an_action(algorithm, seed):
+    model = algorithm("MlpPolicy", gym.wrappers.TimeLimit(Unlucky(), 2), seed=seed).learn(800)
+    assert model.predict(0, deterministic=True)[0] == 1

@@ -80,9 +80,7 @@ def test_gpi_on_taxi():
 
 
 def test_gpi_on_the_household_robot():
-    """The median, since with noise a seed can settle on a worse route: see docs/benchmarks.md."""
-    late = [run(UCBlvdGPI, HouseholdRobot(), 500, seed)[1].regrets[-100:].mean() for seed in range(3)]
-    assert np.median(late) <= 0.15
+    assert run(UCBlvdGPI, HouseholdRobot(), 500)[1].regrets[-100:].mean() <= 0.15
 
 
 @no_oracle

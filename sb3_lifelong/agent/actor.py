@@ -9,6 +9,7 @@ import numpy as np
 from sb3_lifelong.agent.choice import best_actions
 from sb3_lifelong.agent.detours import Detours
 from sb3_lifelong.agent.frontier import Frontier
+from sb3_lifelong.agent.retries import Retries
 from sb3_lifelong.models.base import Plan, Scores
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import ObservationBatch
@@ -22,6 +23,7 @@ class Actor:
     def __init__(self, plan: Plan, problem: Problem, frontier: Frontier | None) -> None:
         self.plan, self._codec = plan, problem.domain.codec
         self._detours = Detours(plan, frontier, problem.horizon) if frontier and plan.is_costly else None
+        self._retries = Retries()
         self.growth_bound = math.inf
         """What the pairs played since this was last set to 0 can have added to the model's information, at most."""
         self._explored = 0.0  # the growth of information since the last untried pair; infinite once the budget is spent
@@ -35,10 +37,19 @@ class Actor:
 
     def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
         """``[B, A]``. This changes nothing."""
-        scores = self.plan.scores(batch, explore and self._explored < math.inf)
-        if scores.penalties is None or not self.visits:
+        scores = self.plan.scores(batch, explore)
+        if not explore:
             return scores.q
-        return np.array([self._penalised(scores, batch.rows, env) for env in range(len(batch.rows))])
+        if self._explored == math.inf:
+            q = self.plan.scores(batch, False).q
+        else:
+            q = np.array([self._penalised(scores, batch.rows, env) for env in range(len(batch.rows))])
+        for env, action in self._due_retries(batch, scores):
+            q[env, action] = q[env].max() + self.plan.reward_span
+        return q
+
+    def _due_retries(self, batch: ObservationBatch, scores: Scores) -> list[tuple[int, int]]:
+        return self._retries.due(batch, scores.growth) if self.plan.is_noisy and scores.growth is not None else []
 
     def act(self, batch: ObservationBatch, others: Iterable["Actor"] = ()) -> np.ndarray:
         """Explore.
@@ -65,6 +76,9 @@ class Actor:
                     self._detours.note(action)
                 for actor in (self, *others) if is_untried[action] else ():
                     actor.visits.setdefault(row.tobytes(), np.zeros(len(q)))[action] += 1
+        for env, action in self._due_retries(batch, scores):
+            actions[env] = action
+            self._retries.done.add(batch.rows[env].tobytes())
         played = list(enumerate(actions.tolist()))
         growth = math.inf if scores.growth is None else sum(map(scores.growth.item, played))
         self.growth_bound += growth
@@ -77,13 +91,15 @@ class Actor:
             "plan": self.plan.state_dict(),
             "marked": np.frombuffer(bytearray().join(self.visits), self._codec.dtype),
             "tries": np.array(list(self.visits.values())),
+            "retried": np.frombuffer(bytearray().join(sorted(self._retries.done)), self._codec.dtype),
             "explored": self._explored,
             "growth_bound": self.growth_bound,
             "detours": self._detours and self._detours.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        rows = state["marked"].cpu().numpy().reshape(-1, self._codec.size)
+        rows, retried = (state[name].cpu().numpy().reshape(-1, self._codec.size) for name in ("marked", "retried"))
+        self._retries.done = {row.tobytes() for row in retried}
         self.visits = {row.tobytes(): tries for row, tries in zip(rows, state["tries"].cpu().numpy(), strict=True)}
         self.growth_bound, self._explored = float(state["growth_bound"]), float(state["explored"])
         if self._detours is not None and "detours" in state:

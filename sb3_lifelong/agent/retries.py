@@ -1,0 +1,37 @@
+"""Trying again what may have failed by bad luck."""
+
+import numpy as np
+
+from sb3_lifelong.models.transitions import ObservationBatch
+
+_FIRST_VISITS, _VISITS_PER_TRY = 2, 10  # an action with n tries is due another after 2 · 10ⁿ visits to its state
+_PERIOD = 4  # steps
+
+
+class Retries:
+    """A bonus that is sized for the usual noise cannot make up for a first try that went as badly as it could, and the
+    pair would never be played again. So each action's tries must keep up with the logarithm of its state's visits.
+
+    A state gets one retry per plan, and only at some steps, so that what is played is still a function of the state and
+    the step that does not repeat the retry. Exact regret relies on that.
+    """
+
+    def __init__(self) -> None:
+        self.done: set[bytes] = set()
+
+    def due(self, batch: ObservationBatch, squared_widths: np.ndarray) -> list[tuple[int, int]]:
+        """Pairs of an index into the batch and an action.
+
+        :param squared_widths: ``[B, A]``; with one-hot features, 1 over the tries
+        """
+        found = []
+        for index, (widths, step) in enumerate(zip(squared_widths.tolist(), batch.steps.tolist(), strict=True)):
+            tries = [1 / (width or np.inf) for width in widths]
+            if (step + round(visits := sum(tries))) % _PERIOD:
+                continue
+            valid = range(len(tries)) if batch.masks is None else np.flatnonzero(batch.masks[index]).tolist()
+            action = min(valid, key=tries.__getitem__)
+            is_neglected = visits > _FIRST_VISITS * _VISITS_PER_TRY ** min(tries[action], 50)
+            if is_neglected and batch.rows[index].tobytes() not in self.done:
+                found.append((index, action))
+        return found
