@@ -20,7 +20,8 @@ from sb3_lifelong.callbacks import ReplanningCallback
 from sb3_lifelong.features import Learned, RandomFourier
 from sb3_lifelong.models.learned.bonus import EllipticalBonus
 from sb3_lifelong.models.learned.fitting import Fitting
-from sb3_lifelong.models.learned.returns import complete_cumulants, lambda_returns
+from sb3_lifelong.models.learned.recipe import Recipe
+from sb3_lifelong.models.learned.returns import clip_failures, complete_cumulants, lambda_returns
 
 QUICK = {"features": Learned(effort=0.2), "policy_kwargs": {"net_arch": [16]}, "seed": 0}
 
@@ -80,6 +81,53 @@ def test_units_change_nothing():
     usual = actions(1, 0, 1)
     assert (usual == actions(2.0**20, 2.0**30, 2.0**-20)).all()
     assert (usual == actions(2.0**-20, 0, 2.0**20)).all()
+
+
+def test_a_few_wild_states_do_not_flatten_the_others():
+    states = np.random.default_rng(0).normal(0, 0.1, (1000, 1)).astype(np.float32)
+    states[:10] = np.linspace(-4, 4, 10)[:, None]
+    standardiser = UCBlvdGPI("MlpPolicy", Ledge(0), horizon=20, **QUICK).policy.learner.model.network.standardiser
+    standardiser.adapt(th.tensor(states), 1.0)
+    np.testing.assert_allclose(standardiser(th.tensor(states)), 2 * np.arcsinh(states / 0.1 / 2), rtol=0.1, atol=0.1)
+
+
+class Ledge(gym.Env):
+    """A walk whose reward drifts around ``offset``. Past 4, action 1 ends the episode, and costs 100."""
+
+    observation_space, action_space = spaces.Box(0, 6, (1,)), spaces.Discrete(2)
+
+    def __init__(self, offset):
+        self.offset = offset
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place = 0.1 * self.np_random.random()
+        return np.float32([self.place]), {}
+
+    def step(self, action):
+        falls, self.place = bool(action and self.place > 4), self.place + 0.1
+        return np.float32([self.place]), -100.0 if falls else self.offset + np.cos(self.place), falls, False, {}
+
+
+@pytest.mark.parametrize(("offset", "is_clipped"), [(1.5, True), (-2, False)], ids=["progress pays", "all steps cost"])
+def test_a_failures_cost_is_phased_in_only_where_going_on_can_pay(offset, is_clipped):
+    env = gym.wrappers.TimeLimit(Ledge(offset), 55)
+    model = UCBlvdGPI("MlpPolicy", env, gamma=0.9, seed=0, policy_kwargs={"net_arch": [16]}).learn(1100)
+    going_on, failing = model.policy.q_values(np.float32([4.5]), True)
+    assert going_on > failing
+    assert (failing > -50) == is_clipped
+
+
+def test_a_failure_costs_ever_more_and_at_last_all():
+    limits = [Recipe().for_shaped_rewards().failure_limit(n, 0.5) for n in (1000, 20_000, 40_000, 60_000)]
+    assert 1 == limits[0] < limits[1] < limits[2] < limits[3] == np.inf == Recipe().failure_limit(1000, 0.5)
+
+
+def test_only_a_terminal_loss_is_clipped():
+    cumulants, terminated = th.ones(100, 2), th.arange(100) < 2
+    cumulants[:3] = th.tensor([[-100.0, 50.0], [100.0, 0.0], [-100.0, 0.0]])
+    expected = th.cat([th.tensor([[-3.0, 3.0]]), cumulants[1:]])
+    np.testing.assert_array_equal(clip_failures(cumulants, terminated, 3.0), expected)
 
 
 SPACES = {

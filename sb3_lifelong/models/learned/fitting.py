@@ -11,7 +11,7 @@ from sb3_lifelong.models.buffer import TransitionBuffer
 from sb3_lifelong.models.learned.network import SuccessorNetwork
 from sb3_lifelong.models.learned.plan import Library
 from sb3_lifelong.models.learned.recipe import Recipe
-from sb3_lifelong.models.learned.returns import at_actions, complete_cumulants, lambda_returns
+from sb3_lifelong.models.learned.returns import at_actions, clip_failures, complete_cumulants, lambda_returns
 from sb3_lifelong.models.problem import Problem
 
 _NUMBERS_IN_A_SAMPLE = 2**24  # of states, for the scales and the Gram matrices
@@ -59,7 +59,9 @@ class Fitting:
         self._device, gamma = problem.domain.device, problem.settings.gamma
         self._has_log, self._has_loops = bool(library.least_support > 0), False
         is_played = buffer.columns["is_played"][: len(buffer)]
-        share_rewarded = np.count_nonzero(buffer.columns["rewards"][: len(buffer)][is_played]) / max(1, is_played.sum())
+        rewards = buffer.columns["rewards"][: len(buffer)][is_played]
+        share_rewarded, share_positive = (np.count_nonzero(each) / max(1, len(each)) for each in (rewards, rewards > 0))
+        self._failure_limit = math.inf if self._has_log else recipe.failure_limit(buffer.n_transitions, share_positive)
         self.discount = (
             gamma if gamma < 1 else recipe.longest_discount if library.horizon else recipe.discount(share_rewarded)
         )
@@ -179,6 +181,8 @@ class Fitting:
             cumulants = complete_cumulants(
                 averaged.cumulants(features, actions) * self._largest_reward, weights, rewards
             )
+        if self._failure_limit < math.inf:
+            cumulants = clip_failures(cumulants, self._column("terminated", positions), self._failure_limit)
         is_played, goes_on = self._column("is_played", runs), ~self._column("terminated", runs)
         is_loop = ((states == states.roll(-1, 0)).all(1).view(runs.shape) & is_played & goes_on).flatten()
         is_loop[runs.shape[1] - 1 :: runs.shape[1]] = False

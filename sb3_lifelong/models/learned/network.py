@@ -11,6 +11,8 @@ from sb3_lifelong.features.states import StateCodec
 
 _LARGEST_INPUT = 10.0  # deviations
 _LEAST_SHARE_OF_RANGE = 0.15  # a coordinate that seldom moves must not become huge when it does
+_LEAST_BULK = 0.01  # of its range
+_LINEAR_UP_TO = 2.0  # deviations
 _MOST_UNRELATED = 256  # numbers in an array of two or more axes, above which they are taken to share one unit
 
 
@@ -32,10 +34,15 @@ MakeTrunk = Callable[[int], Trunk]
 
 
 class Standardiser(nn.Module):
-    """Scales states by the data, never by the declared bounds. A coordinate that has never moved is read as 0."""
+    """Scales states by the data, never by the declared bounds. A coordinate that has never moved is read as 0.
+
+    A few wild states must not flatten all the others. So a real coordinate is scaled by the bulk of its values, and its
+    tails are compressed by ``asinh``.
+    """
 
     mean: th.Tensor
     inverse_scale: th.Tensor
+    is_real: th.Tensor
 
     def __init__(self, codec: StateCodec) -> None:
         super().__init__()
@@ -44,10 +51,19 @@ class Standardiser(nn.Module):
         self.register_buffer("inverse_scale", th.zeros(codec.size, dtype=dtype))
         arrays = [part for part in codec.parts if len(part.shape) >= 2 and len(part.low) > _MOST_UNRELATED]
         self._shared = [codec.columns(part) for part in arrays]
+        is_real = th.zeros(codec.size, dtype=th.bool)
+        for part in codec.parts:
+            is_real[codec.columns(part)] = part.dtype.kind == "f" and codec.columns(part) not in self._shared
+        self.register_buffer("is_real", is_real, persistent=False)
+        self._has_reals = bool(is_real.any())
 
     def forward(self, rows: th.Tensor) -> th.Tensor:
-        centred = rows.to(self.mean.dtype) - self.mean
-        return (centred * self.inverse_scale).float().clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
+        scaled = ((rows.to(self.mean.dtype) - self.mean) * self.inverse_scale).float()
+        if self._has_reals:
+            size = scaled.abs() / _LINEAR_UP_TO
+            asinh = (size + (size * size + 1).sqrt()).log()  # torch's older ONNX exporter lacks asinh itself
+            scaled = th.where(self.is_real, _LINEAR_UP_TO * asinh * scaled.sign(), scaled)
+        return scaled.clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
 
     def adapt(self, rows: th.Tensor, rate: float) -> None:
         """Move part of the way to the statistics of ``rows``, so that the network's inputs change slowly."""
@@ -55,7 +71,13 @@ class Standardiser(nn.Module):
         low, high = rows.amin(0), rows.amax(0)
         span = high - low
         deviation = ((rows - low) / th.where(span > 0, span, 1.0)).std(0, correction=0).clamp(min=_LEAST_SHARE_OF_RANGE)
-        scale = span * th.where(((rows == low) | (rows == high)).all(0), 1.0, deviation)
+        is_binary = ((rows == low) | (rows == high)).all(0)
+        scale = span * th.where(is_binary, 1.0, deviation)
+        if (varied := self.is_real & ~is_binary).any():
+            ordered, cut = rows[:, varied].sort(0).values, int(0.16 * len(rows))
+            bulk = (ordered[-1 - cut] - ordered[cut]) / 2  # a normal distribution's deviation
+            narrowed = bulk.clamp(_LEAST_BULK * span[varied], scale[varied])
+            scale[varied] = th.where(bulk > 0, narrowed, scale[varied])
         for columns in self._shared:
             scale[columns] = scale[columns].max()
         is_known = self.inverse_scale > 0

@@ -46,6 +46,7 @@ class Recipe:
     random_share: float = 0.1
     repeat_penalty: float = 0.3  # over the spread of the values
     least_support: float = 0.05
+    failures_clipped_until: int = 0  # steps
 
     def for_aliased_states(self) -> "Recipe":
         """Where different states look alike, real returns are trusted over predicted values."""
@@ -56,7 +57,20 @@ class Recipe:
     def for_shaped_rewards(self) -> "Recipe":
         """Where rewards give a signal at most steps, no discount is needed to tell progress from waiting, and a short
         one would pay for putting off a failure. The explorer seldom plays, so the bonus has to do more."""
-        return replace(self, longest_discount=0.995, bonus=5 * self.bonus)
+        return replace(self, longest_discount=0.995, bonus=5 * self.bonus, failures_clipped_until=60_000)
+
+    def failure_limit(self, n_samples: int, share_positive: float) -> float:
+        """The most that an episode's last step may cost, in units of a large ordinary reward.
+
+        A network spreads a large penalty over all the states near it. Where the goal lies among those, the policy then
+        keeps away, and never finds it. So the penalty is phased in. That is safe only where going on can pay: if every
+        step costs, a cheap failure would be the best policy.
+
+        :param share_positive: of the rewards so far
+        """
+        if n_samples >= self.failures_clipped_until or share_positive < 0.1:
+            return math.inf
+        return max(1.0, 4 * n_samples / self.failures_clipped_until) ** 3
 
     def discount(self, share_rewarded: float) -> float:
         """For where ``gamma`` is 1. If most steps pay nothing, only the discount tells progress from waiting, by a

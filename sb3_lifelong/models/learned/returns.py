@@ -29,3 +29,10 @@ def complete_cumulants(predicted: th.Tensor, weights: th.Tensor, rewards: th.Ten
     """The cumulants nearest ``predicted`` ``[B, m]`` whose mix by ``weights`` is the reward that was paid ``[B]``."""
     error = rewards - (predicted * weights).sum(1)
     return predicted + weights * (error / weights.square().sum(1).clamp(min=1e-30))[:, None]
+
+
+def clip_failures(cumulants: th.Tensor, terminated: th.Tensor, limit: float) -> th.Tensor:
+    """Clip the cumulants ``[B, m]`` of each terminal step that costs more than ``limit`` times a large ordinary one."""
+    most = limit * cumulants.abs().quantile(0.95, dim=0).max()
+    is_failure = terminated & (cumulants.amin(1) < -most)
+    return th.where(is_failure[:, None], cumulants.clamp(-most, most), cumulants)
