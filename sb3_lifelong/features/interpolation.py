@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Any, TypeVar
 
 import numpy as np
 import torch as th
+
+Array = TypeVar("Array", np.ndarray, th.Tensor)
 
 
 @dataclass(frozen=True)
@@ -67,26 +70,35 @@ class TaskWeights(th.nn.Module):
         self.register_buffer("inverse", th.linalg.inv(vertices))
         self.register_buffer("nodes", vertices.new_tensor(nodes))
         self.register_buffer("vertex_nodes", vertices.new_tensor(mixes.T == 1))
+        self._as_arrays: Any = [each.cpu().numpy() for each in (self.inverse, self.nodes, self.vertex_nodes)]
 
-    def on_nodes(self, tasks: th.Tensor) -> th.Tensor:
-        """``ρ``: ``[B, t] -> [B, n]``. Whatever lies outside the simplex's cone is left to the vertices."""
-        mixes = tasks @ self.inverse
+    def on_nodes(self, tasks: Array) -> Array:
+        """``ρ``: ``[B, t] -> [B, n]``. Whatever lies outside the simplex's cone is left to the vertices.
+
+        Acting passes NumPy arrays, which on so few numbers are several times quicker than tensors.
+        """
+        is_array = isinstance(tasks, np.ndarray)
+        inverse, nodes, vertex_nodes = self._as_arrays if is_array else (self.inverse, self.nodes, self.vertex_nodes)
+        mixes = tasks @ inverse
         if self.resolution == 1:
             return mixes
-        return hat_weights(mixes, self.nodes, self.resolution) + mixes.clamp(max=0) @ self.vertex_nodes
+        return hat_weights(mixes, nodes, self.resolution) + mixes.clip(max=0) @ vertex_nodes
 
-    def forward(self, tasks: th.Tensor) -> th.Tensor:
+    def forward(self, tasks: Array) -> Array:
         weights = self.on_nodes(tasks)
-        return th.cat([weights, 1 - weights.sum(1, keepdim=True)], 1)
+        join: Any = np.concatenate if isinstance(tasks, np.ndarray) else th.cat
+        return join([weights, 1 - weights.sum(1)[:, None]], 1)
 
 
 def _partial_sums(n_objectives: int, resolution: int) -> np.ndarray:
     return np.array(list(combinations_with_replacement(range(resolution + 1), n_objectives - 1)))
 
 
-def hat_weights(tasks: th.Tensor, nodes: th.Tensor, resolution: int) -> th.Tensor:
+def hat_weights(tasks: Array, nodes: Array, resolution: int) -> Array:
     """``[..., m]`` and partial sums ``[n, m - 1]`` give ``[..., n]``: each node's weight falls linearly to 0 at its
     neighbours."""
-    sums = tasks.clamp(min=0).cumsum(-1).unsqueeze(-2)
-    offsets = sums[..., :-1] / sums[..., -1:].clamp(min=1e-30) * resolution - nodes
-    return (1 - offsets.amax(-1).clamp(min=0) + offsets.amin(-1).clamp(max=0)).clamp(min=0) * sums[..., -1]
+    library: Any = np if isinstance(tasks, np.ndarray) else th
+    sums = tasks.clip(min=0).cumsum(-1)[..., None, :]
+    offsets = sums[..., :-1] / sums[..., -1:].clip(min=1e-30) * resolution - nodes
+    distances = library.amax(offsets, -1).clip(min=0) - library.amin(offsets, -1).clip(max=0)
+    return (1 - distances).clip(min=0) * sums[..., -1]

@@ -96,11 +96,7 @@ class AffinePlan(LinearPlan):
     def _weights(self, tasks: np.ndarray) -> np.ndarray:
         """``[B, corners, 1]``. Those of an episode stay the same from step to step."""
         if (key := tasks.tobytes()) != self._last_tasks:
-            if self.task_weights is self.setup.affine_weights:  # NumPy takes a fifth of torch's time
-                weights = np.concatenate([tasks, 1 - np.add.reduce(tasks, 1, keepdims=True)], 1)
-            else:
-                weights = self.task_weights(self._problem.domain.tensor(tasks)).cpu().numpy()
-            self._last_tasks, self._last_weights = key, weights[:, :, None]
+            self._last_tasks, self._last_weights = key, self.task_weights.forward(tasks)[:, :, None]
         return self._last_weights
 
     def scores(self, batch: ObservationBatch, explore: bool) -> Scores:
