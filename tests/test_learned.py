@@ -119,8 +119,9 @@ def test_a_failures_cost_is_phased_in_only_where_going_on_can_pay(offset, is_cli
 
 
 def test_a_failure_costs_ever_more_and_at_last_all():
-    limits = [Recipe().for_shaped_rewards().failure_limit(n, 0.5) for n in (1000, 20_000, 40_000, 60_000)]
-    assert 1 == limits[0] < limits[1] < limits[2] < limits[3] == np.inf == Recipe().failure_limit(1000, 0.5)
+    first, early, late, last = (Recipe().for_shaped_rewards().caution(n, 0.5) for n in (1000, 20_000, 40_000, 60_000))
+    assert (np.diff([first, early, late, last], axis=0) > 0).all()
+    assert last == (np.inf, 1) == Recipe().caution(1000, 0.5)
 
 
 def test_only_a_terminal_loss_is_clipped():

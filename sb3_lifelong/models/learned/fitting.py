@@ -61,10 +61,9 @@ class Fitting:
         is_played = buffer.columns["is_played"][: len(buffer)]
         rewards = buffer.columns["rewards"][: len(buffer)][is_played]
         share_rewarded, share_positive = (np.count_nonzero(each) / max(1, len(each)) for each in (rewards, rewards > 0))
-        self._failure_limit = math.inf if self._has_log else recipe.failure_limit(buffer.n_transitions, share_positive)
-        self.discount = (
-            gamma if gamma < 1 else recipe.longest_discount if library.horizon else recipe.discount(share_rewarded)
-        )
+        self._failure_limit, reach = recipe.caution(buffer.n_transitions, 0.0 if self._has_log else share_positive)
+        own = recipe.longest_discount if library.horizon else 1 - (1 - recipe.discount(share_rewarded)) / reach
+        self.discount = gamma if gamma < 1 else own
         self._discounts = library.task_weights.new_full((len(library.task_weights), 1), self.discount)
         self._error_weights = th.zeros_like(self._discounts)
         self._discounts[-1] = recipe.explorer_discount

@@ -59,18 +59,21 @@ class Recipe:
         one would pay for putting off a failure. The explorer seldom plays, so the bonus has to do more."""
         return replace(self, longest_discount=0.995, bonus=5 * self.bonus, failures_clipped_until=60_000)
 
-    def failure_limit(self, n_samples: int, share_positive: float) -> float:
-        """The most that an episode's last step may cost, in units of a large ordinary reward.
+    def caution(self, n_samples: int, share_positive: float) -> tuple[float, float]:
+        """The most that an episode's last step may cost, in large ordinary rewards; and the share of the discount's
+        horizon to use.
 
         A network spreads a large penalty over all the states near it. Where the goal lies among those, the policy then
-        keeps away, and never finds it. So the penalty is phased in. That is safe only where going on can pay: if every
-        step costs, a cheap failure would be the best policy.
+        keeps away, and never finds it. So the penalty is phased in. Meanwhile there is no failure to put off, and a
+        short horizon makes the policy follow the shaping. That is safe only where going on can pay: if every step
+        costs, a cheap failure would be the best policy.
 
         :param share_positive: of the rewards so far
         """
         if n_samples >= self.failures_clipped_until or share_positive < 0.1:
-            return math.inf
-        return max(1.0, 4 * n_samples / self.failures_clipped_until) ** 3
+            return math.inf, 1.0
+        progress = max(0.25, n_samples / self.failures_clipped_until)
+        return (4 * progress) ** 3, progress
 
     def discount(self, share_rewarded: float) -> float:
         """For where ``gamma`` is 1. If most steps pay nothing, only the discount tells progress from waiting, by a
