@@ -63,6 +63,7 @@ class Fitting:
         share_rewarded, share_positive = (np.count_nonzero(each) / max(1, len(each)) for each in (rewards, rewards > 0))
         self._failure_limit, reach = recipe.caution(buffer.n_transitions, 0.0 if self._has_log else share_positive)
         own = recipe.longest_discount if library.horizon else 1 - (1 - recipe.discount(share_rewarded)) / reach
+        self._huber = math.inf if self._has_log else recipe.huber_threshold(buffer.n_transitions)
         self.discount = gamma if gamma < 1 else own
         self._discounts = library.task_weights.new_full((len(library.task_weights), 1), self.discount)
         self._error_weights = th.zeros_like(self._discounts)
@@ -112,7 +113,7 @@ class Fitting:
         network = self._network
         features = network.trunk(batch.inputs, batch.clock)
         errors = network.taken(features, batch.actions) - batch.returns
-        loss = self._own_errors(errors).square().mean() + self._recipe.component_weight * errors.square().mean()
+        loss = self._mean_loss(self._own_errors(errors)) + self._recipe.component_weight * self._mean_loss(errors)
         if self._largest_reward:
             predicted = (network.cumulants(features, batch.actions) * batch.weights).sum(1)
             loss = loss + functional.mse_loss(predicted, batch.rewards / self._largest_reward)
@@ -122,6 +123,11 @@ class Fitting:
         if self._has_log:
             loss = loss + 0.1 * functional.cross_entropy(network.behaviour_head(features), batch.actions)
         return loss
+
+    def _mean_loss(self, errors: th.Tensor) -> th.Tensor:
+        if self._huber == math.inf:
+            return errors.square().mean()
+        return 2 * functional.huber_loss(errors, th.zeros_like(errors), delta=self._huber)
 
     def _own_errors(self, errors: th.Tensor) -> th.Tensor:
         """``[B, J]``: the error of each policy's value for its own task, which is what picks its actions."""

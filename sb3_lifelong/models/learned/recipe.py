@@ -35,6 +35,7 @@ class Recipe:
     component_weight: float = 0.2  # of the loss on every component, beside that on each policy's own value
     explorer_weight: float = 0.3
     loop_weight: float = 0.3  # of the loss for telling which actions change nothing
+    huber: float = math.inf  # the error, in spreads of the values, past which the loss is linear
     n_policies: int = 8
     transfer_penalty: float = 1.2  # in spreads of the values, for each unit of distance from a policy's own task
     longest_timed_horizon: int = 50  # up to which the network is told the step
@@ -56,8 +57,13 @@ class Recipe:
 
     def for_shaped_rewards(self) -> "Recipe":
         """Where rewards give a signal at most steps, no discount is needed to tell progress from waiting, and a short
-        one would pay for putting off a failure. The explorer seldom plays, so the bonus has to do more."""
-        return replace(self, longest_discount=0.995, bonus=5 * self.bonus, failures_clipped_until=60_000)
+        one would pay for putting off a failure. The explorer seldom plays, so the bonus has to do more. Actions differ
+        by little, which the squares of a few large errors would drown."""
+        return replace(self, longest_discount=0.995, bonus=5 * self.bonus, failures_clipped_until=60_000, huber=0.2)
+
+    def huber_threshold(self, n_samples: int) -> float:
+        """Huber's loss gives rare outcomes too little weight, so with much data it turns into the square."""
+        return self.huber * max(1.0, n_samples / 100_000)
 
     def caution(self, n_samples: int, share_positive: float) -> tuple[float, float]:
         """The most that an episode's last step may cost, in large ordinary rewards; and the share of the discount's
