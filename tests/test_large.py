@@ -112,5 +112,5 @@ class Unlucky(gym.Env):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_one_unlucky_try_does_not_condemn_an_action(algorithm, seed):
-    model = algorithm("MlpPolicy", gym.wrappers.TimeLimit(Unlucky(), 2), seed=seed).learn(800)
+    model = algorithm("MlpPolicy", gym.wrappers.TimeLimit(Unlucky(), 2), seed=seed).learn(3000)
     assert model.predict(0, deterministic=True)[0] == 1

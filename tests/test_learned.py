@@ -1,6 +1,7 @@
 """Learned features: short versions of the benchmarks, and all that the class promises with any other features."""
 
 import io
+from unittest.mock import Mock
 
 import gymnasium as gym
 import numpy as np
@@ -18,6 +19,7 @@ from problems import Catch
 from sb3_lifelong import LifelongWarning, LinearPolicy, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import ReplanningCallback
 from sb3_lifelong.features import Learned, RandomFourier
+from sb3_lifelong.models.learned import fitting
 from sb3_lifelong.models.learned.bonus import EllipticalBonus
 from sb3_lifelong.models.learned.fitting import Fitting
 from sb3_lifelong.models.learned.recipe import Recipe
@@ -110,12 +112,13 @@ class Ledge(gym.Env):
 
 
 @pytest.mark.parametrize(("offset", "is_clipped"), [(1.5, True), (-2, False)], ids=["progress pays", "all steps cost"])
-def test_a_failures_cost_is_phased_in_only_where_going_on_can_pay(offset, is_clipped):
+def test_a_failures_cost_is_phased_in_only_where_going_on_can_pay(offset, is_clipped, monkeypatch):
+    monkeypatch.setattr(fitting, "clip_failures", spy := Mock(wraps=clip_failures))
     env = gym.wrappers.TimeLimit(Ledge(offset), 55)
     model = UCBlvdGPI("MlpPolicy", env, gamma=0.9, seed=0, policy_kwargs={"net_arch": [16]}).learn(1100)
     going_on, failing = model.policy.q_values(np.float32([4.5]), True)
     assert going_on > failing
-    assert (failing > -50) == is_clipped
+    assert spy.called == is_clipped
 
 
 def test_a_failure_costs_ever_more_and_at_last_all():

@@ -10,7 +10,7 @@ from sb3_lifelong.agent.choice import best_actions
 from sb3_lifelong.agent.detours import Detours
 from sb3_lifelong.agent.frontier import Frontier
 from sb3_lifelong.agent.retries import Retries
-from sb3_lifelong.models.base import Plan, Scores
+from sb3_lifelong.models.base import FIRST_STEPS, Plan, Scores
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import ObservationBatch
 
@@ -20,10 +20,10 @@ class Actor:
     actor counts the visits to such pairs, and takes the plan's penalty off for each. And a bonus for noise would pay
     for the same pairs until the next call, so once the plan's budget for that is spent, it is played for return."""
 
-    def __init__(self, plan: Plan, problem: Problem, frontier: Frontier | None) -> None:
+    def __init__(self, plan: Plan, problem: Problem, frontier: Frontier | None, n_samples: int = 0) -> None:
         self.plan, self._codec = plan, problem.domain.codec
         self._detours = Detours(plan, frontier, problem.horizon) if frontier and plan.is_costly else None
-        self._retries = Retries()
+        self._retries = Retries(is_on=plan.is_noisy and n_samples > FIRST_STEPS)
         self.growth_bound = math.inf
         """What the pairs played since this was last set to 0 can have added to the model's information, at most."""
         self._explored = 0.0  # the growth of information since the last untried pair; infinite once the budget is spent
@@ -49,7 +49,7 @@ class Actor:
         return q
 
     def _due_retries(self, batch: ObservationBatch, scores: Scores) -> list[tuple[int, int]]:
-        return self._retries.due(batch, scores.growth) if self.plan.is_noisy and scores.growth is not None else []
+        return self._retries.due(batch, scores.growth) if self._retries.is_on and scores.growth is not None else []
 
     def act(self, batch: ObservationBatch, others: Iterable["Actor"] = ()) -> np.ndarray:
         """Explore.
@@ -92,6 +92,7 @@ class Actor:
             "marked": np.frombuffer(bytearray().join(self.visits), self._codec.dtype),
             "tries": np.array(list(self.visits.values())),
             "retried": np.frombuffer(bytearray().join(sorted(self._retries.done)), self._codec.dtype),
+            "retries": self._retries.is_on,
             "explored": self._explored,
             "growth_bound": self.growth_bound,
             "detours": self._detours and self._detours.state_dict(),
@@ -99,7 +100,7 @@ class Actor:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         rows, retried = (state[name].cpu().numpy().reshape(-1, self._codec.size) for name in ("marked", "retried"))
-        self._retries.done = {row.tobytes() for row in retried}
+        self._retries.is_on, self._retries.done = bool(state["retries"]), {row.tobytes() for row in retried}
         self.visits = {row.tobytes(): tries for row, tries in zip(rows, state["tries"].cpu().numpy(), strict=True)}
         self.growth_bound, self._explored = float(state["growth_bound"]), float(state["explored"])
         if self._detours is not None and "detours" in state:

@@ -227,7 +227,7 @@ class Learner:
             tasks, starts, episode, self.last_episode, previous, seed, self.total_steps, n_logged, explores
         )
         plan, report = self.model.plan(context)
-        return Actor(plan, self.problem, self._frontier), report
+        return Actor(plan, self.problem, self._frontier, self.model.n_samples), report
 
     def _restated(self, slot: int) -> Actor:
         """The plan that was made with no data, for another kind of reward."""

@@ -16,7 +16,8 @@ class Retries:
     the step that does not repeat the retry. Exact regret relies on that.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_on: bool) -> None:
+        self.is_on = is_on
         self.done: set[bytes] = set()
 
     def due(self, batch: ObservationBatch, squared_widths: np.ndarray) -> list[tuple[int, int]]:

@@ -13,6 +13,9 @@ from sb3_lifelong.rewards.kinds import KNOWN, SCALAR, RewardModel, VectorReward
 from sb3_lifelong.rewards.range import RewardRange
 from sb3_lifelong.settings import Settings
 
+FIRST_STEPS = 400
+"""In these, even more samples of the same pairs are news, and the bonus alone decides what to try."""
+
 
 class Scores(NamedTuple):
     """What a plan says of a batch, each ``[B, A]``.

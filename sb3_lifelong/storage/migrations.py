@@ -23,6 +23,6 @@ def _from_format_1(state: dict[str, Any], n_actions: int) -> None:
     memory["longest_episode"] = zero
     memory["experience"]["masks"] = {"rows": state["starts"][:0], "masks": zero.new_zeros(0, n_actions, dtype=th.bool)}
     for actor in state.get("actors", {}).values():
-        actor |= {"growth_bound": zero + th.inf, "explored": zero, "retried": actor["marked"][:0]}
+        actor |= {"growth_bound": zero + th.inf, "explored": zero, "retries": zero, "retried": actor["marked"][:0]}
         horizon = len(actor["plan"]["radii"])
         actor["plan"] |= {"steps": th.arange(horizon, device=zero.device), "horizon": zero + horizon}

@@ -8,7 +8,7 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.equations import masked, positive_part
-from sb3_lifelong.models.base import Plan, Scores
+from sb3_lifelong.models.base import FIRST_STEPS, Plan, Scores
 from sb3_lifelong.models.linear.fit import Fit
 from sb3_lifelong.models.linear.parameters import SHALLOWEST_CUT, Parameters
 from sb3_lifelong.models.linear.planner import Planner
@@ -19,7 +19,7 @@ _BACKUPS_PER_STEP = 2500  # of one pair at one step, that a step in the environm
 _CHEAP, _SHORT = 8, 128  # steps: that pay for a call, and that an episode may have to wait for one
 _SEARCH_GAIN = 3  # how much longer a costly plan lasts, since the actor searches on from its frontier
 _GROWTH_EXPLORED = 10
-_NOISE_GROWTH, _FIRST_STEPS = 0.05, 400  # in the first steps, even more samples of the same pairs are news
+_NOISE_GROWTH = 0.05
 _NOVEL = 0.5  # the novelty above which a pair counts as untried
 
 
@@ -50,7 +50,7 @@ class LinearPlan(Plan):
         is news, and waits only until the steps have paid for a call. More samples of noise wait to be many."""
         if not self._counts_tries:
             return 0
-        share = _NOISE_GROWTH if self.is_noisy and not met_untried and n_steps > _FIRST_STEPS else 0.0
+        share = _NOISE_GROWTH if self.is_noisy and not met_untried and n_steps > FIRST_STEPS else 0.0
         return self.setup.settings.replan_threshold * max(
             self._cost * (_SEARCH_GAIN if self.is_costly else 1), share * n_steps
         )
