@@ -89,6 +89,7 @@ def test_a_few_wild_states_do_not_flatten_the_others():
     states = np.random.default_rng(0).normal(0, 0.1, (1000, 1)).astype(np.float32)
     states[:10] = np.linspace(-4, 4, 10)[:, None]
     standardiser = UCBlvdGPI("MlpPolicy", Ledge(0), horizon=20, **QUICK).policy.learner.model.network.standardiser
+    standardiser.sharpen()
     standardiser.adapt(th.tensor(states), 1.0)
     np.testing.assert_allclose(standardiser(th.tensor(states)), 2 * np.arcsinh(states / 0.1 / 2), rtol=0.1, atol=0.1)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from sb3_lifelong.models.transitions import ObservationBatch
 
-_FIRST_VISITS, _VISITS_PER_TRY = 2, 10  # an action with n tries is due another after 2 · 10ⁿ visits to its state
+_FIRST_VISITS, _VISITS_PER_TRY = 4, 6  # an action with n tries is due another after 4 · 6ⁿ visits to its state
 _PERIOD = 4  # steps
 
 

@@ -149,6 +149,7 @@ class LearnedModel(ValueModel):
         signals = signals.reshape(len(latest), -1)
         if library.is_shaped.fill_(any(map(_is_shaped, signals.T))):
             recipe = recipe.for_shaped_rewards()
+            library.network.standardiser.sharpen()
         if self.is_aliased:
             recipe = recipe.for_aliased_states()
         largest_reward = self.reward_range.largest_paid if self.rewards.needs_psi else None

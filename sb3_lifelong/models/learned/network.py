@@ -36,13 +36,14 @@ MakeTrunk = Callable[[int], Trunk]
 class Standardiser(nn.Module):
     """Scales states by the data, never by the declared bounds. A coordinate that has never moved is read as 0.
 
-    A few wild states must not flatten all the others. So a real coordinate is scaled by the bulk of its values, and its
-    tails are compressed by ``asinh``.
+    Fine control fails if a few wild states flatten all the others. So after :meth:`sharpen`, a real coordinate is
+    scaled by the bulk of its values, and its tails are compressed by ``asinh``.
     """
 
     mean: th.Tensor
     inverse_scale: th.Tensor
     is_real: th.Tensor
+    is_sharp: th.Tensor
 
     def __init__(self, codec: StateCodec) -> None:
         super().__init__()
@@ -55,14 +56,18 @@ class Standardiser(nn.Module):
         for part in codec.parts:
             is_real[codec.columns(part)] = part.dtype.kind == "f" and codec.columns(part) not in self._shared
         self.register_buffer("is_real", is_real, persistent=False)
+        self.register_buffer("is_sharp", th.zeros_like(is_real))
         self._has_reals = bool(is_real.any())
+
+    def sharpen(self) -> None:
+        self.is_sharp.copy_(self.is_real)
 
     def forward(self, rows: th.Tensor) -> th.Tensor:
         scaled = ((rows.to(self.mean.dtype) - self.mean) * self.inverse_scale).float()
         if self._has_reals:
             size = scaled.abs() / _LINEAR_UP_TO
             asinh = (size + (size * size + 1).sqrt()).log()  # torch's older ONNX exporter lacks asinh itself
-            scaled = th.where(self.is_real, _LINEAR_UP_TO * asinh * scaled.sign(), scaled)
+            scaled = th.where(self.is_sharp, _LINEAR_UP_TO * asinh * scaled.sign(), scaled)
         return scaled.clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
 
     def adapt(self, rows: th.Tensor, rate: float) -> None:
@@ -73,7 +78,7 @@ class Standardiser(nn.Module):
         deviation = ((rows - low) / th.where(span > 0, span, 1.0)).std(0, correction=0).clamp(min=_LEAST_SHARE_OF_RANGE)
         is_binary = ((rows == low) | (rows == high)).all(0)
         scale = span * th.where(is_binary, 1.0, deviation)
-        if (varied := self.is_real & ~is_binary).any():
+        if (varied := self.is_sharp & ~is_binary).any():
             ordered, cut = rows[:, varied].sort(0).values, int(0.16 * len(rows))
             bulk = (ordered[-1 - cut] - ordered[cut]) / 2  # a normal distribution's deviation
             narrowed = bulk.clamp(_LEAST_BULK * span[varied], scale[varied])
