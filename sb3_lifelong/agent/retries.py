@@ -4,13 +4,13 @@ import numpy as np
 
 from sb3_lifelong.models.transitions import ObservationBatch
 
-_FIRST_VISITS, _VISITS_PER_TRY = 4, 6  # an action with n tries is due another after 4 · 6ⁿ visits to its state
+_FACTOR, _BASE = 4, 6  # a second try is due after 24 visits to the state, a third after 144, a fourth after 5,184
 _PERIOD = 4  # steps
 
 
 class Retries:
     """A bonus that is sized for the usual noise cannot make up for a first try that went as badly as it could, and the
-    pair would never be played again. So each action's tries must keep up with the logarithm of its state's visits.
+    pair would never be played again. So it is tried again as its state is visited, ever more seldom.
 
     A state gets one retry per plan, and only at some steps, so that what is played is still a function of the state and
     the step that does not repeat the retry. Exact regret relies on that.
@@ -32,7 +32,7 @@ class Retries:
                 continue
             valid = range(len(tries)) if batch.masks is None else np.flatnonzero(batch.masks[index]).tolist()
             action = min(valid, key=tries.__getitem__)
-            is_neglected = visits > _FIRST_VISITS * _VISITS_PER_TRY ** min(tries[action], 50)
+            is_neglected = visits > _FACTOR * _BASE ** (2 ** min(tries[action] - 1, 6))
             if is_neglected and batch.rows[index].tobytes() not in self.done:
                 found.append((index, action))
         return found
