@@ -15,9 +15,9 @@ from sb3_lifelong.features import GridInterpolation, RadialBasis, RandomFourier
 no_oracle = pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
 
 
-def run(algorithm, env, n_episodes, seed=0, **arguments):
+def run(algorithm, env, n_episodes, **arguments):
     regret = RegretCallback()
-    return train(algorithm("LinearPolicy", env, seed=seed, **arguments), n_episodes, regret), regret
+    return train(algorithm("LinearPolicy", env, seed=0, **arguments), n_episodes, regret), regret
 
 
 def unseen_regret(model, env, n_tasks=50):
