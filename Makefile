@@ -5,7 +5,7 @@ INSTALL = -m pip install --quiet --no-compile --disable-pip-version-check
 # Modules are compiled when first imported, which must happen only once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint clean
+.PHONY: demo check test lint clean
 
 demo: .venv/has-compare
 	.venv/bin/sb3-lifelong compare deep-sea-treasure-v0 --horizon 25 --episodes 600 --seeds 3 \
@@ -13,6 +13,9 @@ demo: .venv/has-compare
 
 # qpth needs NumPy 1.x, which Python 3.13 and later do not have.
 HAS_NUMPY1 := $(shell $(PYTHON) -c "import sys; print('yes' * (sys.version_info < (3, 13)))")
+
+check: lint
+	.venv/bin/python -m pytest -q -n auto --maxprocesses 8 -m "not numpy1" tests/unit
 
 test:
 	$(MAKE) -j2 .venv/has-torch $(if $(HAS_NUMPY1),.venv-numpy1/has-torch)
@@ -28,7 +31,8 @@ lint: .venv/has-dev
 .PHONY: test-numpy1
 ifeq ($(HAS_NUMPY1),yes)
 test-numpy1: .venv-numpy1/has-qpth
-	.venv-numpy1/bin/python -m pytest -q -m numpy1 tests/test_solver.py tests/test_paper_agreement.py tests/test_saved_models.py
+	.venv-numpy1/bin/python -m pytest -q -m numpy1 tests/unit/test_solver.py tests/unit/test_paper_agreement.py \
+		tests/pipelines/test_saved_models.py
 else
 test-numpy1:
 	@echo 'Skipping the tests of solver="qpth" and of loading under NumPy 1.x: they need Python 3.12 or earlier.'

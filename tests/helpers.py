@@ -70,7 +70,9 @@ def observations(env, n=20):
     samples = [env.observation_space.sample() for _ in range(n)]
     if isinstance(samples[0], dict):
         batch = {key: np.array([sample[key] for sample in samples]) for key in samples[0]}
-        return {**batch, "task": np.eye(batch["task"].shape[1])[batch["task"].argmax(1)]}
+        if "task" in batch:
+            batch["task"] = np.eye(batch["task"].shape[1])[batch["task"].argmax(1)]
+        return batch
     return np.array(samples)
 
 

@@ -4,13 +4,12 @@ A new format version gets a folder of its own: run this file as a script, with s
 """
 
 import json
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from helpers import ALGORITHMS, line, n_transitions, observations, small_mdp, treasure
+from helpers import ALGORITHMS, ROOT, line, n_transitions, observations, small_mdp, treasure
 from problems import Catch
 from sb3_lifelong import LinearPolicy, UCBlvdGPI
 from sb3_lifelong.features import Learned, RandomFourier
@@ -18,7 +17,7 @@ from sb3_lifelong.storage.files import FORMAT_VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
 
-FOLDER = Path(__file__).parent / "saved_models"
+FOLDER = ROOT / "tests" / "saved_models"
 SETUPS = {
     "treasure": (lambda: treasure("uniform", 5), {}),
     "cartpole": (

@@ -13,8 +13,8 @@ from sb3_lifelong.features import GridInterpolation
 from sb3_lifelong.features.interpolation import TaskWeights
 
 
-def run(env, n_episodes, **arguments):
-    regret, planning = RegretCallback(), ReplanningCallback()
+def run(env, n_episodes, regret=None, **arguments):
+    regret, planning = regret or RegretCallback(), ReplanningCallback()
     model = train(UCBlvd("MlpPolicy", env, seed=0, **arguments), n_episodes, regret, planning)
     return model, regret.regrets, planning.history["anchors"]
 
@@ -24,16 +24,18 @@ def run(env, n_episodes, **arguments):
     [
         lambda: treasure("uniform"),
         lambda: treasure(Shift("vertices", "uniform", at=300)),
-        lambda: ScalarOnly(treasure("uniform", 10)),
+        lambda: treasure("uniform", 10),
         lambda: TaskStream(mo_gymnasium.make("resource-gathering-v0"), horizon=25),
     ],
     ids=["treasure", "late shift", "scalar rewards", "three objectives"],
 )
-@pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
-def test_refining_closes_the_gap_with_no_warning(make):
-    _, regrets, anchors = run(make(), 700)
+def test_refining_closes_the_gap_with_no_warning(make, request):
+    env = make()
+    regret = RegretCallback(lambda first: env.optimal_value(first["task"]))
+    _, regrets, anchors = run(ScalarOnly(env) if "scalar" in request.node.name else env, 700, regret)
     assert anchors[-1] > anchors[0]
-    assert not len(regrets) or regrets[-150:].mean() <= 0.06
+    assert len(regrets) == 700
+    assert regrets[-150:].mean() <= 0.06
 
 
 def test_vertex_tasks_cause_no_refinement():

@@ -4,19 +4,18 @@ Run as a script, this records them.
 """
 
 import json
-from pathlib import Path
 
 import gymnasium as gym
 import pytest
 
-from helpers import ALGORITHMS, EveryStep, lake, small_mdp, treasure
+from helpers import ALGORITHMS, ROOT, EveryStep, lake, small_mdp, treasure
 from sb3_lifelong import UCBlvd
 from sb3_lifelong.callbacks import ReplanningCallback
 from sb3_lifelong.features import RadialBasis, RandomFourier
 
 pytestmark = pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
 
-RECORD = Path(__file__).parent / "saved_models" / "released_runs.json"
+RECORD = ROOT / "tests" / "saved_models" / "released_runs.json"
 SETUPS = {
     "finite": (lambda: treasure("uniform", 10), {}),
     "noisy": (lambda: lake(is_slippery=True), {}),
