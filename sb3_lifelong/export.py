@@ -1,20 +1,27 @@
 """The greedy policy as a module that needs only torch."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
 import torch as th
 from torch import nn
 
-from sb3_lifelong.agent.choice import TIE
+from sb3_lifelong.actions import ActionCodec, Continuous, Enumerated, Factored
 from sb3_lifelong.agent.per_task import PerTaskLearner
 from sb3_lifelong.features.encoders import OneHotEncoder
+from sb3_lifelong.features.states import StateCodec
 from sb3_lifelong.models.learned.plan import LearnedPlan
+from sb3_lifelong.models.linear.acting.choice import TIE
+from sb3_lifelong.models.linear.model import LinearModel
 from sb3_lifelong.models.linear.plan import LinearPlan
 from sb3_lifelong.models.linear.terms import PESSIMISTIC, QTerms
 from sb3_lifelong.models.transitions import ObservationBatch
 from sb3_lifelong.policies import LinearPolicy
+from sb3_lifelong.storage.format_2 import Format2Plan
+
+_MOST_LISTED = 2**20  # states
 
 
 class Table(nn.Module):
@@ -39,22 +46,59 @@ class Table(nn.Module):
         return q if self._floor is None else q.clamp(min=self._floor)
 
 
+class Best(nn.Module):
+    """The first of the best valid actions, by a module that gives ``Q``."""
+
+    def __init__(self, values: nn.Module, nearest: nn.Module | None = None) -> None:
+        super().__init__()
+        self.values, self.nearest = values, nearest or nn.Identity()
+
+    def forward(self, rows: th.Tensor, tasks: th.Tensor, steps: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
+        q = self.values(self.nearest(rows), tasks, steps, valid).double()
+        q = q if valid is None else q.masked_fill(~valid, -th.inf)
+        best = q.amax(1, keepdim=True)
+        return (q >= best - TIE * best.abs()).float().argmax(1)
+
+
+class Decoder(nn.Module):
+    """``ActionCodec.decode``, in torch."""
+
+    numbers: th.Tensor
+
+    def __init__(self, codec: ActionCodec) -> None:
+        super().__init__()
+        self._shape, self._is_listed, self._is_real = codec.shape, isinstance(codec, Enumerated), isinstance(codec, Continuous)
+        if isinstance(codec, Continuous):
+            self._dtype = th.from_numpy(np.zeros(0, codec.space.dtype)).dtype
+            numbers = np.stack([codec.middle, codec.half_width, codec.low, codec.high])
+        else:
+            assert isinstance(codec, Factored)
+            numbers = np.array(codec.table if isinstance(codec, Enumerated) else codec.first, np.int64)
+        self.register_buffer("numbers", th.tensor(numbers))
+
+    def forward(self, choices: th.Tensor) -> th.Tensor:
+        if self._is_listed:
+            return self.numbers[choices]
+        if not self._is_real:
+            return (choices + self.numbers).reshape(-1, *self._shape)
+        actions = (self.numbers[0] + choices * self.numbers[1]).maximum(self.numbers[2]).minimum(self.numbers[3])
+        return (actions if self._dtype.is_floating_point else actions.round()).to(self._dtype).reshape(-1, *self._shape)
+
+
 class GreedyPolicy(nn.Module):
     """``module(observations, steps=None, action_masks=None)`` gives the actions of ``predict(deterministic=True)``.
 
-    ``steps`` is for observations that hold none, and is 0 by default. ``action_masks`` is ``[B, n_actions]``.
+    ``steps`` is for observations that hold none, and is 0 by default. ``action_masks`` is ``[B, n_actions]``; for over
+    1,024 combinations, it is the entries' masks, one after another.
     """
 
-    actions: th.Tensor
-
-    def __init__(self, policy: LinearPolicy, values: nn.Module) -> None:
+    def __init__(self, policy: LinearPolicy, choose: nn.Module) -> None:
         super().__init__()
-        codec = policy.reader.codec
-        self.values, self._has_tasks, self._horizon = values, policy.reader.has_tasks, policy.learner.problem.horizon
-        self._parts = [(part.key, len(part.low), part.dtype.kind != "f") for part in codec.parts]
+        codec, self.choose, self.decode = policy.reader.codec, choose, Decoder(policy.actions)
+        self._has_tasks, self._horizon = policy.reader.has_tasks, policy.learner.problem.horizon
+        self._parts = [(part.key, part.shape, part.dtype.kind != "f", part.dtype == np.float32) for part in codec.parts]
         self._dtype = th.float32 if codec.dtype.itemsize <= 2 or codec.dtype == np.float32 else th.float64
         self._scaling = {key: tuple(map(th.tensor, statistics)) for key, statistics in policy.scaling.items()}
-        self.register_buffer("actions", th.tensor(policy.actions.table).long())
 
     def _unscaled(self, values: th.Tensor, key: Any, is_whole: bool) -> th.Tensor:
         if key not in self._scaling:
@@ -64,21 +108,18 @@ class GreedyPolicy(nn.Module):
 
     def forward(self, observations: Any, steps: Any = None, action_masks: th.Tensor | None = None) -> th.Tensor:
         states, pieces = observations["state"] if self._has_tasks else observations, []
-        for key, size, is_whole in self._parts:
-            piece = self._unscaled(
-                states if key is None else states[key], "state" if self._has_tasks else key, is_whole
-            )
-            pieces.append(piece.reshape(-1, size).to(self._dtype))
+        for key, shape, is_whole, is_single in self._parts:
+            piece = self._unscaled(states if key is None else states[key], "state" if self._has_tasks else key, is_whole)
+            if len(shape) == 3 and (given := tuple(map(int, piece.shape[-3:]))) != shape:  # its channels are elsewhere
+                piece = piece.movedim(-3, -1) if given == (shape[2], *shape[:2]) else piece.movedim(-1, -3)
+            pieces.append((piece.float() if is_single else piece).reshape(-1, math.prod(shape)).to(self._dtype))
         rows = th.cat(pieces, 1)
         tasks = th.ones_like(rows[:, :1], dtype=th.float64)
         if self._has_tasks:
             tasks, steps = self._unscaled(observations["task"], "task", False).double(), observations["step"]
         steps = 0 if steps is None else steps.reshape(-1).long() if isinstance(steps, th.Tensor) else steps
         valid = None if action_masks is None else action_masks != 0
-        q = self.values(rows, tasks, (th.zeros_like(rows[:, 0], dtype=th.long) + steps) % self._horizon, valid).double()
-        q = q if valid is None else q.masked_fill(~valid, -th.inf)
-        best = q.amax(1, keepdim=True)
-        return self.actions[(q >= best - TIE * best.abs()).float().argmax(1)]
+        return self.decode(self.choose(rows, tasks, (th.zeros_like(rows[:, 0], dtype=th.long) + steps) % self._horizon, valid))
 
 
 def greedy_module(policy: LinearPolicy) -> nn.Module:
@@ -90,19 +131,36 @@ def greedy_module(policy: LinearPolicy) -> nn.Module:
     if not problem.task_map.is_linear:
         raise ValueError("export cannot hold task_features or joint_features: put them into the environment's task.")
     if isinstance(plan, LearnedPlan):
-        values: nn.Module = copy.deepcopy(plan.library).cpu()
+        choose: nn.Module = copy.deepcopy(plan.network)
+    elif isinstance(plan, Format2Plan):
+        choose = Best(copy.deepcopy(plan.library))
     else:
-        assert isinstance(plan, LinearPlan)
-        values = _table(plan)
-    return GreedyPolicy(policy, values).requires_grad_(False).eval()
+        assert isinstance(plan, LinearPlan) and isinstance(learner.model, LinearModel)
+        recognition = learner.model.recognition()
+        choose = Best(_table(plan), None if recognition is None else copy.deepcopy(recognition.nearest))
+    return GreedyPolicy(policy, choose).cpu().requires_grad_(False).eval()
+
+
+def _every_row(codec: StateCodec) -> np.ndarray | None:
+    if not codec.is_small(_MOST_LISTED):
+        return None
+    sizes = (codec.high - codec.low + 1).astype(np.int64)
+    rows = np.zeros((sizes.prod(), codec.size)) + codec.low
+    rows[:, sizes > 1] += np.indices(sizes[sizes > 1].tolist()).reshape(-1, len(rows)).T
+    return rows.astype(codec.dtype)
 
 
 def _table(plan: LinearPlan) -> Table:
     setup, estimates = plan.setup, plan.parameters.estimates
     problem, encoder, codec = setup.problem, setup.encoder, setup.problem.domain.codec
-    rows = codec.every_row(2**20)
-    if isinstance(encoder, OneHotEncoder) and (rows is None or problem.reward_fn is None):
-        rows = encoder.index.rows()
+    is_table = isinstance(encoder, OneHotEncoder)
+    # A known reward tells apart even the states that were never met.
+    rows = encoder.index.rows() if isinstance(encoder, OneHotEncoder) and problem.reward_fn is None else _every_row(codec)
+    if rows is None and is_table:
+        raise ValueError(
+            "export cannot hold a reward_fn, and this table's states are too many to list its values for. Train with "
+            "features=Learned(), or with no reward_fn."
+        )
     if rows is None:
         raise ValueError(
             "export needs a table or learned features, and this model has fixed features on states that cannot be "

@@ -1,6 +1,7 @@
 """Splitting observations into state, task and step."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,15 @@ def all_finite(values: np.ndarray) -> bool:
 
 def is_task_space(space: spaces.Space) -> bool:
     return isinstance(space, spaces.Dict) and set(space.spaces) == {"state", "task", "step"}
+
+
+def is_goal_space(space: spaces.Space) -> bool:
+    return isinstance(space, spaces.Dict) and {"achieved_goal", "desired_goal"} <= set(space.spaces)
+
+
+def own_info(info: Mapping[str, Any]) -> dict[str, Any]:
+    """Without what SB3 adds at an episode's end."""
+    return {key: value for key, value in info.items() if key not in ("terminal_observation", "episode", "TimeLimit.truncated")}
 
 
 class ObservationReader:

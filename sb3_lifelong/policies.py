@@ -1,5 +1,6 @@
 """The policy of all four algorithms: action values, and the experience that they are planned from."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar
 
@@ -10,18 +11,19 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import get_device
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_lifelong.actions import ActionCodec, require_an_action
-from sb3_lifelong.agent.choice import best_actions
+from sb3_lifelong.actions import Enumerated, action_codec, require_an_action
 from sb3_lifelong.agent.learner import Learner
+from sb3_lifelong.agent.per_task import PerTaskLearner
 from sb3_lifelong.features.anchors import TaskRegion
 from sb3_lifelong.features.encoders import Domain
-from sb3_lifelong.models.learned.model import LearnedModel
+from sb3_lifelong.models.goals import GoalFunctions
+from sb3_lifelong.models.learned.plan import LearnedPlan
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import ObservationBatch
 from sb3_lifelong.networks import Architecture, Layers
 from sb3_lifelong.observations import ObservationReader, Scaling, scaling_of
 from sb3_lifelong.settings import Settings
-from sb3_lifelong.storage import files, portable, tensors
+from sb3_lifelong.storage import files, layout, portable, tensors
 from sb3_lifelong.storage.migrations import migrate
 
 _LOSS_THAT_MATTERS = 0.05
@@ -33,6 +35,7 @@ class LinearPolicy(BasePolicy):
     :param algorithm: the class whose planner and schedule to use
     :param settings: that class's arguments
     :param scaling: the statistics of the ``VecNormalize`` whose observations ``predict`` is given
+    :param has_goals: whether the states hold a goal, which is relabelled
     :param architecture: the ``policy_kwargs`` of learned features
     """
 
@@ -47,13 +50,15 @@ class LinearPolicy(BasePolicy):
         seed: int = 0,
         scaling: Scaling | None = None,
         device: th.device | str = "cpu",
+        has_goals: bool = False,
         **architecture: Any,
     ) -> None:
         super().__init__(observation_space, action_space)
         self._algorithm, self._saved_scaling = algorithm, scaling or {}
         self._normalizer: VecNormalize | None = None
         self.reader = ObservationReader(observation_space)
-        self.actions, self._architecture = ActionCodec(action_space), architecture
+        self.actions, self._architecture = action_codec(action_space), architecture
+        self.goals = GoalFunctions(self.reader.codec) if has_goals else None
         self._layers = Layers(Architecture(**architecture), self._convolves)
         self._was_uncounted, self._checked_plan = False, -1  # for the warning about the step
         self.learner = self._new_learner(Settings(**settings), seed, th.device(device))
@@ -62,7 +67,7 @@ class LinearPolicy(BasePolicy):
         reader = self.reader
         domain = Domain(reader.codec, self.actions.n, device)
         region = TaskRegion(reader.task_low, reader.task_high, settings.task_corners)
-        return self._algorithm.make_learner(Problem(settings, domain, region), seed, self._layers)
+        return self._algorithm.make_learner(Problem(settings, domain, region, self.actions, self.goals), seed, self._layers)
 
     @property
     def device(self) -> th.device:
@@ -86,7 +91,8 @@ class LinearPolicy(BasePolicy):
         if scaling := self.scaling:
             observation = self.reader.unscale(observation, scaling)
         batch, is_batch = self.reader.read(observation, step)
-        return ObservationBatch(batch.rows, batch.tasks, batch.steps % self.learner.problem.horizon), is_batch
+        rows = self.learner.model.recognise(batch.rows)
+        return ObservationBatch(rows, batch.tasks, batch.steps % self.learner.problem.horizon), is_batch
 
     def q_values(self, observation: Any, deterministic: bool = False, step: Any = 0) -> np.ndarray:
         """The values ``[A]`` or ``[B, A]`` that ``predict`` maximises.
@@ -94,9 +100,30 @@ class LinearPolicy(BasePolicy):
         :param deterministic: False includes the bonus
         :param step: for observations that do not hold it
         """
+        if not isinstance(self.actions, Enumerated):
+            raise ValueError(
+                f"q_values lists every action, and {self.action_space} has too many. Use predict(observation) for the "
+                "best action, policy.action_value(observation, action) for the value of one, or value_vectors."
+            )
         batch, is_batch = self.read(observation, step)
         q = self.learner.q_values(batch, not deterministic)
         return q if is_batch else q[0]
+
+    def action_value(self, observation: Any, action: Any, step: Any = 0) -> np.ndarray:
+        """The estimated return of playing ``action`` and then acting greedily: a number, or ``[B]`` for a batch."""
+        batch, is_batch = self.read(observation, step)
+        if np.size(action) != len(batch.rows) * self.actions.n_entries:
+            raise ValueError(f"Each of the {len(batch.rows)} state(s) needs one action; got shape {np.shape(action)}.")
+        choices, is_known = self.actions.encode(np.reshape(action, (len(batch.rows), -1)))
+        if not is_known.all():
+            raise ValueError(f"Action {is_known.argmin()} is not in the action space, {self.action_space}.")
+        if isinstance(self.actions, Enumerated):
+            values = self.learner.q_values(batch, False)[np.arange(len(choices)), choices]
+        else:
+            plan = self.learner.actor(batch).plan
+            assert isinstance(plan, LearnedPlan)
+            values = plan.value(batch, choices)
+        return values if is_batch else values[0]
 
     def predict(
         self,
@@ -111,7 +138,7 @@ class LinearPolicy(BasePolicy):
         :param state: for an environment with no ``step`` in its observations, the count that the last call returned;
             with none, this plays the first step's policy
         :param episode_start: where to count from 0 again
-        :param deterministic: True plays for return; False is the optimistic policy that ``learn`` plays
+        :param deterministic: True acts greedily; False adds the bonus, as ``learn`` does
         :param action_masks: True for the valid actions, as in sb3-contrib
         """
         count: Any = 0
@@ -120,7 +147,7 @@ class LinearPolicy(BasePolicy):
         batch, is_batch = self.read(observation, count)
         if action_masks is not None:
             batch = batch._replace(masks=require_an_action(self.actions.valid(action_masks, len(batch.rows)), "row"))
-        actions = self.actions.table[best_actions(self.learner.q_values(batch, not deterministic), batch.masks)]
+        actions = self.actions.decode(self.learner.choose(batch, not deterministic))
         if not self.reader.has_tasks:
             self._check_counting(state is None and episode_start is None)
             state = (batch.steps + 1,)
@@ -155,24 +182,53 @@ class LinearPolicy(BasePolicy):
     def forward(self, observation: Any, deterministic: bool = False) -> th.Tensor:
         return self._predict(observation, deterministic)
 
+    @property
+    def network(self) -> th.nn.Module:
+        """The one that acts. It belongs to the learner, which may change models."""
+        if (network := self.learner.network) is None:
+            raise AttributeError("network")
+        return network
+
+    def named_children(self) -> Iterator[tuple[str, th.nn.Module]]:
+        if self.learner.network is not None:
+            yield "network", self.network
+
     def named_modules(self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True) -> Iterator[Any]:
-        """The network belongs to the learner, which may change models. It shows here, and in ``parameters``."""
         yield prefix, self
-        if isinstance(self.learner.model, LearnedModel):
-            yield from self.learner.model.network.named_modules(memo, f"{prefix}.network".lstrip("."), remove_duplicate)
+        for name, child in self.named_children():
+            yield from child.named_modules(memo, f"{prefix}.{name}".lstrip("."), remove_duplicate)
+
+    def train(self, mode: bool = True) -> "LinearPolicy":
+        """The network that acts stays in evaluation mode; planning trains a copy."""
+        self.training = mode
+        return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        state = {
-            "format_version": files.FORMAT_VERSION,
-            "algorithm": self._name_code(),
-            **self.learner.state_dict(),
-        }
-        destination.update(tensors.flatten(state, self.device, prefix))
+        destination.update(tensors.flatten(self._state(), self.device, prefix))
+
+    def _state(self) -> dict[str, Any]:
+        state = {"format_version": files.FORMAT_VERSION, "algorithm": self._name_code(), **self.learner.state_dict()}
+        return layout.with_network_on_top(state)
+
+    def state_for_playing(self) -> dict[str, th.Tensor]:
+        """The ``state_dict``, without the experience."""
+        if isinstance(self.learner, PerTaskLearner):
+            raise ValueError("LifelongLSVI plans each task from its experience, and cannot play without it: save it all.")
+        return tensors.flatten(layout.without_experience(self._state()), self.device)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
-        """Take over another policy's plan and experience. If they do not fit, this policy is left as it was."""
-        self.restore(state_dict if strict else {**self.state_dict(), **state_dict})
-        return th.nn.modules.module._IncompatibleKeys([], [])
+        """Take over another policy's plan and experience. If they do not fit, this policy is left as it was.
+
+        :param strict: False takes some entries, such as the network's, and returns the missing and the unexpected
+        """
+        if strict or all(name in state_dict for name in ("format_version", "algorithm", "n_calls", "starts")):
+            with contextlib.suppress(*() if strict else (ValueError,)):
+                self.restore(state_dict)
+                return th.nn.modules.module._IncompatibleKeys([], [])
+        own = self.state_dict()
+        self.restore({name: state_dict.get(name, value) for name, value in own.items()})
+        missing, unexpected = [name for name in own if name not in state_dict], [name for name in state_dict if name not in own]
+        return th.nn.modules.module._IncompatibleKeys(missing, unexpected)
 
     def restore(
         self, flat: Mapping[str, Any], settings: Settings | None = None, device: th.device | None = None
@@ -182,7 +238,7 @@ class LinearPolicy(BasePolicy):
         files.check_format(int(state["format_version"]) if "format_version" in state else None, "This state_dict")
         learner = self._new_learner(settings or self.settings, int(state.get("seed", 0)), device)
         try:
-            migrate(state, self.actions.n)
+            migrate(layout.with_network_in_place(state), self.actions.n)
             if state["algorithm"].tolist() != self._name_code():
                 raise ValueError("they belong to another algorithm")
             learner.load_state_dict(state)
@@ -191,6 +247,8 @@ class LinearPolicy(BasePolicy):
             raise ValueError(
                 f"These parameters do not fit this model: {reason}. Build it with the arguments of their own model."
             ) from error
+        if learner.network is not None and type(learner.network) is type(self.learner.network):
+            tensors.keep_parameters(self.network, learner.network)
         self.learner, self._checked_plan = learner, -1
 
     def _apply(self, fn: Callable[[th.Tensor], th.Tensor], recurse: bool = True) -> "LinearPolicy":
@@ -206,6 +264,7 @@ class LinearPolicy(BasePolicy):
             "algorithm": self._algorithm,
             "settings": dict(vars(self.settings)),
             "scaling": self.scaling,
+            **({} if self.goals is None else {"has_goals": True}),
             **self._architecture,
         }
 

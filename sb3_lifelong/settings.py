@@ -13,7 +13,7 @@ from sb3_lifelong.features.maps import FeatureMap
 class Settings:
     """The constructor's arguments, checked, with what the environment declares filled in. See the classes for each."""
 
-    horizon: int
+    horizon: int | None = None
     features: FeatureMap | Callable[..., Any] | None = None
     task_features: Callable[..., Any] | None = None
     joint_features: Callable[..., Any] | None = None

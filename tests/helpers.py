@@ -12,10 +12,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import sb3_lifelong
 from lifelong_envs import LinearMDP, TaskStream
+from sb3_lifelong.features import Learned
 
 TAXI = "Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"
 ROOT = Path(__file__).parent.parent
 ALGORITHMS = list(sb3_lifelong.ALGORITHMS)
+QUICK = {"features": Learned(effort=0.2), "policy_kwargs": {"net_arch": [16]}, "seed": 0}
 
 
 def treasure(tasks="vertices", horizon=25):
@@ -50,6 +52,12 @@ def small_mdp(**arguments):
 
 def lake(**arguments):
     return gym.make("FrozenLake-v1", **{"is_slippery": False, "max_episode_steps": 12, **arguments})
+
+
+def shown_as(space):
+    """CartPole, with random observations from this space."""
+    space.seed(0)
+    return gym.wrappers.TransformObservation(gym.make("CartPole-v1"), lambda _: space.sample(), space)
 
 
 def train(model, n_episodes, *callbacks, **arguments):

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from environments import CostlyReach
 from helpers import ROOT, ScalarOnly, line, observations
 from problems import Catch, Recorder
 from sb3_lifelong import UCBlvdGPI
@@ -39,6 +40,8 @@ NETWORKS = {
     "scalar_network": (lambda: ScalarOnly(line()), TINY),
     "compound": (lambda: pendulum(spaces.MultiDiscrete([3, 2])), TINY),
     "data_set": (lambda: gym.make("CartPole-v1"), TINY),
+    "real_actions": (lambda: gym.make("Pendulum-v1", max_episode_steps=60), TINY),
+    "goals": (CostlyReach, TINY),
     "loops": (walls, {**TINY, "features": Learned()}),
 }
 

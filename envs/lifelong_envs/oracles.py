@@ -39,6 +39,14 @@ class TabularModel:
             values = (probabilities[step] * self._backup(step, task, values)).sum(1)
         return values
 
+    def policy_q(self, actions: np.ndarray, task: np.ndarray) -> np.ndarray:
+        """``Q^π`` as ``[H, S, A]``, for the policy of ``actions`` ``[H, S]``."""
+        q, values = np.zeros((self.horizon, *self.rewards.shape[1:3])), np.zeros(self.rewards.shape[1])
+        for step in reversed(range(self.horizon)):
+            q[step] = self._backup(step, task, values)
+            values = q[step, np.arange(len(values)), actions[step]]
+        return q
+
     def _backup(self, step: int, task: np.ndarray, values: np.ndarray) -> np.ndarray:
         group = step % len(self.rewards)
         return self.rewards[group] @ task + self.transitions[group] @ values

@@ -87,7 +87,8 @@ class TaskStream(TaskEpisodes, gym.Wrapper, gym.utils.RecordConstructorArgs):  #
             raise ValueError("TaskStream cannot set the start state of the environment it wraps: return a task alone.")
         rest = {key: value for key, value in (options or {}).items() if key != "task"}
         state, info = self.env.reset(seed=seed, options=rest or None)
-        return self._begin(self._flat(state)), info
+        # A recorder, such as Minari's, needs the same keys in every info.
+        return self._begin(self._flat(state)), {**info, "vector_reward": np.zeros(self.n_objectives)}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         outcome: Any = self.env.step(action)

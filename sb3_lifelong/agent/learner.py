@@ -1,25 +1,20 @@
 """An agent with no environment: it takes transitions, plans when its schedule says so, and acts."""
 
-import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sb3_lifelong.agent.actor import Actor
-from sb3_lifelong.agent.frontier import Frontier
-from sb3_lifelong.agent.options import OptionRunner
 from sb3_lifelong.agent.recent import Recent
 from sb3_lifelong.agent.schedule import EVERY_EPISODE, Schedule
 from sb3_lifelong.equations import log_det_growth
 from sb3_lifelong.interrupts import uninterrupted
-from sb3_lifelong.models.base import PlanningContext, Report, ValueModel
+from sb3_lifelong.models.base import Actor, PlanningContext, Report, ValueModel
 from sb3_lifelong.models.transitions import ObservationBatch, Transitions
 
 _MOST_PENDING = 512  # steps
-_LOG_BATCH, _NUMBERS_IN_A_LOG_BATCH = 2048, 2**24
 
 
 @dataclass(frozen=True)
@@ -31,6 +26,20 @@ class PlanningEvent:
     seconds: float
     log_det_growth: float
     report: Report
+
+
+@dataclass(frozen=True)
+class DataSet:
+    """Transitions that have been checked.
+
+    :param starts: the last few that begin an episode
+    :param has_true_endings: whether none of its terminations may be taken for a time limit
+    """
+
+    size: int
+    batches: Iterable[Transitions]
+    starts: ObservationBatch
+    has_true_endings: bool
 
 
 class Learner:
@@ -46,7 +55,6 @@ class Learner:
         "last_steps",
         "idle_steps",
         "n_envs",
-        "searches",
     )
 
     def __init__(self, model: ValueModel, schedule: Schedule, seed: int) -> None:
@@ -58,9 +66,9 @@ class Learner:
         self._information: list[float] = []  # at the last planning call
         self._growth = 0.0  # since then, leaving out the pending transitions
         self.n_envs = 1  # of the last batch of transitions
-        self._frontier = Frontier(self.problem.domain) if model.is_table else None
-        self.searches = False  # whether an actor reads the frontier, which must then be kept up at every step
-        self._options = OptionRunner(seed)
+        self.has_experience = True
+        """False if it was loaded from a file that is only for playing."""
+        self._expected: tuple[int, bool] | None = None  # while a data set is being read
         self.n_calls = self.n_episodes = self.last_episode = 0
         self.n_steps = self.last_steps = 0  # transitions taken: by now, and by the last planning call
         self.idle_steps = 0  # in each environment, since planning was last considered
@@ -83,25 +91,26 @@ class Learner:
         self.pending.append(transitions)
         self.n_steps += len(transitions.steps)
         self.idle_steps += 1
-        if self.searches and self._frontier is not None:
-            self._frontier.add(transitions)
+        self.model.watch(transitions)
         self.n_envs = len(transitions.steps)
 
-    def learn_from(self, log: Transitions, starts: np.ndarray, on_progress: Callable[[int], object]) -> None:
-        """Take a whole log, and plan. ``starts`` are its rows that begin an episode."""
+    def learn_from(self, data: DataSet, on_progress: Callable[[int], object]) -> None:
+        """Take a whole data set, and plan."""
         self._update()
-        for row in starts[-self._starts.capacity :].tolist():
-            self._tasks.add(log.tasks[row])
-            self._starts.add(log.states[row])
-        size = max(64, min(_LOG_BATCH, _NUMBERS_IN_A_LOG_BATCH // log.states.shape[1]))
-        for start in range(0, len(log.steps), size):
-            self.observe(batch := log.select(slice(start, start + size)))
+        for state, task in zip(data.starts.rows, data.starts.tasks, strict=True):
+            self._tasks.add(task)
+            self._starts.add(state)
+        self._expected = data.size, data.has_true_endings
+        self.model.expect(*self._expected)
+        for batch in data.batches:
+            self.observe(batch)
             self._update()
             self._reconsider()
             on_progress(len(batch.steps))
-        self._plan_after_log(len(log.steps))
+        self._plan_after_data_set(data.size)
+        self._expected = None
 
-    def _plan_after_log(self, n_logged: int) -> None:
+    def _plan_after_data_set(self, n_logged: int) -> None:
         self.plan(0, max(1, self.n_episodes), n_logged)
 
     def begin_episode(self, env: int, state: np.ndarray, task: np.ndarray) -> PlanningEvent | None:
@@ -143,22 +152,19 @@ class Learner:
         self.problem.reporter.progress(None)
         with uninterrupted:
             self._actors[self._slot(env)], self._information, self._growth = actor, information, 0.0
-            self.searches = any(each.plan.is_costly for each in self._actors.values())
+            self.model.adopt(each.plan for each in self._actors.values())
             self.n_calls, self.last_episode, self.last_steps = self.n_calls + 1, episode, self.n_steps
         return PlanningEvent(
             episode, self.n_calls, time.perf_counter() - started - report.check_seconds, growth, report
         )
 
     def has_plan(self, env: int) -> bool:
-        return self._slot(env) in self._actors
+        actor = self._actors.get(self._slot(env))
+        return actor is not None and not actor.plan.is_outdated
 
     def act(self, batch: ObservationBatch) -> np.ndarray:
         """One action per environment."""
-        actor = self._actors[0]
-        if actor.plan.options is None:
-            return actor.act(batch)
-        actor.growth_bound = math.inf
-        return self._options.act(actor.plan.options, actor.plan.scores(batch, True), batch)
+        return self._actors[0].act(batch)
 
     def actor(self, batch: ObservationBatch) -> Actor:
         """The current plan's; before any learning, what the first call would give."""
@@ -169,9 +175,21 @@ class Learner:
         self.model.check_tasks(batch.tasks)
         return self.actor(batch).q_values(batch, explore)
 
+    def choose(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+        """The best choices. This, too, changes nothing."""
+        self.model.check_tasks(batch.tasks)
+        return self.actor(batch).choose(batch, explore)
+
+    @property
+    def network(self) -> Any:
+        """The module that acts, or None."""
+        return getattr(self._actors[0].plan if 0 in self._actors else self.model, "network", None)
+
     def first_step_loss(self) -> float:
         """With one task, the share of the return that is lost by playing the first step's policy throughout."""
-        return self.model.first_step_loss(self._actors[0].plan, self._starts.rows()) if self._actors else 0.0
+        if not (self._actors and self.has_experience):
+            return 0.0
+        return self.model.first_step_loss(self._actors[0].plan, self._starts.rows())
 
     def call_bound(self, n_episodes: int) -> float:
         """The most planning calls that so many episodes can trigger. The first step shows which matrices count."""
@@ -185,7 +203,7 @@ class Learner:
         if not self.has_plan(env):
             return True
         actor, is_spaced = self._actors[self._slot(env)], self._schedule != EVERY_EPISODE
-        if is_spaced and self.n_steps - self.last_steps < actor.plan.spacing(self.last_steps, bool(actor.visits)):
+        if is_spaced and self.n_steps - self.last_steps < actor.plan.spacing(self.last_steps, actor.met_untried):
             return False
         return self._schedule.is_due(growth, self.n_episodes + 1, self.last_episode, self._task_matters)
 
@@ -202,15 +220,13 @@ class Learner:
         if self.pending:
             with uninterrupted:
                 transitions, self.pending = Transitions.join(self.pending), []
-                if self._frontier is not None and not self.searches:
-                    self._frontier.add(transitions)
                 try:
                     self._take(transitions)
                 finally:  # those that a user's callable failed on are lost
                     self.n_steps = self.model.n_samples
         self._growth = log_det_growth(self.model.information(), self._information)
         for actor in self._actors.values():
-            actor.growth_bound = 0.0
+            actor.caught_up()
 
     def _take(self, transitions: Transitions) -> None:
         self.model.update(transitions)
@@ -227,7 +243,7 @@ class Learner:
             tasks, starts, episode, self.last_episode, previous, seed, self.total_steps, n_logged, explores
         )
         plan, report = self.model.plan(context)
-        return Actor(plan, self.problem, self._frontier, self.model.n_samples), report
+        return self.model.actor(plan), report
 
     def _restated(self, slot: int) -> Actor:
         """The plan that was made with no data, for another kind of reward."""
@@ -237,8 +253,7 @@ class Learner:
         return {
             **{name: getattr(self, name) for name in self._COUNTERS},
             "memory": {**self.model.state_dict(), "pending": Transitions.state_dict(self.pending)},
-            "frontier": self._frontier and self._frontier.state_dict(),
-            "options": self._options.state_dict(),
+            "has_experience": self.has_experience,
             "tasks": self._tasks.rows(),
             "starts": self._starts.rows(),
             "log_dets": self._information,
@@ -252,14 +267,10 @@ class Learner:
         self.model.load_state_dict(state["memory"])
         self.pending = Transitions.from_state_dict(state["memory"].get("pending"))
         self.n_steps = self.model.n_samples + sum(len(batch.steps) for batch in self.pending)
-        self._frontier = Frontier(self.problem.domain) if self.model.is_table and "frontier" in state else None
-        if self._frontier is not None:
-            self._frontier.load_state_dict(state["frontier"])
-        if "options" in state:
-            self._options.load_state_dict(state["options"])
+        self.has_experience = bool(state["has_experience"])
         self._tasks.reset(state["tasks"].cpu().numpy())
         self._starts.reset(state["starts"].cpu().numpy())
         self._information, self._growth, self._actors = state["log_dets"].tolist(), float(state["growth"]), {}
         for slot, saved in state.get("actors", {}).items():
-            self._actors[int(slot)] = actor = Actor(self.model.load_plan(saved["plan"]), self.problem, self._frontier)
+            self._actors[int(slot)] = actor = self.model.actor(self.model.load_plan(saved["plan"]))
             actor.load_state_dict(saved)

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sb3_lifelong.agent.actor import Actor
 from sb3_lifelong.agent.learner import Learner, PlanningEvent
+from sb3_lifelong.models.base import Actor
+from sb3_lifelong.models.linear.acting.choice import best_actions
 from sb3_lifelong.models.linear.plan import LinearPlan
 from sb3_lifelong.models.transitions import ObservationBatch
 
@@ -36,7 +37,7 @@ class PerTaskLearner(Learner):
     def go_on(self) -> PlanningEvent | None:
         return None
 
-    def _plan_after_log(self, n_logged: int) -> None:
+    def _plan_after_data_set(self, n_logged: int) -> None:
         """Each task is planned when it is asked for."""
         self.model.prepare()
         self._side_key = None
@@ -50,15 +51,19 @@ class PerTaskLearner(Learner):
     def act(self, batch: ObservationBatch) -> np.ndarray:
         if len(batch.rows) == 1:
             return super().act(batch)
-        actions, actors = np.empty(len(batch.rows), np.int64), [self._actors[env] for env in range(len(batch.rows))]
+        actions = np.empty(len(batch.rows), np.int64)
+        actors: list[Any] = [self._actors[env] for env in range(len(batch.rows))]
         for env, actor in enumerate(actors):
             others = (other for other in actors if other is not actor)
             actions[env] = actor.act(batch.select(slice(env, env + 1)), others)[0]
         return actions
 
     def actor(self, batch: ObservationBatch) -> Actor:
-        """The one that plays the first task for return."""
+        """The one that plays the first task greedily."""
         return self._actor_for(batch.tasks[0], False)
+
+    def choose(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+        return best_actions(self.q_values(batch, explore), batch.masks)
 
     def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
         q = np.empty((len(batch.rows), self.problem.domain.n_actions))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch as th
-from stable_baselines3 import DQN, PPO
+from stable_baselines3 import DQN, PPO, SAC, TD3
 
 from sb3_lifelong.distillation.sequential_qp import require_qpth
 from sb3_lifelong.distillation.solve import SOLVERS
@@ -46,12 +46,21 @@ _NUMBERS: dict[str, _Rule] = {
 
 
 def refuse_unknown(algorithm: str, names: Iterable[str]) -> None:
-    for name in names:
-        if name in {*inspect.signature(DQN.__init__).parameters, *inspect.signature(PPO.__init__).parameters}:
+    for name in sorted(names, key=lambda name: not name.startswith("replay_buffer")):
+        if name.startswith("replay_buffer"):
             raise TypeError(
-                f"{name} is an argument of DQN or PPO. {algorithm} decides for itself how to fit and explore: "
-                f"remove {name}.{' To bound what it stores, pass state_budget=.' if name == 'buffer_size' else ''}"
+                f"{algorithm} keeps its own experience, and UCBlvdGPI relabels goals with no HerReplayBuffer or "
+                "strategy to choose: remove replay_buffer_class and replay_buffer_kwargs, which are arguments of "
+                "DQN, SAC and TD3."
             )
+        for kinds in ((DQN, PPO), (SAC, TD3)):
+            if any(name in inspect.signature(kind).parameters for kind in kinds):
+                raise TypeError(
+                    f"{name} is an argument of {kinds[0].__name__} or {kinds[1].__name__}"
+                    f"{', and of SAC' if kinds[0] is DQN and name in inspect.signature(SAC).parameters else ''}. "
+                    f"{algorithm} decides for itself how to fit and explore: remove {name}."
+                    f"{' To bound what it stores, pass state_budget=.' if name == 'buffer_size' else ''}"
+                )
         owners = {"solver": "UCBlvd", "anchor_budget": "UCBlvd", "library_size": "UCBlvdGPI"}
         similar = difflib.get_close_matches(name, SETTING_NAMES, n=1)
         hint = (

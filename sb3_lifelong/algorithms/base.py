@@ -29,9 +29,10 @@ from sb3_lifelong.algorithms.arguments import (
     refuse_unknown,
     require_solver,
 )
-from sb3_lifelong.algorithms.offline import read_log
-from sb3_lifelong.algorithms.progress import log_progress, progress_bar_of, showing_planning
+from sb3_lifelong.algorithms.offline import read_data_set
+from sb3_lifelong.algorithms.progress import data_set_progress, progress_bar_of, showing_planning
 from sb3_lifelong.algorithms.rollout import Episodes, Outcome, Rollout
+from sb3_lifelong.algorithms.spaces import check_spaces
 from sb3_lifelong.export import greedy_module
 from sb3_lifelong.features.maps import FeatureMap, Learned
 from sb3_lifelong.interrupts import deferring_interrupts, uninterrupted
@@ -53,9 +54,9 @@ class LifelongAlgorithm(BaseAlgorithm):
 
     :param policy: ``"LinearPolicy"``; ``"MlpPolicy"`` and ``"MultiInputPolicy"`` are aliases, and ``"CnnPolicy"``
         learns features through convolutions
-    :param env: a task environment, with ``Dict(state, task, step)`` observations, or any other with finitely many
-        actions as a stream of one task; an instance, an id or a VecEnv
-    :param horizon: ``H``, the steps of an episode
+    :param env: a task environment, with ``Dict(state, task, step)`` observations, a goal environment, or any
+        other as a stream of one task; an instance, an id or a VecEnv
+    :param horizon: ``H``, the steps of an episode; learned features need none
     :param features: ``φ``: a map from :mod:`sb3_lifelong.features`, or a callable ``states[B, ...] -> [B, A, d]``
     :param task_features: ``ρ``: ``tasks[B, t] -> [B, m]``; the identity by default
     :param joint_features: a general ``ψ`` in place of ``φ ⊗ ρ``: ``(states, tasks) -> [B, A, d']``
@@ -83,7 +84,8 @@ class LifelongAlgorithm(BaseAlgorithm):
         "CnnPolicy": CnnPolicy,
     }
     policy: LinearPolicy
-    horizon: int
+    horizon: int | None
+    _has_goals = False
 
     planner_class: ClassVar[type[Planner]]
     zoo_name: ClassVar[str]
@@ -147,6 +149,9 @@ class LifelongAlgorithm(BaseAlgorithm):
                 raise ValueError(f"{name} needs an environment; to use a saved model without one, call {name}.load.")
             require_solver(values["solver"])
             values = environment.with_declared(values, self.env)
+            is_linear = values["beta"] != "auto" or values["joint_features"] or values["reward_fn"]
+            if self.learns_features and not is_linear and isinstance(values["features"], Learned | None):
+                self._has_goals = environment.has_goals(self.env)
         self.__dict__.update(values)
         if _init_setup_model:
             self.set_random_seed(seed)
@@ -180,9 +185,10 @@ class LifelongAlgorithm(BaseAlgorithm):
             settings=vars(self._checked_settings()),
             seed=seed,
             device=self.device,
+            **({"has_goals": True} if self._has_goals else {}),
             **self.policy_kwargs,
         )
-        self.policy.normalise_with(self._vec_normalize_env)
+        self._connect_policy()
         self.__dict__.update(vars(self.policy.settings))
         is_open = self.policy.settings.adapts_features and self.policy.settings.beta == "auto"
         if set(self.policy_kwargs) & set(ARCHITECTURE_NAMES) and not (
@@ -192,6 +198,20 @@ class LifelongAlgorithm(BaseAlgorithm):
                 f"With these features or this beta the model has no network, so it takes no policy_kwargs "
                 f"({', '.join(self.policy_kwargs)}): remove them, or pass features=Learned()."
             )
+
+    def _connect_policy(self) -> None:
+        """Give it what it needs of the environment."""
+        self.policy.normalise_with(self._vec_normalize_env)
+        if self.env is not None and self.policy.goals is not None:
+            self.policy.goals.attach(*(environment.method(self.env, f"compute_{name}") for name in ("reward", "terminated")))
+
+    def _prepare_to_learn(self) -> None:
+        if not self.policy.learner.has_experience:
+            raise ValueError(
+                'This model was saved with exclude=["experience"]. It plays, but each planning call fits all the past '
+                "steps, and it lacks them. To go on learning, load a file that was saved whole."
+            )
+        self._apply_changed_attributes()
 
     def _apply_changed_attributes(self) -> None:
         """As in SB3, an attribute such as ``gamma`` may be set between calls of ``learn``."""
@@ -276,16 +296,16 @@ class LifelongAlgorithm(BaseAlgorithm):
 
         :param data: a Minari dataset, an SB3 replay buffer, or a mapping of the arrays ``observations``, ``actions``,
             ``rewards`` (``[N]`` or ``[N, m]``), ``next_observations``, ``terminations`` and ``truncations``; and where
-            actions are masked, ``action_masks`` and optionally ``next_action_masks``
+            actions are masked, ``action_masks`` and optionally ``next_action_masks``; and where a goal's reward needs
+            them, ``infos``
         """
-        self._apply_changed_attributes()
+        self._prepare_to_learn()
         policy, before = self.policy, self.policy.state_dict()
         self._note_model()
         try:
-            log, starts = read_log(data, policy.reader, policy.actions, policy.learner)
-            reporter, n_logged = policy.learner.problem.reporter, len(log.steps)
-            with deferring_interrupts(), log_progress(n_logged, progress_bar) as bar, showing_planning(reporter, bar):
-                policy.learner.learn_from(log, starts, bar.update if bar is not None else int)
+            data_set, reporter = read_data_set(data, policy.reader, policy.learner), policy.learner.problem.reporter
+            with deferring_interrupts(), data_set_progress(data_set.size, progress_bar) as bar, showing_planning(reporter, bar):
+                policy.learner.learn_from(data_set, bar.update if bar is not None else int)
         except BaseException:
             policy.restore(before)
             self.__dict__.update(vars(policy.settings))
@@ -341,7 +361,7 @@ class LifelongAlgorithm(BaseAlgorithm):
     ) -> tuple[int, BaseCallback]:
         if self.env is None:
             raise ValueError("This model has no environment to learn in: pass env= to load, or call set_env.")
-        self._apply_changed_attributes()
+        self._prepare_to_learn()
         require_solver(self.policy.settings.solver)
         if reset_num_timesteps or self._last_obs is None:
             self._last_obs = None
@@ -353,6 +373,12 @@ class LifelongAlgorithm(BaseAlgorithm):
         if self.policy.settings.beta == "theory":
             learner.total_steps = max(learner.total_steps, int(total))
         return total, callback
+
+    def _update_info_buffer(self, infos: list[dict[str, Any]], dones: np.ndarray | None = None) -> None:
+        """Some goal environments write ``success``, where SB3 reads ``is_success``."""
+        if self._has_goals:
+            infos = [{"is_success": info.get("success"), **info} for info in infos]
+        super()._update_info_buffer(infos, dones)
 
     def dump_logs(self) -> None:
         elapsed = max((time.time_ns() - self.start_time) / 1e9, sys.float_info.epsilon)
@@ -371,12 +397,14 @@ class LifelongAlgorithm(BaseAlgorithm):
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
         wrapped = self._wrap_env(env, self.verbose)
-        environment.check_spaces(wrapped, self.observation_space, self.action_space)
+        check_spaces(wrapped, self.observation_space, self.action_space)
+        own_space = self.observation_space  # which may have the channels of its images elsewhere
         self.observation_space, self.action_space = wrapped.observation_space, wrapped.action_space
         force_reset |= wrapped.num_envs != self.n_envs
         self.n_envs = wrapped.num_envs
         super().set_env(wrapped, force_reset)
-        self.policy.normalise_with(self._vec_normalize_env)
+        self.observation_space = own_space
+        self._connect_policy()
 
     def set_parameters(
         self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
@@ -391,12 +419,13 @@ class LifelongAlgorithm(BaseAlgorithm):
         exclude: Iterable[str] | None = None,
         include: Iterable[str] | None = None,
     ) -> None:
-        """Write the plan, the experience and the random state to one zip. A failure leaves the old file whole."""
-        excluded = {*(exclude or ()), *self._excluded_save_params()} - {*(include or ())} | {
-            "policy",
-            "_episodes",
-            "_announced",
-        }
+        """Write the plan, the experience and the random state to one zip. A failure leaves the old file whole.
+
+        :param exclude: attributes to leave out; ``["experience"]`` gives a small file that plays, and cannot learn
+        """
+        excluded = {*(exclude or ()), *self._excluded_save_params()} - {*(include or ())}
+        excluded |= {"policy", "_episodes", "_announced"}
+        parameters = {"policy": self.policy.state_for_playing()} if "experience" in excluded else self.get_parameters()
         attributes = {name: value for name, value in vars(self).items() if name not in excluded}
         attributes |= {
             "_scaling": self.policy.scaling,
@@ -405,7 +434,7 @@ class LifelongAlgorithm(BaseAlgorithm):
             "_returns": self._episodes.returns,
         }
         left_out = [name for name in excluded if getattr(self, name, None) is not None]
-        persistence.write_model(path, self.planner_class.name, attributes, left_out, self.get_parameters())
+        persistence.write_model(path, self.planner_class.name, attributes, left_out, parameters)
 
     @classmethod
     def load(

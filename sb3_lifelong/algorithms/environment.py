@@ -1,17 +1,18 @@
 """What an environment declares, and which environments are refused."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium import spaces
-from stable_baselines3.common.utils import check_for_correct_spaces
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
-from sb3_lifelong.actions import ActionCodec
+from sb3_lifelong.actions import action_codec
 from sb3_lifelong.algorithms.stacks import above, stacks_of, vec_wrappers
 from sb3_lifelong.errors import LifelongWarning
-from sb3_lifelong.observations import ObservationReader, is_task_space
+from sb3_lifelong.observations import ObservationReader, is_goal_space, is_task_space
 
 DECLARABLE = (
     "horizon",
@@ -36,6 +37,15 @@ VECTOR_REWARD = (
 def attribute(env: VecEnv, name: str) -> Any:
     """An attribute of the first environment, or None."""
     return env.get_attr(name, 0)[0] if env.has_attr(name) else None
+
+
+def masks_are_data(env: VecEnv) -> bool:
+    """Whether ``action_masks`` is an array or a property, where sb3-contrib has a method."""
+    return any("masks as data" in layer.has for layer in stacks_of(env)[0])
+
+
+def current_masks(env: VecEnv, are_data: bool) -> np.ndarray:
+    return np.stack(env.get_attr("action_masks") if are_data else env.env_method("action_masks"))
 
 
 def time_limits(env: VecEnv) -> list[int | None]:
@@ -67,7 +77,7 @@ def check_before_wrapping(env: Any) -> None:
 
 
 def check_supported(env: VecEnv) -> None:
-    ActionCodec(env.action_space)
+    action_codec(env.action_space)
     layers = [
         layer
         for stack in stacks_of(env)
@@ -105,21 +115,29 @@ def warn_of_wrappers(env: VecEnv, uses_declared_reward: bool) -> None:
         )
 
 
-def check_spaces(env: VecEnv, observation_space: spaces.Space, action_space: spaces.Space) -> None:
-    """A ``Discrete``'s dtype changes nothing that is learned, and format 1 did not save it."""
-    if (_untyped(env.observation_space), _untyped(env.action_space)) != (
-        _untyped(observation_space),
-        _untyped(action_space),
-    ):
-        check_for_correct_spaces(env, observation_space, action_space)
+def has_goals(env: VecEnv) -> bool:
+    """Whether it is a goal environment, whose steps can be relabelled."""
+    space: Any = env.observation_space
+    if not is_goal_space(space):
+        return False
+    if env.has_attr("compute_reward") and space["achieved_goal"].shape == space["desired_goal"].shape:
+        return True
+    warnings.warn(
+        "The observations have goals, but the environment has no compute_reward, or its two goals differ in shape. So "
+        "each step teaches only its own goal, which is far slower. Add compute_reward(achieved_goal, desired_goal, info).",
+        LifelongWarning,
+        stacklevel=3,
+    )
+    return False
 
 
-def _untyped(space: Any) -> Any:
-    if isinstance(space, spaces.Dict):
-        return {key: _untyped(part) for key, part in space.items()}
-    if isinstance(space, spaces.Tuple):
-        return [_untyped(part) for part in space]
-    return spaces.Discrete(int(space.n), start=int(space.start)) if isinstance(space, spaces.Discrete) else space
+def method(env: VecEnv, name: str) -> Callable[..., Any] | None:
+    """The first environment's, or None. It is called directly, where that is in this process."""
+    if not env.has_attr(name):
+        return None
+    if isinstance(env.unwrapped, DummyVecEnv):
+        return env.get_attr(name, 0)[0]
+    return lambda *arguments: env.env_method(name, *arguments, indices=0)[0]
 
 
 def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:
@@ -136,10 +154,6 @@ def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:
     declared.setdefault("horizon", time_limit(env))
     merged = {**values, **{name: value for name, value in declared.items() if values[name] is None}}
     warn_of_wrappers(env, values["reward_fn"] is None and merged["reward_fn"] is not None)
-    if merged["horizon"] is None:
-        raise ValueError(
-            "The environment has no time limit to take as the horizon: pass horizon=, the steps to plan for."
-        )
     if values["anchor_budget"] is None:
         merged["anchor_budget"] = (
             0 if any(values[name] is not None for name in _ABOUT_TASK_FEATURES[:3]) else _ANCHOR_BUDGET

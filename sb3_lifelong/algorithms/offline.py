@@ -1,4 +1,4 @@
-"""Reading a log of transitions. Every check comes before anything is learned."""
+"""Reading a data set. Every check comes before anything is learned, and its states are never copied whole."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,62 +6,95 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_lifelong.actions import ActionCodec, require_an_action
-from sb3_lifelong.agent.learner import Learner
-from sb3_lifelong.algorithms.datasets import as_arrays
+from sb3_lifelong.actions import ActionCodec, Factored, require_an_action
+from sb3_lifelong.agent.learner import DataSet, Learner
+from sb3_lifelong.algorithms.datasets import Source, as_source
 from sb3_lifelong.features.states import Part, StateCodec
-from sb3_lifelong.models.transitions import Transitions
-from sb3_lifelong.observations import ObservationReader
+from sb3_lifelong.models.transitions import ObservationBatch, Transitions
+from sb3_lifelong.observations import ObservationReader, own_info
 
 _REQUIRED = ("observations", "actions", "rewards", "next_observations", "terminations", "truncations")
+_BATCH, _NUMBERS_IN_A_BATCH = 2048, 2**19
+_N_STARTS = 64
 
 
-def read_log(
-    data: Any, reader: ObservationReader, actions: ActionCodec, learner: Learner
-) -> tuple[Transitions, np.ndarray]:
-    """The transitions, and the rows that begin an episode."""
-    fields = as_arrays(data)
+class _States:
+    """A column of states, with each part as it was given."""
+
+    def __init__(self, name: str, values: Any, n: int, codec: StateCodec) -> None:
+        self._codec, self.parts = codec, {part.key: _part(name, values, n, part) for part in codec.parts}
+
+    def rows(self, index: np.ndarray) -> np.ndarray:
+        parts = {key: values[index] for key, values in self.parts.items()}
+        return self._codec.to_rows(parts.get(None, parts))[0]
+
+
+def read_data_set(data: Any, reader: ObservationReader, learner: Learner) -> DataSet:
+    problem, actions = learner.problem, learner.problem.actions
+    fields = (source := as_source(data, actions)).fields
     if missing := [name for name in _REQUIRED if name not in fields]:
-        raise ValueError(f"The log has no {', '.join(missing)}. It needs: {', '.join(_REQUIRED)}.")
+        raise ValueError(f"The data set has no {', '.join(missing)}. It needs: {', '.join(_REQUIRED)}.")
     played = _numbers("actions", fields["actions"], None, actions.shape)
-    n = len(played)
-    _refuse("actions", (choices := actions.numbers(played)) < 0, played, "is not in the action space")
+    n, (choices, is_known) = len(played), actions.encode(played)
+    _refuse("actions", ~is_known, played, "is not in the action space")
     terminated, truncated = (_flags(name, fields[name], n) for name in ("terminations", "truncations"))
     observations, next_observations = fields["observations"], fields["next_observations"]
     has_tasks = reader.has_tasks and isinstance(observations, Mapping) and "state" in observations
     if has_tasks and not (isinstance(next_observations, Mapping) and "state" in next_observations):
         raise ValueError("observations have a state and a task, and next_observations do not: give both in one form.")
-    suffix = "['state']" if has_tasks else ""
     states, next_states = (
-        _states(name + suffix, fields[name]["state"] if has_tasks else fields[name], n, reader.codec)
+        _States(name + "['state']" * has_tasks, fields[name]["state"] if has_tasks else fields[name], n, reader.codec)
         for name in ("observations", "next_observations")
     )
-    follows = np.append(False, (states[1:] == next_states[:-1]).all(1))
-    is_first = np.append(True, (terminated | truncated)[:-1])
-    problem, extras = learner.problem, observations if has_tasks else {}
+    same = [(values[1:] == next_states.parts[key][:-1]).all(tuple(range(1, values.ndim))) for key, values in states.parts.items()]
+    follows, is_first = np.append(False, np.all(same, 0)), np.append(True, (terminated | truncated)[:-1])
+    extras = observations if has_tasks else {}
     if "step" in extras:
-        steps = _numbers("observations['step']", extras["step"], n, ()).astype(np.int64)
+        steps, is_counted = _numbers("observations['step']", extras["step"], n, ()).astype(np.int64), np.ones(n, bool)
         _refuse("observations['step']", steps < 0, steps, "is negative")
     else:
-        steps = _counted_steps(is_first, follows, learner)
+        steps, is_counted = _counted_steps(source, is_first, follows, learner)
     tasks = _numbers("observations['task']", extras["task"], n, (problem.task_size,)) if "task" in extras else None
     tasks, rewards, vectors = _rewards(fields, tasks if reader.has_tasks else np.ones((n, 1)), n, learner)
-    masks, next_masks = _masks(fields, choices, follows & ~is_first, terminated, actions)
-    log = Transitions(
-        states,
-        tasks,
-        steps % problem.horizon,
-        choices,
-        rewards,
-        vectors,
-        next_states,
-        terminated,
-        masks,
-        next_masks,
-        np.zeros(n, np.int64),
-    )
-    starts = np.flatnonzero(steps == 0)
-    return log, starts if len(starts) else np.zeros(1, np.int64)
+    masks, next_masks = _masks(source, choices, follows & ~is_first, terminated, actions)
+    infos = None if problem.goals is None else _infos(fields.get("infos"), n)
+
+    is_kept = is_counted
+    if learner.model.settings.stationary:
+        may_be_timeout = terminated & (~is_counted | (source.is_compact & (steps == problem.horizon - 1)))
+        is_kept = ~_go_on_elsewhere(may_be_timeout, terminated, states, choices)
+    if not len(kept := np.flatnonzero(is_kept)):
+        raise ValueError("The buffer holds no episode's start, and this model tells steps apart: pass stationary=True.")
+
+    def batch(rows: np.ndarray) -> Transitions:
+        played = tasks[rows], steps[rows] % problem.horizon, choices[rows], rewards[rows], vectors[rows]
+        outcome = next_states.rows(rows), terminated[rows], masks[rows], next_masks[rows], np.zeros(len(rows), np.int64)
+        return Transitions(states.rows(rows), *played, *outcome, None if infos is None else infos[rows])
+
+    size, starts = max(16, min(_BATCH, _NUMBERS_IN_A_BATCH // reader.codec.size)), np.flatnonzero((steps == 0) & is_counted)
+    starts = starts[-_N_STARTS:] if len(starts) else kept[:1]
+    batches = (batch(kept[start : start + size]) for start in range(0, len(kept), size))
+    return DataSet(len(kept), batches, ObservationBatch(states.rows(starts), tasks[starts], steps[starts]), source.is_compact)
+
+
+def _go_on_elsewhere(asked: np.ndarray, terminated: np.ndarray, states: _States, choices: np.ndarray) -> np.ndarray:
+    """Which of the rows ``asked`` have a state and an action after which some episode went on."""
+
+    def key(row: int) -> int:
+        return hash((choices[row].tobytes(), *(values[row].tobytes() for values in states.parts.values())))
+
+    found = asked.copy()
+    if asked.any():
+        going_on = set(map(key, np.flatnonzero(~terminated).tolist()))
+        found[asked] = [key(row) in going_on for row in np.flatnonzero(asked).tolist()]
+    return found
+
+
+def _infos(given: Any, n: int) -> np.ndarray:
+    infos = [{}] * n if given is None else list(given)
+    if len(infos) != n or not all(isinstance(info, Mapping) for info in infos):
+        raise ValueError(f"infos must be a dict for each of the {n} rows.")
+    return np.array([own_info(info) for info in infos], object)
 
 
 def _refuse(name: str, is_bad: np.ndarray, values: np.ndarray, fault: str) -> None:
@@ -81,7 +114,7 @@ def _numbers(name: str, values: Any, n: int | None, shape: tuple[int, ...] | Non
         odd = next((row for row, value in enumerate(rows) if _form(value) is None or _form(value) != _form(rows[0])), 0)
         raise ValueError(f"{name}, row {odd}: every row must be an array of numbers, and all of one shape.") from None
     if not array.ndim or not len(array):
-        raise ValueError(f"{name} has no rows: the log must hold at least one transition.")
+        raise ValueError(f"{name} has no rows: the data set must hold at least one transition.")
     if n is not None and len(array) != n:
         raise ValueError(f"{name} has {len(array)} rows and actions has {n}: row {min(n, len(array))} is in only one.")
     if shape is not None and array.shape[1:] != shape:
@@ -106,41 +139,40 @@ def _flags(name: str, values: Any, n: int) -> np.ndarray:
     return array.astype(bool)
 
 
-def _states(name: str, values: Any, n: int, codec: StateCodec) -> np.ndarray:
-    def checked(part: Part) -> np.ndarray:
-        where = name if part.key is None else f"{name}[{part.key!r}]"
-        try:
-            given = values if part.key is None else values[part.key]
-        except (KeyError, IndexError, TypeError):
-            raise ValueError(f"The log has no {where}: states must have the parts of {codec.space}.") from None
-        if len(part.shape) == 3 and part.shape != getattr(given, "shape", ())[1:] == (part.shape[2], *part.shape[:2]):
-            given = np.moveaxis(np.asarray(given), 1, 3)  # SB3's buffers hold images with their channels first
-        array = _numbers(where, given, n, part.shape)
-        if part.dtype.kind != "f" and array.dtype != part.dtype:
-            _refuse(
-                where, (array.astype(part.dtype) != array).reshape(n, -1).any(1), array, f"is not of type {part.dtype}"
-            )
-        return array
-
-    parts = {part.key: checked(part) for part in codec.parts}
-    return codec.to_rows(parts.get(None, parts))[0]
+def _part(name: str, values: Any, n: int, part: Part) -> np.ndarray:
+    where = name if part.key is None else f"{name}[{part.key!r}]"
+    try:
+        given = values if part.key is None else values[part.key]
+    except (KeyError, IndexError, TypeError):
+        raise ValueError(f"The data set has no {where}: states must have all the parts of their space.") from None
+    if axes := part.other_layout(getattr(given, "shape", ())):  # SB3's buffers hold images with their channels first
+        given = np.moveaxis(np.asarray(given), *axes)
+    array = _numbers(where, given, n, part.shape)
+    if part.dtype.kind != "f" and array.dtype != part.dtype:
+        _refuse(where, (array.astype(part.dtype) != array).reshape(n, -1).any(1), array, f"is not of type {part.dtype}")
+    return array
 
 
-def _counted_steps(is_first: np.ndarray, follows: np.ndarray, learner: Learner) -> np.ndarray:
-    """From the order of the rows. Where all steps are alike they serve only to link a row to the next."""
+def _counted_steps(
+    source: Source, is_first: np.ndarray, follows: np.ndarray, learner: Learner
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the order of the rows; and whether each is counted from its episode's real start. Where all steps are
+    alike they serve only to link a row to the next."""
     if not learner.model.settings.stationary and (is_broken := ~is_first & ~follows).any():
         raise ValueError(
             f"observations, row {is_broken.argmax()}: it is not the row before's next observation, and no episode "
             "ended there. This model tells steps apart, so give the rows in order, or pass stationary=True."
         )
     rows = np.arange(len(is_first))
-    return rows - np.maximum.accumulate(rows * (is_first | ~follows))
+    starts = np.maximum.accumulate(rows * (is_first | ~follows))
+    return rows - starts, ~np.isin(starts, source.first_rows)
 
 
 def _rewards(fields: Mapping[str, Any], tasks: np.ndarray | None, n: int, learner: Learner) -> tuple[np.ndarray, ...]:
     """The tasks, the rewards paid and the vectors."""
     problem, given = learner.problem, _numbers("rewards", fields["rewards"], n, None).astype(np.float64)
-    vectors = given.reshape(n, -1) if given.size > n or problem.task_size == 1 else None
+    is_vector = given.size > n or (problem.task_size == 1 and (given.ndim > 1 or tasks is None or (tasks == 1).all()))
+    vectors = given.reshape(n, -1) if is_vector else None
     rewards = given.reshape(n) if given.size == n else None
     if vectors is None and "vector_rewards" in fields:
         vectors = _numbers("vector_rewards", fields["vector_rewards"], n, None).astype(np.float64).reshape(n, -1)
@@ -170,25 +202,21 @@ def _rewards(fields: Mapping[str, Any], tasks: np.ndarray | None, n: int, learne
 
 
 def _masks(
-    fields: Mapping[str, Any], choices: np.ndarray, follows: np.ndarray, terminated: np.ndarray, actions: ActionCodec
+    source: Source, choices: np.ndarray, follows: np.ndarray, terminated: np.ndarray, actions: ActionCodec
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where the next state's is not given, it is the following row's, if that goes on from there."""
-    n = len(choices)
+    n, fields = len(choices), source.fields
     masks, next_masks = np.zeros((2, n, actions.n), dtype=bool)
     if "action_masks" in fields:
-        given = _numbers("action_masks", fields["action_masks"], n, None)
-        masks = require_an_action(actions.valid(given, n), "row")
-        _refuse(
-            "actions", ~masks[np.arange(n), choices], actions.table[choices], "is ruled out by that row's action_masks"
-        )
+        masks = actions.valid(_numbers("action_masks", fields["action_masks"], n, None), n)
+        assert isinstance(actions, Factored)
+        is_known = (masks if source.may_lack_masks else require_an_action(masks, "row")).any(1)
+        is_ruled_out = is_known & ~actions.allows(masks, choices)
+        _refuse("actions", is_ruled_out, actions.decode(choices), "is ruled out by that row's action_masks")
         next_masks[:-1] = masks[1:] & follows[1:, None]
     if "next_action_masks" in fields:
         given = _numbers("next_action_masks", fields["next_action_masks"], n, None)
         next_masks = actions.valid(given, n, "next_action_masks") & ~terminated[:, None]
-        _refuse(
-            "next_action_masks",
-            ~next_masks.any(1) & ~terminated & np.append(follows[1:], False),
-            given,
-            "has no valid action",
-        )
+        is_stuck = ~next_masks.any(1) & ~terminated & np.append(follows[1:], False)
+        _refuse("next_action_masks", is_stuck & (not source.may_lack_masks), given, "has no valid action")
     return masks, next_masks

@@ -25,7 +25,7 @@ def progress_bar_of(callback: BaseCallback) -> Any:
 
 
 @contextmanager
-def log_progress(n_transitions: int, is_shown: bool) -> Iterator[Any]:
+def data_set_progress(n_transitions: int, is_shown: bool) -> Iterator[Any]:
     if not is_shown:
         yield None
         return

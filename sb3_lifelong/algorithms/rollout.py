@@ -9,10 +9,10 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from lifelong_envs.inspection import full_name
 from sb3_lifelong.actions import ActionCodec, require_an_action
 from sb3_lifelong.agent.learner import Learner, PlanningEvent
-from sb3_lifelong.algorithms.environment import VECTOR_REWARD
+from sb3_lifelong.algorithms.environment import VECTOR_REWARD, current_masks, masks_are_data
 from sb3_lifelong.algorithms.stacks import stacks_of, vec_wrappers
 from sb3_lifelong.models.transitions import ObservationBatch, Transitions
-from sb3_lifelong.observations import ObservationReader, all_finite, scaling_of
+from sb3_lifelong.observations import ObservationReader, all_finite, own_info
 
 
 @dataclass
@@ -43,6 +43,30 @@ class Outcome(NamedTuple):
     ended: list[int]
 
 
+class _KeepsEndings:
+    """Stands under a ``VecNormalize`` for one step. That normalises each episode's last observation, which cannot be
+    undone exactly, and a table needs it to the bit."""
+
+    def __init__(self, normalizer: VecNormalize) -> None:
+        self._normalizer, self._venv = normalizer, normalizer.venv
+        self.endings: list[Any] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._venv, name)
+
+    def step_wait(self) -> Any:
+        outcome = self._venv.step_wait()
+        self.endings = [info.get("terminal_observation") for info in outcome[3]]
+        return outcome
+
+    def step(self, env: VecEnv, actions: np.ndarray) -> Any:
+        self._normalizer.venv = self  # type: ignore[assignment]
+        try:
+            return env.step(actions)
+        finally:
+            self._normalizer.venv = self._venv
+
+
 class Rollout:
     """Lives for one ``learn`` call, and alone changes ``episodes``. A callback may replace the learner at any step.
 
@@ -65,6 +89,8 @@ class Rollout:
         names = {*(layer.name for layer in stacks[0]), *map(full_name, vec_wrappers(env))}
         self._adds_up = "stable_baselines3.VecMonitor" not in names and "stable_baselines3.Monitor" not in names
         self._adds_up &= reader.has_tasks and any("RecordEpisodeStatistics" in name for name in names)
+        self._masks_are_data = self._has_masks and masks_are_data(env)
+        self._keeper = _KeepsEndings(normalizer) if normalizer is not None and normalizer.norm_obs else None
         self._may_overwrite = np.array([not stack for stack in stacks]) if not all(stacks) else None
         self._now = self._read(observation, episodes.steps)
         episodes.steps = self._now.steps
@@ -75,7 +101,7 @@ class Rollout:
         batch = self._reader.read(observation, count)[0]
         if not self._has_masks:
             return batch
-        masks = self._actions.valid(np.stack(self._env.env_method("action_masks")), len(batch.rows), "action_masks()")
+        masks = self._actions.valid(current_masks(self._env, self._masks_are_data), len(batch.rows), "action_masks()")
         return batch._replace(masks=require_an_action(masks, "environment"))
 
     def begin_episodes(self, learner: Learner) -> list[PlanningEvent]:
@@ -104,9 +130,9 @@ class Rollout:
         """Act in every environment."""
         now = self._now._replace(steps=self._now.steps % learner.problem.horizon) if self._is_overdue else self._now
         choices = learner.act(now)
-        actions = self._actions.table[choices]
+        actions = self._actions.decode(choices)
         try:
-            new_obs, rewards, dones, infos = self._env.step(actions)
+            new_obs, rewards, dones, infos = self._keeper.step(self._env, actions) if self._keeper else self._env.step(actions)
         except (TypeError, ValueError) as error:
             if any(words in str(error) for words in ("arrays can be converted", "element with a sequence")):
                 raise ValueError(VECTOR_REWARD) from error
@@ -124,8 +150,9 @@ class Rollout:
         masks = next_masks = self._no_masks
         if now.masks is not None and following.masks is not None:  # an episode's last mask is lost in the reset
             masks, next_masks = now.masks, following.masks & ~dones[:, None]
+        kept = None if learner.problem.goals is None else np.array([own_info(info) for info in infos], object)
         transitions = Transitions(
-            now.rows, now.tasks, now.steps, choices, paid, vectors, next_rows, terminated, masks, next_masks, self._envs
+            *now[:3], choices, paid, vectors, next_rows, terminated, masks, next_masks, self._envs, kept
         )
         if self._may_overwrite is not None:
             # An environment that could not be tidied may have reset the very array that was its last observation.
@@ -160,9 +187,7 @@ class Rollout:
         """The next states and terminations. Where an episode ended, ``rows`` is already the next episode's."""
         rows, terminated = rows.copy(), self._none_ended.copy()
         for env in ended:
-            last = infos[env]["terminal_observation"]
-            if scaling := scaling_of(self._normalizer):
-                last = self._reader.unscale(last, scaling)
+            last = self._keeper.endings[env] if self._keeper else infos[env]["terminal_observation"]
             rows[env] = self._reader.codec.to_rows(last["state"] if self._reader.has_tasks else last)[0]
             terminated[env] = not infos[env].get("TimeLimit.truncated", False)
         return rows, terminated

@@ -22,7 +22,7 @@ class Layer:
     """A wrapper, or the environment itself, as plain data that can cross from another process.
 
     :param time_limit: its own
-    :param has: which of the attributes that give an oracle or a declaration are its own
+    :param has: which of the attributes that give an oracle, a declaration or masks are its own
     """
 
     name: str
@@ -64,6 +64,8 @@ def _describe(env: gym.Env) -> Stack:
 
 def _own(layer: gym.Env) -> tuple[str, ...]:
     names = [name for name in ("optimal_value", "lifelong_spec") if hasattr(type(layer), name) or name in vars(layer)]
+    if not callable(getattr(type(layer), "action_masks", vars(layer).get("action_masks", callable))):
+        names.append("masks as data")  # an array or a property, where sb3-contrib has a method
     # A subclass of a toy-text environment may play by other rules than its table's, and so does a fickle passenger.
     writers = [kind.__module__ for kind in type(layer).__mro__ if "step" in vars(kind)]
     is_overridden = any(module.startswith("gymnasium.envs.") for module in writers[1:])

@@ -1,13 +1,14 @@
 """UCBlvd's schedule with generalised policy improvement."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from sb3_lifelong.actions import Enumerated
 from sb3_lifelong.agent.adaptive import AdaptiveLearner
 from sb3_lifelong.agent.learner import Learner
+from sb3_lifelong.agent.model_selection import SMALL_SPACE
 from sb3_lifelong.agent.schedule import Schedule
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.features.maps import Learned, OneHot
@@ -24,7 +25,8 @@ class UCBlvdGPI(LifelongAlgorithm):
 
     This project's extension of UCBlvd, built on successor features and generalised policy improvement (Barreto et al.,
     2017). No theorem covers it. Unless ``features`` is given, it keeps a table where the states that it meets repeat,
-    and learns features where they do not. Arguments: see :class:`LifelongAlgorithm`, and
+    and learns features where they do not, and for real actions, goals and rewards that are not linear in the task.
+    Arguments: see :class:`LifelongAlgorithm`, and
 
     :param library_size: the most policies to keep, 256 by default
     """
@@ -44,17 +46,20 @@ class UCBlvdGPI(LifelongAlgorithm):
 
         def make_model(features: Any) -> ValueModel:
             if isinstance(features, Learned) and can_learn:
-                return LearnedModel(problem, partial(layers.build, codec), seed)
+                return LearnedModel(problem, layers, seed)
             return LinearModel(problem, GPIPlanner, features)
 
         is_open = settings.features is None or isinstance(settings.features, OneHot | Learned)
         if not (settings.adapts_features and is_open and can_learn):
             return Learner(make_model(settings.features), schedule, seed)
-        if layers.architecture.features_extractor_class is not None:
+        is_listed = isinstance(codec.space, spaces.Discrete)
+        lacks_horizon = settings.horizon is None and not (is_listed or codec.is_small(SMALL_SPACE))
+        has_extractor = layers.architecture.features_extractor_class is not None
+        if has_extractor or lacks_horizon or problem.goals is not None or not isinstance(problem.actions, Enumerated):
             return Learner(make_model(Learned()), schedule, seed)
-        if isinstance(codec.space, spaces.Discrete):  # there is nothing to generalise from
+        if is_listed and not problem.region.varies:
             return Learner(make_model(OneHot()), schedule, seed)
-        first = settings.features or (Learned() if codec.is_float or layers.convolves else OneHot())
+        first = settings.features or (Learned() if not is_listed and (codec.is_float or layers.convolves) else OneHot())
         return AdaptiveLearner(make_model, first, schedule, seed)
 
     def value_vectors(self, observation: Any, step: int = 0) -> np.ndarray:

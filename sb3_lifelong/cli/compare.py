@@ -8,6 +8,8 @@ import re
 import shlex
 import sys
 import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -51,9 +53,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--algorithms",
         nargs="+",
-        default=["LifelongLSVI", "UCBlvd", "UCBlvdGPI"],
         metavar="NAME",
-        help=f"any of {', '.join(ALGORITHMS)} (default: LifelongLSVI UCBlvd UCBlvdGPI)",
+        help=f"any of {', '.join(ALGORITHMS)} (default: LifelongLSVI UCBlvd UCBlvdGPI; for real actions or goals, "
+        "UCBlvdGPI and a peer)",
     )
     add("--seeds", type=_count, default=3, metavar="N", help="run seeds 0 to N - 1 (default: 3)")
     budget = parser.add_mutually_exclusive_group()
@@ -75,7 +77,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _sweep(arguments: argparse.Namespace) -> Sweep:
-    names = [choose("algorithm", name, ALGORITHMS) for word in arguments.algorithms for name in word.split(",") if name]
+    sweep = Sweep(
+        env=arguments.env,
+        episodes=None if arguments.timesteps else arguments.episodes or _DEFAULT_EPISODES,
+        timesteps=arguments.timesteps,
+        horizon=arguments.horizon,
+        tasks=arguments.tasks and choose("task stream", arguments.tasks, NAMED_SOURCES),
+        env_kwargs=dict(arguments.env_kwargs),
+    )
+    with _blaming(sweep.env):
+        words = arguments.algorithms or sweep.default_algorithms()
+    names = [choose("algorithm", name, ALGORITHMS) for word in words for name in word.split(",") if name]
     per_algorithm = {name: dict(BASELINE_ARGUMENTS.get(name, {})) for name in names}
     for key, value in sorted(arguments.set, key=lambda pair: "." in pair[0]):
         owner, _, argument = key.rpartition(".")
@@ -84,30 +96,28 @@ def _sweep(arguments: argparse.Namespace) -> Sweep:
             raise UsageError(f"--set {key} is for the lifelong algorithms, and none is run. Write {names[0]}.{key}.")
         for name in owners:
             per_algorithm[name][argument] = value
-    return Sweep(
-        env=arguments.env,
-        episodes=None if arguments.timesteps else arguments.episodes or _DEFAULT_EPISODES,
-        timesteps=arguments.timesteps,
-        horizon=arguments.horizon,
-        tasks=arguments.tasks and choose("task stream", arguments.tasks, NAMED_SOURCES),
-        env_kwargs=dict(arguments.env_kwargs),
-        arguments=per_algorithm,
-    )
+    return replace(sweep, arguments=per_algorithm)
 
 
-def _rehearse(sweep: Sweep) -> None:
-    """Build each model once, so that a mistake in the command shows before anything is written."""
-    subject = sweep.env
+@contextlib.contextmanager
+def _blaming(subject: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            sweep.make_env().close()
-            for subject in sweep.arguments:
-                sweep.make_model(subject, 0)
+            yield
     except UsageError:
         raise
     except Exception as error:
         raise UsageError(f"{subject}: {error}") from error
+
+
+def _rehearse(sweep: Sweep) -> None:
+    """Build each model once, so that a mistake in the command shows before anything is written."""
+    with _blaming(sweep.env):
+        sweep.make_env().close()
+    for algorithm in sweep.arguments:
+        with _blaming(algorithm):
+            sweep.make_model(algorithm, 0)
 
 
 def _run_all(sweep: Sweep, runs: list["Run"], folder: "Folder", outcomes: "Executor") -> None:

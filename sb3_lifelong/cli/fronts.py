@@ -11,6 +11,7 @@ from sb3_lifelong.cli.sweep import Sweep
 
 _TASKS = np.linspace([0.0, 1.0], [1.0, 0.0], 101)
 _N_EPISODES = 8  # per task, where episodes differ
+_MOST_STEPS = 100_000  # in all; where episodes are long, fewer tasks are played
 
 
 def _has_two_objectives(env: gym.Env) -> bool:
@@ -27,18 +28,20 @@ def true_front(sweep: Sweep) -> np.ndarray | None:
     return np.unique([_exact_value(env, exact.optimal_q(task).argmax(2)) for task in _TASKS], axis=0)
 
 
-def learned_front(sweep: Sweep, model: Any) -> list[list[float]] | None:
+def learned_front(sweep: Sweep, algorithm: str, model: Any) -> list[list[float]] | None:
     """The distinct value vectors of ``predict(deterministic=True)``, over tasks from one objective to the other."""
-    env = sweep.make_env()
+    env = sweep.env_for(algorithm)
     if not _has_two_objectives(env):
         return None
-    encode = NetworkInput(env).observation if model.observation_space != env.observation_space else lambda seen: seen
 
-    def act(observation: Any) -> int:
-        return int(model.predict(encode(observation), deterministic=True)[0])
+    def act(observation: Any) -> Any:
+        return model.predict(observation, deterministic=True)[0][()]
 
-    measure = _modelled_value if env.has_wrapper_attr("exact_model") else _played_value
-    return np.unique([measure(env, act, task) for task in _TASKS], axis=0).tolist()
+    if env.has_wrapper_attr("exact_model"):
+        return np.unique([_modelled_value(env, act, task) for task in _TASKS], axis=0).tolist()
+    n_tasks = np.clip(_MOST_STEPS // (_N_EPISODES * env.get_wrapper_attr("horizon")), 5, len(_TASKS))
+    tasks = np.linspace(_TASKS[0], _TASKS[-1], n_tasks)
+    return np.unique([_played_value(env, act, task) for task in tasks], axis=0).tolist()
 
 
 def _exact_value(env: gym.Env, policy: np.ndarray) -> list[float]:
@@ -49,7 +52,8 @@ def _exact_value(env: gym.Env, policy: np.ndarray) -> list[float]:
 def _modelled_value(env: gym.Env, act: Any, task: np.ndarray) -> list[float]:
     inner: Any = env.unwrapped
     batch = every_observation(inner.n_states, inner.horizon, task)
-    actions = [act(dict(zip(batch, values, strict=True))) for values in zip(*batch.values(), strict=True)]
+    encode = env.observation if isinstance(env, NetworkInput) else dict
+    actions = [act(encode(dict(zip(batch, values, strict=True)))) for values in zip(*batch.values(), strict=True)]
     return _exact_value(env, np.reshape(actions, (inner.horizon, -1)))
 
 

@@ -17,6 +17,8 @@ COLOURS = {
     "UCBlvdGPI": "#0072B2",
     "DQN": "#D55E00",
     "PPO": "#56B4E9",
+    "SAC": "#000000",
+    "TD3": "#999999",
 }
 # Its regret often equals LifelongLSVI's and its calls UCBlvd's, which a solid line would hide.
 _ON_TOP = {"UCBlvdGPI": {"linewidth": 2.5, "linestyle": (0, (2, 1.5)), "zorder": 3}}
@@ -79,7 +81,7 @@ def plot_fronts(learned: dict[str, np.ndarray], true: np.ndarray | None, title: 
     for panel, (algorithm, points) in zip(panels, learned.items(), strict=True):
         if true is not None:
             panel.plot(*true[true[:, 0].argsort()].T, "o-", color="0.45", mfc="white", ms=10, lw=1, label="true front")
-        panel.plot(*points.T, "o", color="#0072B2", ms=5, label="earned, over 101 tasks")
+        panel.plot(*points.T, "o", color="#0072B2", ms=5, label="earned, as the task varies")
         panel.set(title=algorithm, xlabel="return of objective 1", ylabel="return of objective 2")
     figure.legend(*panels[0].get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=2)
     figure.suptitle(title)

@@ -11,6 +11,7 @@ _TITLES = {
     "total_regret": "total regret",
     "late_regret": "late regret",
     "late_return": "late return",
+    "late_success": "late success",
     "planning_calls": "planning calls",
     "seconds": "seconds",
 }
@@ -31,6 +32,7 @@ def _figures(run: pd.DataFrame) -> dict[str, float]:
         "total_regret": run["regret"].sum(min_count=1),
         "late_regret": late["regret"].mean(),
         "late_return": late["return"].mean(),
+        **({"late_success": late["success"].mean()} if "success" in late else {}),
         "planning_calls": last["planning_calls"],
         "seconds": last["seconds"],
     }
@@ -42,7 +44,7 @@ def summarise(episodes: pd.DataFrame) -> pd.DataFrame:
     for algorithm, runs in episodes.groupby("algorithm", sort=False):
         per_seed = pd.DataFrame([_figures(run) for _, run in runs.groupby("seed")])
         row = {"algorithm": algorithm, "seeds": len(per_seed)}
-        for name in _TITLES:
+        for name in per_seed:
             row.update({name: per_seed[name].mean(), f"{name}_ci95": float(half_width(per_seed[name]))})
         rows.append(row)
     return pd.DataFrame(rows)
@@ -66,7 +68,7 @@ def markdown(header: list[str], rows: list[list[str]]) -> str:
 
 
 def as_table(summary: pd.DataFrame) -> str:
-    shown = [name for name in _TITLES if summary[name].notna().any()]
+    shown = [name for name in _TITLES if name in summary and summary[name].notna().any()]
     rows = [
         [row["algorithm"], str(row["seeds"]), *(_cell(row[name], row[f"{name}_ci95"]) for name in shown)]
         for _, row in summary.iterrows()

@@ -8,9 +8,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium import spaces
-from stable_baselines3 import DQN, PPO
+from stable_baselines3 import DQN, PPO, SAC, TD3, HerReplayBuffer
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 import sb3_lifelong
@@ -18,14 +21,16 @@ from lifelong_envs import NetworkInput, TaskStream
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.algorithms.environment import time_limit
 from sb3_lifelong.cli.usage import UsageError, install_command, is_installed
-from sb3_lifelong.observations import is_task_space
+from sb3_lifelong.observations import is_goal_space, is_task_space
 
-ALGORITHMS: dict[str, Any] = {kind.__name__: kind for kind in (*sb3_lifelong.ALGORITHMS, DQN, PPO)}
+ALGORITHMS: dict[str, Any] = {kind.__name__: kind for kind in (*sb3_lifelong.ALGORITHMS, DQN, PPO, SAC, TD3)}
 
 # SB3's defaults suit millions of steps. These suit the tens of thousands that a comparison runs.
 BASELINE_ARGUMENTS: dict[str, dict[str, Any]] = {
     "DQN": {"learning_rate": 1e-3, "target_update_interval": 500, "buffer_size": 100_000},
     "PPO": {"n_steps": 512, "ent_coef": 0.01},
+    "SAC": {"buffer_size": 100_000},
+    "TD3": {"buffer_size": 100_000},
 }
 
 
@@ -54,24 +59,49 @@ class Sweep:
             warnings.filterwarnings("ignore", ".*precision lowered")
             env = gym.make(spec, max_episode_steps=self.horizon, disable_env_checker=True, **kwargs)
         if not is_task_space(env.observation_space):
-            if env.spec is None or env.spec.max_episode_steps is None:
+            pays_vector = env.has_wrapper_attr("reward_space") or env.has_wrapper_attr("reward_dim")
+            if (env.spec is None or env.spec.max_episode_steps is None) and (pays_vector or self.timesteps is None):
                 raise UsageError(f"{self.env} has no time limit: pass --horizon, the most steps in an episode.")
-            if env.has_wrapper_attr("reward_space") or env.has_wrapper_attr("reward_dim"):
+            if pays_vector:
                 return TaskStream(env, self.tasks or "uniform")
         if self.tasks is not None:
             raise UsageError(f"{self.env} pays no reward vector, so there are no tasks to choose: remove --tasks.")
         return env
 
+    def default_algorithms(self) -> list[str]:
+        """The paper's, where they can run; else ours and its usual peer."""
+        env = self.make_env()
+        if isinstance(env.action_space, spaces.Box):
+            return ["UCBlvdGPI", "SAC"]
+        return ["UCBlvdGPI", "DQN"] if is_goal_space(env.observation_space) else ["LifelongLSVI", "UCBlvd", "UCBlvdGPI"]
+
     def most_timesteps(self) -> int:
         """DQN's exploration is scheduled over this many."""
         return self.timesteps or (self.episodes or 0) * (time_limit(DummyVecEnv([self.make_env])) or 0)
 
-    def make_model(self, algorithm: str, seed: int, tensorboard_log: str | None = None) -> BaseAlgorithm:
+    def env_for(self, algorithm: str) -> gym.Env:
+        """With the observations that suit the algorithm."""
         env, kind = self.make_env(), ALGORITHMS[algorithm]
-        if not issubclass(kind, LifelongAlgorithm) and not isinstance(env.observation_space, spaces.Discrete):
-            env = NetworkInput(env)
-        arguments = {"policy": "MlpPolicy", "device": "cpu", **self.arguments.get(algorithm, {})}
-        return kind(env=env, seed=seed, tensorboard_log=tensorboard_log, **arguments)
+        space = env.observation_space
+        if issubclass(kind, LifelongAlgorithm) or isinstance(space, spaces.Discrete) or is_goal_space(space):
+            return env
+        if isinstance(env.action_space, spaces.Box) and is_task_space(space):
+            # A robot's episodes are long, and a one-hot step would drown its state.
+            env = gym.wrappers.FilterObservation(env, ["state", "task"])
+        return NetworkInput(env)
+
+    def make_model(self, algorithm: str, seed: int, tensorboard_log: str | None = None) -> BaseAlgorithm:
+        env, kind = self.env_for(algorithm), ALGORITHMS[algorithm]
+        arguments: dict[str, Any] = {"policy": "MlpPolicy", "device": "cpu"}
+        if is_goal_space(env.observation_space):
+            arguments["policy"] = "MultiInputPolicy"
+            if issubclass(kind, OffPolicyAlgorithm):  # HER samples only from episodes that have ended
+                first = max(100, (time_limit(DummyVecEnv([self.make_env])) or 1000) + 1)
+                arguments |= {"replay_buffer_class": HerReplayBuffer, "learning_starts": first}
+        if kind is TD3 and isinstance(env.action_space, spaces.Box):  # with its defaults it does not explore
+            zeros = np.zeros(env.action_space.shape)
+            arguments["action_noise"] = NormalActionNoise(zeros, zeros + 0.1)
+        return kind(env=env, seed=seed, tensorboard_log=tensorboard_log, **arguments | self.arguments.get(algorithm, {}))
 
 
 def _spec(env_id: str) -> Any:

@@ -45,11 +45,12 @@ class Outcome:
 
 
 class _TimedRegret(RegretCallback):
-    """Also notes when each episode ended, leaving out the time that measuring regret takes."""
+    """Also notes whether each episode succeeded, and when it ended, leaving out the time that measuring regret takes."""
 
     def __init__(self) -> None:
         super().__init__()
         self.seconds: list[float] = []
+        self.successes: list[float] = []
         self._origin = 0.0
 
     def _on_training_start(self) -> None:
@@ -59,6 +60,9 @@ class _TimedRegret(RegretCallback):
     def _on_step(self) -> bool:
         started = time.perf_counter()
         super()._on_step()
+        info = self.locals["infos"][0]
+        success = float(info.get("is_success", info.get("success", np.nan)))
+        self.successes += [success] * (len(self._history["timestep"]) - len(self.seconds))
         self.seconds += [started - self._origin] * (len(self._history["timestep"]) - len(self.seconds))
         self._origin += time.perf_counter() - started
         return True
@@ -87,7 +91,7 @@ def _train(sweep: Sweep, run: Run, folder: Path) -> dict[str, bytes]:
         stop = [] if sweep.episodes is None else [StopTrainingOnMaxEpisodes(sweep.episodes)]
         model.learn(sweep.most_timesteps(), [regret, planning, *stop])
         model.logger.close()
-        front = learned_front(sweep, model)
+        front = learned_front(sweep, run.algorithm, model)
     model.env.close()
     model.tensorboard_log, saved = None, io.BytesIO()
     model.save(saved)
@@ -112,4 +116,6 @@ def _episodes(regret: _TimedRegret, planning: ReplanningCallback | None) -> pd.D
     if planning is not None:
         calls = np.searchsorted(planning.history["timestep"], history["timestep"])
         table["planning_calls"], table["planning_seconds"] = calls, planning.history["seconds"].cumsum()[calls - 1]
+    if not np.isnan(regret.successes).all():
+        table["success"] = regret.successes
     return table.rename(columns={"cumulative": "cumulative_regret"}).assign(seconds=regret.seconds)

@@ -50,4 +50,32 @@ Acrobot-v1: *classic
 
 LunarLander-v3:
   <<: *default
-  n_timesteps: 75000
+  n_timesteps: 100000
+
+# Real actions and goals are for ucblvd_gpi alone. Their regret is not known.
+Pendulum-v1: &control
+  policy: MlpPolicy
+  n_timesteps: 15000
+  callback:
+    - sb3_lifelong.callbacks.ReplanningCallback
+
+MountainCarContinuous-v0: *control
+
+LunarLanderContinuous-v3: &robot
+  <<: *control
+  n_timesteps: 100000
+
+Reacher-v5: *robot
+
+HalfCheetah-v5: *robot
+
+Hopper-v5: *robot
+
+Walker2d-v5: *robot
+
+mo-hopper-v5: &objectives
+  <<: *robot
+  env_wrapper:
+    - lifelong_envs.TaskStream: {tasks: uniform}
+
+mo-halfcheetah-v5: *objectives

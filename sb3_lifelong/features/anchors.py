@@ -39,6 +39,15 @@ class TaskRegion:
     high: np.ndarray
     corners: np.ndarray | None = None
 
+    @property
+    def varies(self) -> bool:
+        """False for the stream of the one task ``[1]``."""
+        return not (self.low.tolist() == self.high.tolist() == [1])
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.corners is not None or bool((self.high - self.low < NO_BOUND).all())
+
     def axes(self) -> np.ndarray:
         """The corners; or for a box, its farthest reach along each coordinate."""
         if self.corners is not None:

@@ -64,5 +64,5 @@ _HINTS = {
     "features": " The shape is [batch, actions, d]; wrap a map of states alone in sb3_lifelong.features.PerAction.",
     "joint_features": " The shape is [batch, actions, d'].",
     "task_features": " The shape is [batch, m].",
-    "reward_fn": " The shape is [batch, actions].",
+    "reward_fn": " The shape is [batch, actions]; or [batch], where actions are too many to list.",
 }

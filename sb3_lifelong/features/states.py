@@ -9,6 +9,7 @@ import torch as th
 from gymnasium import spaces
 
 _FEWEST_PIXELS = 1024
+_MOST_UNRELATED = 256  # numbers in an array of two or more axes, above which they are taken to share one unit
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,15 @@ class Part:
     dtype: np.dtype
     low: np.ndarray
     high: np.ndarray
+
+    def other_layout(self, shape: tuple[int, ...]) -> tuple[int, int] | None:
+        """Where an image of this shape, or a batch of them, has its channels, and where they belong; None unless it
+        differs from this part by that alone."""
+        if len(self.shape) != 3 or self.dtype != np.uint8 or tuple(shape[-3:]) == self.shape:
+            return None
+        if tuple(shape[-3:]) == (self.shape[2], *self.shape[:2]):
+            return -3, -1
+        return (-1, -3) if tuple(shape[-3:]) == (*self.shape[1:], self.shape[0]) else None
 
 
 def _part(key: str | int | None, space: Any) -> Part:
@@ -76,6 +86,8 @@ class StateCodec:
 
     def _columns(self, part: Part, values: Any) -> tuple[np.ndarray, bool]:
         array = np.asarray(values)
+        if array.ndim > 2 and (axes := part.other_layout(array.shape)):
+            array = np.moveaxis(array, *axes)
         is_batch = array.shape != part.shape
         if is_batch and array.shape[1:] != part.shape:
             raise ValueError(f"A state must have shape {part.shape}, or be a batch of those; got {array.shape}.")
@@ -86,12 +98,15 @@ class StateCodec:
                 f"A state holds {array.ravel()[(array.astype(part.dtype) != array).argmax()]}, which its space's type, "
                 f"{part.dtype}, cannot: declare the space with the type that the environment really gives."
             )
-        rows = array.astype(part.dtype).reshape(-1, len(part.low))
+        rows = array.astype(part.dtype, order="C").reshape(-1, len(part.low))
         return rows.astype(self.dtype) if self._is_nested else rows, is_batch
 
     def columns(self, part: Part) -> slice:
         start = sum(len(other.low) for other in takewhile(lambda other: other is not part, self.parts))
         return slice(start, start + len(part.low))
+
+    def large_arrays(self) -> list[slice]:
+        return [self.columns(part) for part in self.parts if len(part.shape) >= 2 and len(part.low) > _MOST_UNRELATED]
 
     def pack(self, rows: np.ndarray) -> np.ndarray:
         """Rows as bytes, each part in its own type: an image beside a vector of floats stays one byte a pixel."""
@@ -100,6 +115,8 @@ class StateCodec:
         )
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
+        if not self._is_nested:
+            return packed.view(self.dtype)
         ends = np.cumsum([len(part.low) * part.dtype.itemsize for part in self.parts])[:-1]
         pieces = zip(np.split(packed, ends, axis=1), self.parts, strict=True)
         return np.hstack([np.ascontiguousarray(piece).view(part.dtype) for piece, part in pieces], dtype=self.dtype)

@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,60 +14,21 @@ from sb3_lifelong.rewards.kinds import KNOWN, SCALAR, RewardModel, VectorReward
 from sb3_lifelong.rewards.range import RewardRange
 from sb3_lifelong.settings import Settings
 
-FIRST_STEPS = 400
-"""In these, even more samples of the same pairs are news, and the bonus alone decides what to try."""
-
-
-class Scores(NamedTuple):
-    """What a plan says of a batch, each ``[B, A]``.
-
-    :param penalties: what each try takes off a pair that the plan has no data on; None if there is no such pair
-    :param growth: the most that playing a pair adds to the model's information, if that is known
-    :param explorer: the values of a policy that seeks the bonus alone, if the plan has one
-    """
-
-    q: np.ndarray
-    penalties: np.ndarray | None = None
-    growth: np.ndarray | None = None
-    explorer: np.ndarray | None = None
-
-
-class Options(NamedTuple):
-    """How a plan is to be left, in order to explore.
-
-    :param random_rate: the chance, at each step, of starting to hold a random action
-    :param explorer_share: of all steps, those that the explorer plays
-    :param repeat_penalties: what each repeat of an action in a state takes off ``q``, and off the explorer's values
-    """
-
-    random_rate: float
-    explorer_share: float
-    repeat_penalties: tuple[float, float]
-    horizon: int
-
 
 class Plan(ABC):
-    """What a planning call leaves behind. It never changes."""
+    """What a planning call leaves behind."""
 
-    options: Options | None = None
-    exploring_budget = math.inf
-    """The growth of information after which its bonus is out of date, and it is better played for return."""
-    is_noisy = False
-    reward_span = 0.0
-    is_costly = False
-    """Whether it is a table's, and too large, or its episodes too long, to be made again after every untried pair."""
     patience: float = math.inf
     """The steps after which a new plan may be made although no episode has begun."""
+    is_outdated = False
+    """Whether it is an older release's, which can predict but must be replaced before learning goes on."""
 
     @abstractmethod
     def spacing(self, n_steps: int, met_untried: bool) -> float:
         """The fewest steps until the next call, if this one was made after ``n_steps``.
 
-        :param met_untried: whether a pair that had a penalty has been played since
+        :param met_untried: whether a pair that the plan has no data on has been played since
         """
-
-    @abstractmethod
-    def scores(self, batch: ObservationBatch, explore: bool) -> Scores: ...
 
     @abstractmethod
     def value_vectors(self, batch: ObservationBatch) -> np.ndarray:
@@ -74,6 +36,41 @@ class Plan(ABC):
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]: ...
+
+
+class Actor(ABC):
+    """Plays a plan until the next planning call. Its results are choices, as an ``ActionCodec`` has them."""
+
+    plan: Plan
+    growth_bound = math.inf
+    """What the steps played since :meth:`caught_up` can have added to the model's information, at most."""
+
+    @property
+    def met_untried(self) -> bool:
+        return False
+
+    def caught_up(self) -> None:
+        """The model has taken all the steps that were played."""
+        return None
+
+    @abstractmethod
+    def act(self, batch: ObservationBatch) -> np.ndarray:
+        """Explore, in each environment."""
+
+    @abstractmethod
+    def choose(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+        """The best choices, with or without the bonus. This changes nothing."""
+
+    @abstractmethod
+    def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+        """``[B, A]``, which :meth:`choose` maximises."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """With the plan's under ``"plan"``."""
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -85,8 +82,8 @@ class PlanningContext:
     :param previous: the plan of that call
     :param seed: for any sampling; it differs from call to call
     :param total_steps: the theorems' ``T``
-    :param n_logged: the transitions from a log that this call is the first to see; it should then be thorough
-    :param explores: False if the plan will only be played for return
+    :param n_logged: the transitions from a data set that this call is the first to see; it should then be thorough
+    :param explores: False if the plan will only be played greedily
     """
 
     tasks: np.ndarray
@@ -124,8 +121,6 @@ class ValueModel(ABC):
     """Takes transitions, says how much it has learned, and gives a plan. This base finds out how rewards are given."""
 
     description: str
-    is_table = False
-    """Whether it tries each pair once, with all steps alike."""
     settings: Settings
     """With the defaults written in, so that a saved model keeps them whatever a later release would choose."""
 
@@ -162,12 +157,34 @@ class ValueModel(ABC):
     def load_plan(self, state: dict[str, Any]) -> Plan: ...
 
     @abstractmethod
+    def actor(self, plan: Plan) -> Actor: ...
+
+    @abstractmethod
     def first_step_loss(self, plan: Plan, starts: np.ndarray) -> float:
         """The share of the return that is lost by playing the first step's policy throughout, for the task ``[1]``."""
 
     @abstractmethod
     def _restart(self) -> None:
         """Forget all experience, and get ready for the present kind of reward."""
+
+    def watch(self, transitions: Transitions) -> None:
+        """Called at every step, with transitions that :meth:`update` will get later."""
+        return None
+
+    def adopt(self, plans: Iterable[Plan]) -> None:
+        """These are now being played."""
+        return None
+
+    def expect(self, n_transitions: int, has_true_endings: bool) -> None:
+        """A data set is about to come.
+
+        :param has_true_endings: whether none of its terminations may be taken for a time limit
+        """
+        return None
+
+    def recognise(self, rows: np.ndarray) -> np.ndarray:
+        """The states that it learned, for those that it is asked about."""
+        return rows
 
     def prepare(self) -> None:
         """Called before the planning calls that count, and not before those made on the side."""

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from sb3_lifelong.models.problem import Problem
-from sb3_lifelong.models.transitions import Transitions
+from sb3_lifelong.models.transitions import Transitions, restored, savable
 
 _SHARE_OF_MEMORY = 0.25  # of memory_limit; growing the buffer and saving it each make a copy
-_REPLAY_BATCH = 4096
+_REPLAY_BATCH, _NUMBERS_IN_A_BATCH = 4096, 2**22
+_INFO_BYTES = 400  # about what a small dict takes
+_MOST_TESTED = 512  # rows
 
 
 class TransitionBuffer:
@@ -22,7 +24,7 @@ class TransitionBuffer:
         self.columns: dict[str, np.ndarray] = {}
         self.n_rows = self.n_transitions = 0
         """Ever added."""
-        self.capacity = 2
+        self.capacity, self._expected = 2, 0
 
     def __len__(self) -> int:
         return min(self.n_rows, self.capacity)
@@ -38,54 +40,90 @@ class TransitionBuffer:
     def states(self, positions: np.ndarray) -> np.ndarray:
         return self._codec.unpack(self.columns["states"][positions])
 
+    def expect(self, n_transitions: int) -> None:
+        """Make room for so many at once, when the next come. Growing by steps would copy them again and again."""
+        self._expected = len(self) + n_transitions * 9 // 8
+
     def add(self, transitions: Transitions) -> None:
         steps = transitions.select(np.argsort(transitions.envs, kind="stable"))
         goes_on = (steps.next_states[:-1] == steps.states[1:]).all(1) & (np.diff(steps.steps) == 1)
         ends = np.append(~goes_on | steps.terminated[:-1] | (np.diff(steps.envs) != 0), True)
         source = np.arange(len(ends)).repeat(1 + ends)
         is_played = np.diff(source, prepend=-1) == 1
-        names = ("tasks", "steps", "actions", "rewards", "vector_rewards", "terminated", "masks")
-        rows = {name: getattr(steps, name)[source] for name in names}
+        names = ("tasks", "steps", "actions", "rewards", "vector_rewards", "terminated", "masks", "envs", "infos")
+        rows = {name: field[source] for name in names if (field := getattr(steps, name)) is not None}
         rows |= {"states": self._codec.pack(steps.states)[source], "is_played": is_played}
-        rows["priorities"] = np.zeros(len(source), np.float32)
         rows["states"][~is_played] = self._codec.pack(steps.next_states[ends])
         rows["masks"][~is_played] = steps.next_masks[ends]
         self._write(rows)
         self.n_transitions += len(ends)
 
+    def _start(self, rows: dict[str, np.ndarray]) -> None:
+        settings = self._problem.settings
+        row_bytes = sum(values[:1].nbytes for values in rows.values()) + _INFO_BYTES * ("infos" in rows)
+        most = min(settings.state_budget or math.inf, _SHARE_OF_MEMORY * settings.memory_limit / row_bytes, 2**40)
+        self.capacity, self.columns = max(2, int(most)), {name: values[:0] for name, values in rows.items()}
+
     def _write(self, rows: dict[str, np.ndarray]) -> None:
         if not self.columns:
-            settings, row_bytes = self._problem.settings, sum(values[:1].nbytes for values in rows.values())
-            most = min(settings.state_budget or math.inf, _SHARE_OF_MEMORY * settings.memory_limit / row_bytes, 2**40)
-            self.capacity, self.columns = max(2, int(most)), {name: values[:0] for name, values in rows.items()}
+            self._start(rows)
         n_new = min(len(rows["steps"]), self.capacity)
         self.n_rows += len(rows["steps"])
         positions = self.latest(n_new)
         for name, column in self.columns.items():
             if len(column) < len(self):
-                grown = np.zeros((min(len(self) * 3 // 2, self.capacity), *column.shape[1:]), column.dtype)
+                room = self._expected if self._expected >= len(self) else len(self) * 3 // 2
+                grown = np.zeros((min(room, self.capacity), *column.shape[1:]), column.dtype)
                 grown[: len(column)] = column
                 self.columns[name] = column = grown
             column[positions] = rows[name][-n_new:]
 
+    def by_episode(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the rows, an environment at a time, and how many rows came after each. Where an episode was
+        added in pieces, the rows that only ended a piece are left out."""
+        order = np.argsort(self.columns["envs"][self.latest(len(self))], kind="stable")
+        positions = self.positions(order)
+        is_played, steps, terminated = (self.columns[name][positions] for name in ("is_played", "steps", "terminated"))
+        joints = np.flatnonzero(~is_played[:-1] & ~terminated[:-1] & (np.diff(steps) == 1))
+        states = self.columns["states"]
+        joints = joints[(states[positions[joints]] == states[positions[joints + 1]]).all(1)]
+        return np.delete(positions, joints), len(self) - 1 - np.delete(order, joints)
+
     def replay(self) -> Iterator[Transitions]:
         """The transitions held, oldest first."""
-        for start in range(0, len(self), _REPLAY_BATCH):
-            here = self.positions(np.arange(start, min(start + _REPLAY_BATCH, len(self))))
+        size = max(1, min(_REPLAY_BATCH, _NUMBERS_IN_A_BATCH // self._codec.size))
+        for start in range(0, len(self), size):
+            here = self.positions(np.arange(start, min(start + size, len(self))))
             here = here[self.columns["is_played"][here]]
             after = (here + 1) % self.capacity
             fields = {name: column[here] for name, column in self.columns.items() if name in Transitions._fields}
             fields |= {"states": self.states(here), "next_states": self.states(after)}
             if len(here):
-                yield Transitions(**fields, next_masks=self.columns["masks"][after], envs=np.zeros(len(here), np.int64))
+                yield Transitions(**fields, next_masks=self.columns["masks"][after])
+
+    def n_distinct_states(self) -> int:
+        played = np.flatnonzero(self.columns["is_played"][: len(self)])
+        return len({hash(self.columns["states"][position].tobytes()) for position in played.tolist()})
+
+    def fits_known_reward(self) -> bool:
+        """Whether ``reward_fn`` is linear in the task, at some of the latest states and at the best and worst paid."""
+        by_reward = self.columns["rewards"][: len(self)].argsort()
+        rows = np.concatenate([self.latest(_MOST_TESTED), by_reward[:8], by_reward[-8:]])
+        problem, steps = self._problem, self.columns["steps"][rows]
+        tasks = problem.domain.tensor(self.columns["tasks"][rows[:: 1 + len(rows) // 8].tolist() + rows[-1:].tolist()])
+        tested = [*np.unique(steps)[:: 1 + steps.max() // 8].tolist(), int(steps.max()), int(steps[-1])]
+        return not any(problem.nonlinearity(self.states(rows[steps == step]), tasks, step) for step in set(tested))
 
     def state_dict(self) -> dict[str, Any]:
-        oldest_first = self.positions(np.arange(len(self)))
-        order = oldest_first if self.n_rows > self.capacity else slice(len(self))
-        return {"n_transitions": self.n_transitions, **{name: column[order] for name, column in self.columns.items()}}
+        order = self.latest(len(self)) if self.n_rows > self.capacity else slice(len(self))
+        columns = savable({name: column[order] for name, column in self.columns.items()})
+        return {"n_transitions": self.n_transitions, **columns}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """The budget may have changed."""
+        """It keeps the tensors, and makes no copy of them. The budget may have changed."""
         self.n_transitions = int(state["n_transitions"])
-        if rows := {name: values.cpu().numpy() for name, values in state.items() if name != "n_transitions"}:
-            self._write(rows)
+        if rows := restored({name: values for name, values in state.items() if name != "n_transitions"}):
+            self._start(rows)
+            self.n_rows = min(len(rows["steps"]), self.capacity)
+            is_whole = self.n_rows == len(rows["steps"])
+            self.columns = rows if is_whole else {name: values[-self.n_rows :].copy() for name, values in rows.items()}

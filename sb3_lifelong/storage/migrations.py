@@ -9,6 +9,8 @@ def migrate(state: dict[str, Any], n_actions: int) -> None:
     """Change a policy's nested state in place."""
     if int(state["format_version"]) < 2:
         _from_format_1(state, n_actions)
+    if int(state["format_version"]) < 3:
+        _from_format_2(state)
 
 
 def _from_format_1(state: dict[str, Any], n_actions: int) -> None:
@@ -26,3 +28,17 @@ def _from_format_1(state: dict[str, Any], n_actions: int) -> None:
         actor |= {"growth_bound": zero + th.inf, "explored": zero, "retries": zero, "retried": actor["marked"][:0]}
         horizon = len(actor["plan"]["radii"])
         actor["plan"] |= {"steps": th.arange(horizon, device=zero.device), "horizon": zero + horizon}
+
+
+def _from_format_2(state: dict[str, Any]) -> None:
+    """Its network stays in the plan, for ``storage/format_2.py``. A buffer had priorities, and did not keep apart the
+    environments; and the learner held what is now a linear model's."""
+    memory, zero = state["memory"], th.zeros_like(state["n_calls"])
+    state["has_experience"] = zero + 1
+    memory |= {name: state.pop(name) for name in ("frontier", "searches") if name in state}
+    memory |= {"has_data_set": zero, "is_nonlinear": zero}
+    for buffer in (owner["buffer"] for owner in (state, memory) if "steps" in owner.get("buffer", {})):
+        buffer["envs"] = th.zeros_like(buffer.pop("priorities"), dtype=th.int64)
+    if "network" in memory:
+        tasks = memory["buffer"].get("tasks", zero.new_zeros(0, 1))
+        memory["largest_task"] = tasks.abs().sum(1).max() if len(tasks) else zero

@@ -3,6 +3,8 @@
 import base64
 import dataclasses
 import inspect
+import json
+import zlib
 from collections import OrderedDict, deque
 from typing import Any
 
@@ -70,6 +72,15 @@ def decode(value: Any) -> Any:
     if kind == "deque":
         return deque(items, value["maxlen"])
     return {"tuple": tuple, "dict": dict, "Dict": spaces.Dict}[kind](items)
+
+
+def to_bytes(value: Any) -> np.ndarray:
+    """For a ``state_dict``, which holds only tensors."""
+    return np.frombuffer(zlib.compress(json.dumps(encode(value)).encode(), 1), np.uint8)
+
+
+def from_bytes(array: np.ndarray) -> Any:
+    return decode(json.loads(zlib.decompress(array.tobytes())))
 
 
 def encode_attributes(attributes: dict[str, Any]) -> dict[str, Any]:

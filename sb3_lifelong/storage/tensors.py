@@ -14,7 +14,7 @@ def flatten(state: Mapping[str, Any], device: th.device, prefix: str = "") -> di
         if isinstance(value, Mapping):
             flat.update(flatten(value, device, f"{prefix}{name}."))
         elif isinstance(value, th.Tensor):
-            flat[prefix + name] = value.clone(memory_format=th.contiguous_format)
+            flat[prefix + name] = value.detach().clone(memory_format=th.contiguous_format)
         elif value is not None:
             flat[prefix + name] = th.as_tensor(np.array(value), device=device)
     return flat
@@ -28,5 +28,24 @@ def nest(flat: Mapping[str, th.Tensor], device: th.device) -> dict[str, Any]:
         branch = state
         for parent in parents:
             branch = branch.setdefault(parent, {})
-        branch[name] = tensor.to(device, copy=True)
+        with th.inference_mode(False):  # a tensor that is made in that mode could not be changed later
+            branch[name] = tensor.detach().to(device, copy=True)
     return state
+
+
+def load_module(module: th.nn.Module, nested: Mapping[str, Any]) -> None:
+    try:
+        module.load_state_dict(flatten(nested, th.device("cpu")))
+    except RuntimeError as error:
+        raise ValueError("they were learned with another network") from error
+
+
+def keep_parameters(old: th.nn.Module, new: th.nn.Module) -> None:
+    """Put ``old``'s parameters into ``new``, with the new values. So, as after torch's own ``load_state_dict``, a
+    program's references to them hold, and those that it froze stay frozen."""
+    kept = dict(old.named_parameters(remove_duplicate=False))
+    for name, parameter in list(new.named_parameters(remove_duplicate=False)):
+        if name in kept:
+            owner, _, own_name = name.rpartition(".")
+            kept[name].data = parameter.data
+            new.get_submodule(owner).register_parameter(own_name, kept[name])

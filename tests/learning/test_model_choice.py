@@ -12,7 +12,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 from helpers import EveryStep, assert_same_parameters, lake, n_transitions, play
 from sb3_lifelong import UCBlvdGPI
-from sb3_lifelong.agent.census import table_serves
+from sb3_lifelong.agent.model_selection import table_serves
 from sb3_lifelong.features import Learned, OneHot, RandomFourier
 
 SMALL = {"policy_kwargs": {"net_arch": [8]}, "seed": 0}
@@ -77,7 +77,6 @@ def test_door_key_whose_views_are_aliased():
     def make():
         return ImgObsWrapper(gym.make("MiniGrid-DoorKey-5x5-v0", max_episode_steps=250))
 
-    model = UCBlvdGPI("MlpPolicy", make(), seed=0).learn(3000)
+    model = UCBlvdGPI("MlpPolicy", make(), seed=0).learn(4000)
     assert model.features == Learned()
-    assert model.policy.learner.model.is_aliased
-    assert evaluate_policy(model, make_vec_env(make, 10, seed=0), 10)[0] > 0
+    assert evaluate_policy(model, make_vec_env(make, 10, seed=0), 10)[0] > 0.9

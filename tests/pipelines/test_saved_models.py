@@ -1,6 +1,7 @@
 """Files of every released format keep opening. They were saved under NumPy 2, and are never made again.
 
-A new format version gets a folder of its own: run this file as a script, with scripts/ in PYTHONPATH.
+A new format version gets a folder of its own: run this file and saved_networks.py as scripts, with scripts/ and tests/
+in PYTHONPATH.
 """
 
 import json
@@ -8,9 +9,10 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch as th
 
-from helpers import ALGORITHMS, ROOT, line, n_transitions, observations, small_mdp, treasure
-from problems import Catch
+from helpers import ALGORITHMS, ROOT, n_transitions, observations, small_mdp, treasure
+from saved_networks import NETWORKS
 from sb3_lifelong import LinearPolicy, UCBlvdGPI
 from sb3_lifelong.features import Learned, RandomFourier
 from sb3_lifelong.storage.files import FORMAT_VERSION
@@ -25,14 +27,6 @@ SETUPS = {
         {"features": RandomFourier(6), "state_budget": 20},
     ),
     "scalar": (lambda: small_mdp(feedback="scalar"), {"beta": 0.5}),
-}
-TINY = {"net_arch": [8]}
-LEARNED = {
-    "network": (line, {"policy_kwargs": TINY}),
-    "cnn": (
-        lambda: gym.wrappers.TimeLimit(Catch(1), 5),
-        {"policy": "CnnPolicy", "policy_kwargs": {**TINY, "features_extractor_kwargs": {"features_dim": 4}}},
-    ),
 }
 
 
@@ -67,15 +61,24 @@ def test_a_saved_policy_opens_whole_and_goes_on_learning(algorithm, version, set
     assert n_transitions(model.learn(50)) == 150
 
 
-@pytest.mark.parametrize("setup", LEARNED)
-@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
-def test_a_saved_network_opens_whole_and_goes_on_learning(version, setup):
-    path = FOLDER / f"format_{version}" / f"UCBlvdGPI_{setup}.zip"
-    expected, model = json.loads(path.with_suffix(".json").read_text()), UCBlvdGPI.load(path, LEARNED[setup][0]())
-    for policy in (model.policy, LinearPolicy.load(path.with_suffix(".pt"))):
-        np.testing.assert_allclose(policy.q_values(expected["observations"], True), expected["q"], atol=1e-4)
+@pytest.mark.parametrize("path", [path for name in NETWORKS for path in sorted(FOLDER.glob(f"*/UCBlvdGPI_{name}.zip"))], ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_saved_network_opens_whole_and_goes_on_learning(path, tmp_path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    model, batch = UCBlvdGPI.load(path, NETWORKS[path.stem.partition("_")[2]][0]()), expected["observations"]
+    model.save(tmp_path / "again")
+    for policy in (model.policy, LinearPolicy.load(path.with_suffix(".pt")), UCBlvdGPI.load(tmp_path / "again").policy):
+        for name in {"q", "optimistic q"} & set(expected):
+            np.testing.assert_allclose(policy.q_values(batch, name == "q"), expected[name], atol=1e-4)
+    actions = model.predict(batch, deterministic=True)[0]
+    tensors = {key: th.tensor(values) for key, values in batch.items()} if isinstance(batch, dict) else th.tensor(batch)
+    np.testing.assert_allclose(model.export()(tensors), actions, atol=1e-5)
+    for name, actual in {"actions": actions, "value vectors": model.value_vectors(batch)}.items():
+        if name in expected:
+            np.testing.assert_allclose(actual, expected[name], atol=1e-4)
+    assert {name for name, _ in model.policy.named_parameters()} <= set(model.policy.state_dict())
     assert n_transitions(model.learn(250, reset_num_timesteps=False)) == 510
-    assert (model.features, model.n_planning_calls) == (Learned(), expected["planning_calls"] + 1)
+    assert model.features == Learned()
+    assert model.n_planning_calls == expected["planning_calls"] + (path.stem != "UCBlvdGPI_data_set" or "2" in path.parent.name)
 
 
 def test_an_old_models_parameters_keep_their_features_in_a_model_with_new_defaults():
@@ -92,9 +95,9 @@ def test_an_old_models_parameters_keep_their_features_in_a_model_with_new_defaul
 if __name__ == "__main__":
     folder = FOLDER / f"format_{FORMAT_VERSION}"
     folder.mkdir()
-    for algorithm, setups, n_steps in [*((each, SETUPS, 100) for each in ALGORITHMS), (UCBlvdGPI, LEARNED, 260)]:
-        for name, (make, arguments) in setups.items():
-            model = algorithm(env=make(), seed=0, **{"policy": "MlpPolicy", **arguments}).learn(n_steps)
+    for algorithm in ALGORITHMS:
+        for name, (make, arguments) in SETUPS.items():
+            model = algorithm(env=make(), seed=0, **{"policy": "MlpPolicy", **arguments}).learn(100)
             batch = observations(make(), 4)
             model.save(folder / f"{algorithm.__name__}_{name}.zip")
             model.policy.save(folder / f"{algorithm.__name__}_{name}.pt")

@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from helpers import TAXI, assert_same_parameters, train
 from problems import Recorder
-from sb3_lifelong import UCBlvdGPI
+from sb3_lifelong import UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import RegretCallback
 from sb3_lifelong.features import Learned, RandomFourier
 
@@ -148,16 +148,6 @@ def test_a_compound_actions_mask_has_a_part_for_each_entry():
         assert model.predict(0, deterministic=True, action_masks=mask)[0].tolist() == [first, second]
 
 
-def test_too_many_actions():
+def test_too_many_actions_for_a_linear_model():
     with pytest.raises(ValueError, match="2,048 actions, and at most 1,024"):
-        UCBlvdGPI("MlpPolicy", Combination(spaces.MultiBinary(11), 0), horizon=1)
-
-
-@pytest.mark.skipif(not hasattr(gym.wrappers, "DiscretizeAction"), reason="an older Gymnasium")
-def test_the_advice_for_box_actions_works():
-    with pytest.raises(ValueError, match=r"gymnasium.wrappers.DiscretizeAction\(env, bins=5\)"):
-        UCBlvdGPI("MlpPolicy", "Pendulum-v1")
-    assert (
-        UCBlvdGPI("MlpPolicy", gym.wrappers.DiscretizeAction(gym.make("Pendulum-v1"), bins=5)).learn(20).num_timesteps
-        == 20
-    )
+        UCBlvd("MlpPolicy", Combination(spaces.MultiBinary(11), 0), horizon=1)

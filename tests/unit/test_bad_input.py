@@ -30,7 +30,7 @@ def pictures():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: "Pendulum-v1", "Discrete action space.*Discretise"),
+        (lambda: gym.wrappers.TransformAction(lake(), int, spaces.Text(1)), "Discrete action space.*TransformAction"),
         (lambda: lake().unwrapped, "no time limit.*horizon="),
         (raw_treasure, "reward vector.*TaskStream"),
         (lambda: make_vec_env(raw_treasure), "reward vector.*TaskStream"),

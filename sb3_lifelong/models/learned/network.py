@@ -1,149 +1,105 @@
-"""The network that predicts successor features."""
-
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+"""The network that predicts the successor features of each task's greedy policy."""
 
 import torch as th
 from torch import nn
+from torch.nn import functional
 
-from sb3_lifelong.features.states import StateCodec
+from sb3_lifelong.models.learned.config import CONFIG
+from sb3_lifelong.models.learned.heads import head_for
+from sb3_lifelong.models.learned.inputs import Layers, Standardiser, clock
+from sb3_lifelong.models.problem import Problem
 
-_LARGEST_INPUT = 10.0  # deviations
-_LEAST_SHARE_OF_RANGE = 0.15  # a coordinate that seldom moves must not become huge when it does
-_LEAST_BULK = 0.01  # of its range
-_LINEAR_UP_TO = 2.0  # deviations
-_MOST_UNRELATED = 256  # numbers in an array of two or more axes, above which they are taken to share one unit
-
-
-class Trunk(nn.Module, ABC):
-    """The layers of ``policy_kwargs``: inputs ``[B, n_inputs]`` and the step ``[B, 0 or 1]`` to features."""
-
-    n_inputs: int
-    n_features: int
-    is_costly: bool
-    """Whether it convolves, so that fewer states fit in a planning call."""
-
-    @abstractmethod
-    def encode(self, rows: th.Tensor, standardised: th.Tensor) -> th.Tensor:
-        """The inputs for states ``[B, D]``. This has no parameters."""
-
-
-MakeTrunk = Callable[[int], Trunk]
-"""Given the width of the step's input."""
-
-
-class Standardiser(nn.Module):
-    """Scales states by the data, never by the declared bounds. A coordinate that has never moved is read as 0.
-
-    Fine control fails if a few wild states flatten all the others. So after :meth:`sharpen`, a real coordinate is
-    scaled by the bulk of its values, and its tails are compressed by ``asinh``.
-    """
-
-    mean: th.Tensor
-    inverse_scale: th.Tensor
-    is_real: th.Tensor
-    is_sharp: th.Tensor
-
-    def __init__(self, codec: StateCodec) -> None:
-        super().__init__()
-        dtype = th.float64 if codec.dtype.itemsize > 4 or codec.dtype.name.endswith("int32") else th.float32
-        self.register_buffer("mean", th.zeros(codec.size, dtype=dtype))
-        self.register_buffer("inverse_scale", th.zeros(codec.size, dtype=dtype))
-        arrays = [part for part in codec.parts if len(part.shape) >= 2 and len(part.low) > _MOST_UNRELATED]
-        self._shared = [codec.columns(part) for part in arrays]
-        is_real = th.zeros(codec.size, dtype=th.bool)
-        for part in codec.parts:
-            is_real[codec.columns(part)] = part.dtype.kind == "f" and codec.columns(part) not in self._shared
-        self.register_buffer("is_real", is_real, persistent=False)
-        self.register_buffer("is_sharp", th.zeros_like(is_real))
-        self._has_reals = bool(is_real.any())
-
-    def sharpen(self) -> None:
-        self.is_sharp.copy_(self.is_real)
-
-    def forward(self, rows: th.Tensor) -> th.Tensor:
-        scaled = ((rows.to(self.mean.dtype) - self.mean) * self.inverse_scale).float()
-        if self._has_reals:
-            size = scaled.abs() / _LINEAR_UP_TO
-            asinh = (size + (size * size + 1).sqrt()).log()  # torch's older ONNX exporter lacks asinh itself
-            scaled = th.where(self.is_sharp, _LINEAR_UP_TO * asinh * scaled.sign(), scaled)
-        return scaled.clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
-
-    def adapt(self, rows: th.Tensor, rate: float) -> None:
-        """Move part of the way to the statistics of ``rows``, so that the network's inputs change slowly."""
-        rows = rows.to(self.mean.dtype)
-        low, high = rows.amin(0), rows.amax(0)
-        span = high - low
-        deviation = ((rows - low) / th.where(span > 0, span, 1.0)).std(0, correction=0).clamp(min=_LEAST_SHARE_OF_RANGE)
-        is_binary = ((rows == low) | (rows == high)).all(0)
-        scale = span * th.where(is_binary, 1.0, deviation)
-        if (varied := self.is_sharp & ~is_binary).any():
-            ordered, cut = rows[:, varied].sort(0).values, int(0.16 * len(rows))
-            bulk = (ordered[-1 - cut] - ordered[cut]) / 2  # a normal distribution's deviation
-            narrowed = bulk.clamp(_LEAST_BULK * span[varied], scale[varied])
-            scale[varied] = th.where(bulk > 0, narrowed, scale[varied])
-        for columns in self._shared:
-            scale[columns] = scale[columns].max()
-        is_known = self.inverse_scale > 0
-        rates = th.where(is_known, rate, 1.0).to(rows.dtype)
-        scale = th.where(is_known, 1 / self.inverse_scale, 0.0).lerp(scale, rates * (scale > 0))
-        self.mean.lerp_(rows.mean(0), rates)
-        self.inverse_scale.copy_(th.where(scale > 0, 1 / scale, 0.0))
+REWARDS, BONUS = slice(None, -1), slice(-1, None)
+"""Of the components."""
 
 
 class SuccessorNetwork(nn.Module):
-    """``Ψ`` ``[B, A, J, m + 1]`` of ``J`` policies: their returns for the basic tasks, then the bonus still to come.
+    """``Ψ(s, a, task)``, with the task as an input (Borsa et al., 2019). Its ``C`` components are the returns for the
+    ``m`` basic tasks; where tasks vary, the return of what is not linear in them; and last the bonus to come, under a
+    policy that seeks it alone."""
 
-    Its outputs are in units of ``scale``. Further heads predict the cumulants, for when only a scalar reward is seen;
-    the actions that were played, for when the data is a log; and which actions leave the state as it is.
-    """
-
+    centre: th.Tensor
     scale: th.Tensor
+    """``[C, 1 + K]``, the units of the outputs."""
 
-    def __init__(self, codec: StateCodec, trunk: Trunk, n_actions: int, n_policies: int, n_basic_tasks: int) -> None:
+    def __init__(self, problem: Problem, layers: Layers) -> None:
         super().__init__()
-        self.standardiser, self.trunk = Standardiser(codec), trunk
-        self._shape = (n_actions + 1, n_policies, n_basic_tasks + 1)
-        sizes = (math.prod(self._shape), n_actions * n_basic_tasks, n_actions, n_actions)
-        heads = [nn.Linear(trunk.n_features, size) for size in sizes]
-        self.head, self.cumulant_head, self.behaviour_head, self.self_loop_head = heads
-        for head in heads:
-            nn.init.zeros_(head.weight)
-            nn.init.zeros_(head.bias)
-        self.register_buffer("scale", th.ones(n_basic_tasks + 1))
+        codec, self._m, settings = problem.domain.codec, len(problem.basic_tasks), problem.settings
+        is_timed = settings.stationary is False or problem.horizon <= CONFIG.longest_timed_horizon
+        self.horizon = problem.horizon * is_timed
+        """0 if it is not told the step."""
+        self.task_size = max(problem.task_size, self._m) * problem.region.varies
+        self.is_linear = True
+        """Whether the reward is known to be linear in the task's weights, so that only their direction matters."""
+        self.imitates = False
+        """Whether most of its data is a data set's, whose actions it keeps to."""
+        dtype = th.float64 if codec.dtype.itemsize > 4 or codec.dtype.name.endswith("int32") else th.float32
+        self.standardiser = Standardiser(codec.size, dtype, codec.large_arrays())
+        self.task_standardiser = Standardiser(problem.task_size, th.float64, [])
+        self.trunk, self.head = layers.trunk(problem, self.task_size + is_timed), head_for(problem.actions)
+        self._shape = (self._m + problem.region.varies + 1, 1 + self.head.n_terms)
+        sizes = [self._shape[0] * self._shape[1], self.head.n_terms, (self._m + 1) * self._shape[1]]
+        self.output, self.behaviour, self.reward = (nn.Linear(self.trunk.n_features, size) for size in sizes)
+        for layer in (self.output, self.behaviour, self.reward):
+            nn.init.zeros_(layer.weight)
+            nn.init.zeros_(layer.bias)
+        self.register_buffer("centre", th.zeros(self._shape))
+        self.register_buffer("scale", th.ones(self._shape))
 
     def encode(self, rows: th.Tensor) -> th.Tensor:
-        return self.trunk.encode(rows, self.standardiser(rows))
+        return self.trunk.encode(rows, self.standardiser.forward(rows))
 
-    def successor_features(self, features: th.Tensor) -> th.Tensor:
-        """Each action's part plus the state's, in the rewards' own units."""
-        parts = self.head(features).view(-1, *self._shape)
-        return (parts[:, 1:] + parts[:, :1]) * self.scale
+    def task_inputs(self, tasks: th.Tensor, weights: th.Tensor) -> th.Tensor:
+        """From tasks ``[B, t]``, and their weights ``[B, m]`` on the basic ones."""
+        if not self.task_size:
+            return weights[:, :0].float()
+        inputs = self.task_standardiser(tasks)
+        if self.is_linear:
+            inputs = (weights * self._m / weights.abs().sum(1, keepdim=True).clamp(min=1e-30) - 1).float() * 2
+        return functional.pad(inputs, (0, self.task_size - inputs.shape[1]))
 
-    def taken(self, features: th.Tensor, actions: th.Tensor) -> th.Tensor:
-        """``[B, J, m + 1]`` for one action per state, in units of ``scale``."""
-        parts = self.head(features).view(len(features), self._shape[0], -1)
-        chosen = parts.gather(1, (actions + 1).view(-1, 1, 1).expand(-1, 1, parts.shape[2]))[:, 0]
-        return (chosen + parts[:, 0]).view(-1, *self._shape[1:])
+    def context(self, task_inputs: th.Tensor, steps: th.Tensor) -> th.Tensor:
+        return th.cat([task_inputs, clock(steps, self.horizon)], 1) if self.horizon else task_inputs
 
-    def cumulants(self, features: th.Tensor, actions: th.Tensor) -> th.Tensor:
-        """``[B, m]``, in units of the largest reward."""
-        by_action = self.cumulant_head(features).view(len(features), self._shape[0] - 1, -1)
-        return by_action[th.arange(len(actions), device=actions.device), actions]
+    def utility(self, weights: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+        """The weights ``[B, C]`` of a task's value, over its spread; and that spread, ``[B, 1]``."""
+        whole = functional.pad(weights, (0, self._shape[0] - 1 - self._m), value=float(not self.is_linear))
+        whole = functional.pad(whole, (0, 1)).double()
+        spread = (whole * self.scale[:, 0]).square().sum(1, keepdim=True).sqrt().clamp(min=1e-30)
+        return (whole / spread).float(), spread
+
+    def outputs(self, features: th.Tensor) -> th.Tensor:
+        return self.output.forward(features).view(-1, *self._shape)
+
+    def terms(self, outputs: th.Tensor) -> th.Tensor:
+        """``[B, C, 1 + K]``, in the rewards' own units."""
+        return th.addcmul(self.centre, outputs, self.scale)
+
+    def mix(self, utility: th.Tensor) -> th.Tensor:
+        """``[B, C, 1 + K]``: what each output is worth."""
+        return utility[:, :, None] * self.scale
+
+    def basis(self, choices: th.Tensor) -> th.Tensor:
+        """``[B, 1, 1 + K]``: ``Ψ`` is the sum of its product with the terms."""
+        return functional.pad(self.head.basis(choices), (1, 0), value=1.0)[:, None]
+
+    def best(self, features: th.Tensor, outputs: th.Tensor, mix: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
+        behaviour = self.behaviour(features) if self.imitates else None
+        return self.head.best((outputs * mix).sum(1)[:, 1:], valid, behaviour)
+
+    def forward(self, rows: th.Tensor, tasks: th.Tensor, steps: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
+        """The greedy choices, for tasks that are their own weights."""
+        features = self.trunk(self.encode(rows), self.context(self.task_inputs(tasks, tasks), steps))
+        return self.best(features, self.outputs(features), self.mix(self.utility(tasks)[0]), valid)
 
     @th.no_grad()
-    def rescale(self, scale: th.Tensor) -> None:
-        """Change the units, and not the predictions (van Hasselt et al., 2016)."""
-        ratio = (self.scale / scale).repeat(self._shape[0] * self._shape[1])
-        self.head.weight.mul_(ratio[:, None])
-        self.head.bias.mul_(ratio)
+    def rescale(self, centre: th.Tensor, scale: th.Tensor) -> None:
+        """Change the units, and not the predictions (van Hasselt et al., 2016). But what was learned in far larger
+        units is mostly error in the new ones, and shrinks with them."""
+        centre = functional.pad(centre[:, None], (0, self._shape[1] - 1))
+        divisor = scale.maximum(self.scale / 4)
+        self.output.weight.mul_((self.scale / divisor).view(-1, 1))
+        self.output.bias.mul_((self.scale / divisor).flatten())
+        self.output.bias.add_(((self.centre - centre) / divisor).clamp(-4, 4).flatten())
+        self.centre.copy_(centre)
         self.scale.copy_(scale)
-
-    @th.no_grad()
-    def move_towards(self, other: "SuccessorNetwork", share: float) -> None:
-        """Mix in another network's parameters, and take its statistics, such as a batch norm's."""
-        self.rescale(other.scale)
-        th._foreach_lerp_(list(self.parameters()), list(other.parameters()), share)
-        for ours, theirs in zip(self.buffers(), other.buffers(), strict=True):
-            ours.copy_(theirs)

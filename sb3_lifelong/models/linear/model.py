@@ -1,24 +1,33 @@
 """The linear value model: sums of past transitions, and a planner that runs least squares on them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch as th
 
+from sb3_lifelong.actions import require_enumerated
 from sb3_lifelong.equations import Sizes, most_log_det
 from sb3_lifelong.errors import BadOutputError
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.interrupts import uninterrupted
 from sb3_lifelong.models.base import Plan, PlanningContext, Report, ValueModel
+from sb3_lifelong.models.linear.acting.actor import LinearActor
+from sb3_lifelong.models.linear.acting.frontier import Frontier
 from sb3_lifelong.models.linear.experience import Encoded, Experience
 from sb3_lifelong.models.linear.fit import Fit
 from sb3_lifelong.models.linear.parameters import Parameters
 from sb3_lifelong.models.linear.plan import LinearPlan
 from sb3_lifelong.models.linear.planner import Planner
+from sb3_lifelong.models.linear.recognition import Recognition
 from sb3_lifelong.models.linear.setup import LinearSetup
 from sb3_lifelong.models.linear.tables import make_plan
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import Transitions
+from sb3_lifelong.rewards.linearity import is_nonlinear
+
+MOST_TESTED = 4096
+"""Steps, on which a scalar reward is tested for linearity."""
 
 _RELEARNING_BATCH = 4096
 _MOST_UNREPEATED = 5000  # states
@@ -26,6 +35,8 @@ _MOST_UNREPEATED = 5000  # states
 
 class LinearModel(ValueModel):
     def __init__(self, problem: Problem, planner_class: type[Planner], features: Any = None) -> None:
+        require_enumerated(problem.actions)
+        problem.require_horizon()
         self.setup = setup = LinearSetup(
             problem, planner_class.values_on_psi, problem.settings.features if features is None else features
         )
@@ -34,7 +45,14 @@ class LinearModel(ValueModel):
         self._early: list[Transitions] = []  # kept while the feature map is still calibrating
         self._is_calibrating = setup.encoder.calibration_steps > 0
         self._has_truncated, self._longest_episode = False, 0
-        self.is_table = setup.is_one_hot and setup.rule.is_practical and setup.n_groups == 1
+        tries_each_once = setup.is_one_hot and setup.rule.is_practical and setup.n_groups == 1
+        self._frontier = Frontier(problem.domain) if tries_each_once else None
+        self._searches = False  # whether an actor reads the frontier, which must then be kept up at every step
+        self._has_data_set = self._reads_data_set = False
+        self._recognition: tuple[int, Recognition] | None = None
+        self._tested: list[Transitions] = []  # the first steps with scalar rewards
+        self.is_nonlinear = False
+        """Whether the reward has shown that it is not linear in the features of ``ψ``."""
         self.description = "a table" if setup.is_one_hot else "fixed features"
         self._restart()
 
@@ -67,7 +85,38 @@ class LinearModel(ValueModel):
     def learns_from(self, task: np.ndarray) -> bool:
         return self.planner.learns_from(task)
 
+    def actor(self, plan: Plan) -> LinearActor:
+        assert isinstance(plan, LinearPlan)
+        return LinearActor(plan, self.problem, self._frontier, self.n_samples)
+
+    def adopt(self, plans: Iterable[Plan]) -> None:
+        self._searches = any(isinstance(plan, LinearPlan) and plan.is_costly for plan in plans)
+
+    def watch(self, transitions: Transitions) -> None:
+        if self._searches and self._frontier is not None:
+            self._frontier.add(transitions)
+
+    def expect(self, n_transitions: int, has_true_endings: bool) -> None:
+        self._has_data_set = self._reads_data_set = True
+        self._has_truncated |= has_true_endings
+
+    def recognition(self) -> Recognition | None:
+        """For a table of states that can be rounded."""
+        encoder = self.setup.encoder
+        if self.problem.domain.codec.is_discrete or not isinstance(encoder, OneHotEncoder) or not len(encoder.index):
+            return None
+        if self._recognition is None or self._recognition[0] != self.n_samples:
+            self._recognition = self.n_samples, Recognition(self.problem, encoder.index.rows(), self._has_data_set)
+        return self._recognition[1]
+
+    def recognise(self, rows: np.ndarray) -> np.ndarray:
+        return rows if (recognition := self.recognition()) is None else recognition(rows)
+
     def update(self, transitions: Transitions) -> None:
+        if not self._searches and self._frontier is not None:
+            self._frontier.add(transitions)
+        if self._has_data_set and not self._reads_data_set and (recognition := self.recognition()) is not None:
+            recognition.check(transitions.states)
         transitions = self._without_clock_endings(transitions)
         try:
             self._commit([self.experience.encode(transitions)])
@@ -76,6 +125,33 @@ class LinearModel(ValueModel):
             raise
         self._check_rewards(transitions)
         self._check_features(transitions)
+        if self.rewards.needs_psi and self.problem.region.varies and not self.is_nonlinear:
+            self._test_linearity(transitions)
+
+    def _test_linearity(self, transitions: Transitions) -> None:
+        """On the first steps, each time that they have doubled."""
+        before = sum(len(batch.steps) for batch in self._tested)
+        if self.n_samples - len(transitions.steps) >= MOST_TESTED or self.setup.psi.block_size > MOST_TESTED / 8:
+            self._tested = []
+            return
+        self._tested.append(transitions.select(slice(MOST_TESTED - before)))
+        self._tested = [steps := Transitions.join(self._tested)]
+        if len(steps.steps).bit_length() > max(7, before.bit_length()):
+            self.is_nonlinear = self._shows_nonlinear_reward(steps)
+        if self.is_nonlinear and not self.problem.may_learn_features:
+            self.problem.reporter.warn(
+                "linearity",
+                "The reward that is paid cannot be linear in these features of the task, so the plans are for another "
+                "reward. Pass task_features= or joint_features= in which it is linear, or use UCBlvdGPI with its "
+                "default features, which learns any reward.",
+            )
+
+    def _shows_nonlinear_reward(self, steps: Transitions) -> bool:
+        setup, domain = self.setup, self.problem.domain
+        psi = setup.psi(steps.states, setup.encoder(steps.states), domain.tensor(steps.tasks).unsqueeze(1))
+        blocks, x = (each.cpu().numpy() for each in psi.taken(domain.indices(steps.actions)))
+        places = steps.tasks if setup.is_one_hot else np.hstack([steps.tasks, steps.states])
+        return is_nonlinear(blocks * setup.n_groups + steps.steps % setup.n_groups, x, places, steps.rewards)
 
     def _without_clock_endings(self, transitions: Transitions) -> Transitions:
         """Some environments report their time limit as a termination. Pooled with the other steps, that would look
@@ -116,6 +192,7 @@ class LinearModel(ValueModel):
 
     def prepare(self) -> None:
         """While the feature map adapts, refit it to the states seen, and learn them again."""
+        self._reads_data_set = False
         if not self._is_calibrating or not self._early:
             return
         encoder, transitions = self.setup.encoder, Transitions.join(self._early)
@@ -149,7 +226,7 @@ class LinearModel(ValueModel):
 
         def theorems_radius() -> float:
             d, d_joint, n_steps = setup.encoder.dimension, setup.psi.dimension, settings.lifetime_steps or total_steps
-            sizes = Sizes(d, d_joint, settings.horizon, n_steps, setup.ridge, settings.delta)
+            sizes = Sizes(d, d_joint, self.problem.horizon, n_steps, setup.ridge, settings.delta)
             return self.planner.theory_radius(sizes, self.rewards.needs_psi)
 
         rule = setup.rule.with_theorem(theorems_radius)
@@ -175,6 +252,11 @@ class LinearModel(ValueModel):
     def state_dict(self) -> dict[str, Any]:
         return {
             **super().state_dict(),
+            "frontier": self._frontier and self._frontier.state_dict(),
+            "searches": self._searches,
+            "tested": Transitions.state_dict(self._tested),
+            "is_nonlinear": self.is_nonlinear,
+            "has_data_set": self._has_data_set,
             "is_calibrating": self._is_calibrating,
             "longest_episode": self._longest_episode,
             "has_truncated": self._has_truncated,
@@ -186,7 +268,14 @@ class LinearModel(ValueModel):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.setup.encoder.load_state_dict(state.get("encoder", {}))
         super().load_state_dict(state)
-        self.experience.load_state_dict(state["experience"])
+        if "experience" in state:
+            self.experience.load_state_dict(state["experience"])
+        if self._frontier is not None and "frontier" in state:
+            self._frontier.load_state_dict(state["frontier"])
+        else:
+            self._frontier = None
+        self._tested, self.is_nonlinear = Transitions.from_state_dict(state.get("tested")), bool(state["is_nonlinear"])
+        self._searches, self._has_data_set = bool(state["searches"]), bool(state["has_data_set"])
         self._has_truncated, self._is_calibrating = bool(state["has_truncated"]), bool(state["is_calibrating"])
         self._longest_episode = int(state["longest_episode"])
         self._early = Transitions.from_state_dict(state.get("early"))

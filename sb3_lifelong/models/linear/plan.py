@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch as th
 
 from sb3_lifelong.equations import masked, positive_part
-from sb3_lifelong.models.base import FIRST_STEPS, Plan, Scores
+from sb3_lifelong.models.base import Plan
 from sb3_lifelong.models.linear.fit import Fit
 from sb3_lifelong.models.linear.parameters import SHALLOWEST_CUT, Parameters
 from sb3_lifelong.models.linear.planner import Planner
 from sb3_lifelong.models.linear.terms import PESSIMISTIC, QTerms
 from sb3_lifelong.models.transitions import ObservationBatch
+
+FIRST_STEPS = 400
+"""In these, even more samples of the same pairs are news, and the bonus alone decides what to try."""
 
 _BACKUPS_PER_STEP = 2500  # of one pair at one step, that a step in the environment pays for
 _CHEAP, _SHORT = 8, 128  # steps: that pay for a call, and that an episode may have to wait for one
@@ -23,8 +26,25 @@ _NOISE_GROWTH = 0.05
 _NOVEL = 0.5  # the novelty above which a pair counts as untried
 
 
+class Scores(NamedTuple):
+    """What a plan says of a batch, each ``[B, A]``.
+
+    :param penalties: what each try takes off a pair that the plan has no data on; None if there is no such pair
+    :param growth: the most that playing a pair adds to the model's information, if that is known
+    """
+
+    q: np.ndarray
+    penalties: np.ndarray | None = None
+    growth: np.ndarray | None = None
+
+
 class LinearPlan(Plan):
-    """Observations and values are arrays on the host, where the environment is."""
+    """It never changes. Observations and values are arrays on the host, where the environment is."""
+
+    exploring_budget = math.inf
+    """The growth of information after which its bonus is out of date, and it is better played greedily."""
+    is_costly: bool
+    """Whether it is too large, or its episodes too long, to be made again after every untried pair."""
 
     def __init__(self, planner: Planner, parameters: Parameters) -> None:
         self.planner, self.parameters, self.setup = planner, parameters, planner.setup

@@ -29,7 +29,7 @@ class LinearSetup:
         self.is_finite = self.is_one_hot or domain.codec.is_discrete
         self.rule = self._rule()
         stationary = self.rule.is_practical if settings.stationary is None else settings.stationary
-        self.n_groups, defaults = 1 if stationary else settings.horizon, self.rule.defaults
+        self.n_groups, defaults = 1 if stationary else problem.horizon, self.rule.defaults
         self.require_gram(self.encoder.n_blocks, self.encoder.block_size)
         self.psi = problem.task_map.joint_map(self.encoder)
         self.affine_weights = TaskWeights(domain.tensor(np.eye(problem.task_size)))
@@ -43,7 +43,7 @@ class LinearSetup:
 
     def _rule(self) -> Rule:
         settings = self.problem.settings
-        horizon, gamma, beta = settings.horizon, settings.gamma, settings.beta
+        horizon, gamma, beta = self.problem.horizon, settings.gamma, settings.beta
         if beta == "auto":
             other = practical.FINITE_STATES if self.problem.domain.codec.is_discrete else practical.CONTINUOUS_STATES
             defaults = practical.ONE_HOT if self.is_one_hot else other

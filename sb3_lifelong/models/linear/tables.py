@@ -7,9 +7,8 @@ import torch as th
 
 from sb3_lifelong.equations import positive_part
 from sb3_lifelong.features.encoders import OneHotEncoder
-from sb3_lifelong.models.base import Scores
 from sb3_lifelong.models.linear.parameters import Parameters
-from sb3_lifelong.models.linear.plan import LinearPlan
+from sb3_lifelong.models.linear.plan import LinearPlan, Scores
 from sb3_lifelong.models.linear.planner import Planner
 from sb3_lifelong.models.linear.terms import QTerms
 from sb3_lifelong.models.transitions import ObservationBatch

@@ -6,28 +6,39 @@ from typing import Any
 
 import numpy as np
 
-from sb3_lifelong.agent.choice import best_actions
-from sb3_lifelong.agent.detours import Detours
-from sb3_lifelong.agent.frontier import Frontier
-from sb3_lifelong.agent.retries import Retries
-from sb3_lifelong.models.base import FIRST_STEPS, Plan, Scores
+from sb3_lifelong.models.base import Actor
+from sb3_lifelong.models.linear.acting.choice import best_actions
+from sb3_lifelong.models.linear.acting.frontier import Frontier
+from sb3_lifelong.models.linear.acting.retries import Retries
+from sb3_lifelong.models.linear.acting.search import FrontierSearch
+from sb3_lifelong.models.linear.plan import FIRST_STEPS, LinearPlan, Scores
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import ObservationBatch
 
 
-class Actor:
+class LinearActor(Actor):
     """Between planning calls the bonus is frozen, and an untried action would look best for a whole episode. So the
     actor counts the visits to such pairs, and takes the plan's penalty off for each. And a bonus for noise would pay
-    for the same pairs until the next call, so once the plan's budget for that is spent, it is played for return."""
+    for the same pairs until the next call, so once the plan's budget for that is spent, it is played greedily."""
 
-    def __init__(self, plan: Plan, problem: Problem, frontier: Frontier | None, n_samples: int = 0) -> None:
+    plan: LinearPlan
+
+    def __init__(self, plan: LinearPlan, problem: Problem, frontier: Frontier | None, n_samples: int = 0) -> None:
         self.plan, self._codec = plan, problem.domain.codec
-        self._detours = Detours(plan, frontier, problem.horizon) if frontier and plan.is_costly else None
+        self._detours = FrontierSearch(plan, frontier, problem.horizon) if frontier and plan.is_costly else None
         self._retries = Retries(is_on=plan.is_noisy and n_samples > FIRST_STEPS)
-        self.growth_bound = math.inf
-        """What the pairs played since this was last set to 0 can have added to the model's information, at most."""
         self._explored = 0.0  # the growth of information since the last untried pair; infinite once the budget is spent
         self.visits: dict[bytes, np.ndarray] = {}
+
+    @property
+    def met_untried(self) -> bool:
+        return bool(self.visits)
+
+    def caught_up(self) -> None:
+        self.growth_bound = 0.0
+
+    def choose(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+        return best_actions(self.q_values(batch, explore), batch.masks)
 
     def _penalised(self, scores: Scores, rows: np.ndarray, env: int) -> np.ndarray:
         visits = self.visits.get(rows[env].tobytes())
@@ -36,7 +47,6 @@ class Actor:
         return scores.q[env] - scores.penalties[env] * visits
 
     def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
-        """``[B, A]``. This changes nothing."""
         scores = self.plan.scores(batch, explore)
         if not explore:
             return scores.q
@@ -51,7 +61,7 @@ class Actor:
     def _due_retries(self, batch: ObservationBatch, scores: Scores) -> list[tuple[int, int]]:
         return self._retries.due(batch, scores.growth) if self._retries.is_on and scores.growth is not None else []
 
-    def act(self, batch: ObservationBatch, others: Iterable["Actor"] = ()) -> np.ndarray:
+    def act(self, batch: ObservationBatch, others: Iterable["LinearActor"] = ()) -> np.ndarray:
         """Explore.
 
         :param others: the actors of other environments, which need not try the same untried pairs

@@ -1,63 +1,17 @@
-"""Regret and replanning, in TensorBoard and as arrays."""
+"""Logging each episode's regret."""
 
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import HumanOutputFormat, KVWriter, TensorBoardOutputFormat
 
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
+from sb3_lifelong.callbacks.events import EventCallback
+from sb3_lifelong.callbacks.oracles import FunctionOracle, NoOracleError, Oracle, find_oracle
 from sb3_lifelong.errors import LifelongWarning
-from sb3_lifelong.features import Learned
-from sb3_lifelong.regret import FunctionOracle, NoOracleError, Oracle, find_oracle
-
-__all__ = ["RegretCallback", "ReplanningCallback"]
-
-
-class _EventCallback(BaseCallback):
-    """Keeps a history of events, and logs each at its own timestep."""
-
-    _columns: tuple[str, ...]
-
-    def __init__(self, verbose: int = 0) -> None:
-        super().__init__(verbose)
-        self._history: dict[str, list[float]] = {name: [] for name in self._columns}
-
-    @property
-    def history(self) -> dict[str, np.ndarray]:
-        """One array per column, with one entry per event."""
-        return {name: np.array(values) for name, values in self._history.items()}
-
-    def _keep(self, **row: float) -> None:
-        for name, values in self._history.items():
-            values.append(row[name])
-
-    def _log(self, values: dict[str, float], timestep: int) -> None:
-        """The logger keeps one value per key between dumps, and each dump prints a table. So events go straight to the
-        files, and the console shows the latest at its next dump."""
-        row = {**values, "time/total_timesteps": timestep}
-        excluded: dict[str, tuple[str, ...]] = {
-            **dict.fromkeys(values, ("",)),
-            "time/total_timesteps": ("tensorboard",),
-        }
-        for output in self.logger.output_formats:
-            if isinstance(output, HumanOutputFormat):
-                for key, value in values.items():
-                    self.logger.record(key, value, exclude=("tensorboard", "csv", "json"))
-            elif type(output) is TensorBoardOutputFormat:  # its own write waits for the disk, longer than an episode
-                for key, value in values.items():
-                    output.writer.add_scalar(key, value, timestep)
-            elif isinstance(output, KVWriter):
-                output.write(dict(row), dict(excluded), timestep)
-
-    def _on_training_end(self) -> None:
-        for output in self.logger.output_formats:
-            if isinstance(output, TensorBoardOutputFormat):
-                output.writer.flush()
 
 
 @dataclass
@@ -68,12 +22,14 @@ class _Episode:
     policy: np.ndarray | None = None
     total_reward: float = 0.0
     length: int = 0
+    played: list[tuple[int, int, int]] = field(default_factory=list)  # each step, state and action
 
 
-class RegretCallback(_EventCallback):
+class RegretCallback(EventCallback):
     """Logs ``regret/episode`` and ``regret/cumulative``, for our algorithms and for SB3's own.
 
-    Regret is undiscounted. It is exact, ``V* − V^π``, where the environment has a model. Where only the optimum is
+    Regret is undiscounted. Where the environment has a model it is ``V* − V^π``, or for a learner that explores as it
+    goes, the sum of what each action lost, which has the same mean. Where only the optimum is
     known (a trusted Pareto front, a toy-text table, or ``optimal_value``) it is that optimum minus the return. With no
     oracle, or through a wrapper that may change the optimum, the callback warns once,
     and logs no regret.
@@ -162,10 +118,9 @@ class RegretCallback(_EventCallback):
                 self._oracle = None
                 self._warn("saw a reward that is not in the environment's table")
             if self._oracle is not None and episode.length == 0:
-                episode.policy = self._oracle.policy(episode.observation)
-            if episode.policy is not None and episode.policy.ndim == 2:
-                # A learner may change its mind within an episode. What it did is what is scored.
-                episode.policy[self._states["step"][env], self._states["state"][env]] = self.locals["actions"][env]
+                episode.policy = self._oracle.policy(env, episode.observation)
+            if episode.policy is not None:
+                episode.played.append((self._states["step"][env], self._states["state"][env], self.locals["actions"][env]))
             episode.total_reward += reward
             episode.length += 1
             if done:
@@ -181,7 +136,7 @@ class RegretCallback(_EventCallback):
         if self._oracle is not None and episode.optimum is not None:
             policy = episode.policy
             earned = (
-                episode.total_reward if policy is None else self._oracle.policy_value(env, episode.observation, policy)
+                episode.total_reward if policy is None else self._oracle.policy_value(env, episode.observation, policy, episode.played)
             )
             regret = episode.optimum - earned
             self._total = cumulative = vars(self.model)["_cumulative_regret"][self._kind] = self._total + regret
@@ -189,53 +144,3 @@ class RegretCallback(_EventCallback):
         self._keep(
             timestep=self.num_timesteps, regret=regret, cumulative=cumulative, **{"return": episode.total_reward}
         )
-
-
-class ReplanningCallback(_EventCallback):
-    """Logs every planning call under ``planning/``, at the timestep when it was made.
-
-    ``history`` has ``timestep``, ``episode`` and each logged quantity. It is NaN on the calls that a quantity does
-    not apply to. With an algorithm that does not plan, it stays empty.
-    """
-
-    _columns = (
-        "timestep",
-        "episode",
-        "calls",
-        "bound",
-        "seconds",
-        "tasks_solved",
-        "log_det_growth",
-        "residual",
-        "converged",
-        "completeness_gap",
-        "check_seconds",
-        "anchors",
-        "learned_features",
-        "discount",
-        "loss",
-        "bonus",
-    )
-
-    def _on_step(self) -> bool:
-        for event in self.locals.get("planning_events", ()):
-            report, timestep = event.report, self.num_timesteps - self.training_env.num_envs
-            values = {
-                "calls": event.calls,
-                "bound": self.locals["self"].policy.learner.call_bound(event.episode),
-                "seconds": event.seconds,
-                "tasks_solved": report.tasks_solved,
-                "log_det_growth": event.log_det_growth,
-                "residual": report.residual,
-                "converged": int(report.converged),
-                "completeness_gap": math.nan if report.completeness_gap is None else report.completeness_gap,
-                "check_seconds": math.nan if report.completeness_gap is None else report.check_seconds,
-                "anchors": report.anchors,
-                "learned_features": int(isinstance(self.locals["self"].features, Learned)),
-                "discount": report.discount,
-                "loss": report.loss,
-                "bonus": report.bonus,
-            }
-            self._keep(timestep=timestep, episode=event.episode, **values)
-            self._log({f"planning/{name}": value for name, value in values.items() if not math.isnan(value)}, timestep)
-        return True

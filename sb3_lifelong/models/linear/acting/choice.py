@@ -8,7 +8,7 @@ TIE = 1e-10  # values this close, relative to their size, are equal but for roun
 
 
 def best_actions(q: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
-    """The first of the best valid actions in each row, ``[B, A]``. Every action played or predicted is chosen here."""
+    """The first of the best valid actions in each row, ``[B, A]``."""
     if valid is not None:
         q = np.where(valid, q, -np.inf)
     if len(q) == 1:  # Python's arithmetic is several times quicker on so few numbers

@@ -35,11 +35,12 @@ class Oracle:
         """Asked when the episode starts, with its first observation."""
         raise NotImplementedError
 
-    def policy(self, observation: Any) -> np.ndarray | None:
+    def policy(self, env: int, observation: Any) -> np.ndarray | None:
         """The one being played, asked after the first step, when the plan is made. None if only the return can tell."""
         return None
 
-    def policy_value(self, env: int, observation: Any, policy: np.ndarray) -> float:
+    def policy_value(self, env: int, observation: Any, policy: np.ndarray, played: list[Any]) -> float:
+        """An unbiased estimate of the return, given each step, state and action that was ``played``."""
         raise NotImplementedError
 
     def explains(self, reward: float) -> bool:
@@ -81,13 +82,21 @@ class EnvironmentOracle(Oracle):
 
 
 class ExactOracle(EnvironmentOracle):
-    """An environment with an exact model: regret is ``V* − V^π``, with no noise from the episode played."""
+    """An environment with an exact model: regret is ``V* − V^π``, with no noise from the episode played.
+
+    A learner may leave ``π``. By the performance difference lemma, adding the advantage ``Q^π − V^π`` of each action
+    that it played keeps the mean right, whatever ``π`` is. So one that has no fixed policy is scored against the best.
+    """
 
     def __init__(self, env: VecEnv, model: BaseAlgorithm) -> None:
         super().__init__(env)
-        self._model = model
+        self._model, self._exact = model, env.get_attr("exact_model")
 
-    def policy(self, observation: Any) -> np.ndarray | None:
+    def policy(self, env: int, observation: Any) -> np.ndarray | None:
+        if isinstance(model := self._model, LifelongAlgorithm) and (
+            model.policy.learner.network is not None or self._env.has_attr("action_masks")
+        ):
+            return self._exact[env].optimal_q(observation["task"]).argmax(2)
         space: Any = self._env.observation_space
         n_states, horizon = int(space["state"].n), int(space["step"].n) - 1
         questions: Any = every_observation(n_states, horizon, observation["task"])
@@ -96,8 +105,13 @@ class ExactOracle(EnvironmentOracle):
         policy = _policy_being_played(self._model, questions)
         return None if policy is None else policy.reshape(horizon, n_states, *policy.shape[1:])
 
-    def policy_value(self, env: int, observation: Any, policy: np.ndarray) -> float:
-        return self._env.env_method("policy_value", policy, observation["task"], observation["state"], indices=env)[0]
+    def policy_value(self, env: int, observation: Any, policy: np.ndarray, played: list[Any]) -> float:
+        value = self._env.env_method("policy_value", policy, observation["task"], observation["state"], indices=env)[0]
+        steps, states, actions = np.array(played).T
+        if policy.ndim > 2 or (policy[steps, states] == actions).all():
+            return value
+        q = self._exact[env].policy_q(policy, observation["task"])
+        return value + float((q[steps, states, actions] - q[steps, states, policy[steps, states]]).sum())
 
 
 def _policy_being_played(model: BaseAlgorithm, observations: dict[str, np.ndarray]) -> np.ndarray | None:

@@ -1,0 +1,56 @@
+"""Logging each planning call."""
+
+import math
+
+from sb3_lifelong.callbacks.events import EventCallback
+from sb3_lifelong.features import Learned
+
+
+class ReplanningCallback(EventCallback):
+    """Logs every planning call under ``planning/``, at the timestep when it was made.
+
+    ``history`` has ``timestep``, ``episode`` and each logged quantity. It is NaN on the calls that a quantity does
+    not apply to. With an algorithm that does not plan, it stays empty.
+    """
+
+    _columns = (
+        "timestep",
+        "episode",
+        "calls",
+        "bound",
+        "seconds",
+        "tasks_solved",
+        "log_det_growth",
+        "residual",
+        "converged",
+        "completeness_gap",
+        "check_seconds",
+        "anchors",
+        "learned_features",
+        "discount",
+        "loss",
+        "bonus",
+    )
+
+    def _on_step(self) -> bool:
+        for event in self.locals.get("planning_events", ()):
+            report, timestep = event.report, self.num_timesteps - self.training_env.num_envs
+            values = {
+                "calls": event.calls,
+                "bound": self.locals["self"].policy.learner.call_bound(event.episode),
+                "seconds": event.seconds,
+                "tasks_solved": report.tasks_solved,
+                "log_det_growth": event.log_det_growth,
+                "residual": report.residual,
+                "converged": int(report.converged),
+                "completeness_gap": math.nan if report.completeness_gap is None else report.completeness_gap,
+                "check_seconds": math.nan if report.completeness_gap is None else report.check_seconds,
+                "anchors": report.anchors,
+                "learned_features": int(isinstance(self.locals["self"].features, Learned)),
+                "discount": report.discount,
+                "loss": report.loss,
+                "bonus": report.bonus,
+            }
+            self._keep(timestep=timestep, episode=event.episode, **values)
+            self._log({f"planning/{name}": value for name, value in values.items() if not math.isnan(value)}, timestep)
+        return True

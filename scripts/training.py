@@ -1,0 +1,91 @@
+"""One run of the suite, with the environments and models of ``sb3-lifelong compare``."""
+
+import time
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+
+from sb3_lifelong.cli.sweep import BASELINE_ARGUMENTS, Sweep
+from sb3_lifelong.cli.worker import Run
+from suite import Case
+
+RANDOM = "random"
+
+
+def sweep_of(case: Case, algorithm: str, steps: int) -> Sweep:
+    arguments = BASELINE_ARGUMENTS.get(algorithm, {}) | ({"gamma": case.gamma} if case.gamma < 1 else {})
+    return Sweep(case.env, timesteps=steps, horizon=case.horizon, arguments={algorithm: arguments})
+
+
+def unseen_tasks(n_objectives: int, n: int) -> np.ndarray:
+    return np.random.default_rng(5).dirichlet(np.ones(n_objectives), n)
+
+
+def has_succeeded(info: dict[str, Any]) -> float:
+    return float(info.get("is_success", info.get("success", 0)))
+
+
+def greedy_figure(model: Any, envs: list[gym.Env], case: Case) -> float:
+    """The mean return of one episode in each environment, played in one batch; with goals, the share that end in
+    success. With no model, actions are random."""
+    options: list[Any] = [None] * len(envs)
+    if envs[0].has_wrapper_attr("set_tasks"):
+        options = [{"task": task} for task in unseen_tasks(envs[0].get_wrapper_attr("n_objectives"), len(envs))]
+    playing = {env: env.reset(seed=1000 + index, options=options[index])[0] for index, env in enumerate(envs)}
+    for index, env in enumerate(envs):
+        env.action_space.seed(index)
+    total, step = 0.0, 0
+    while playing:
+        each = list(playing.values())
+        batch = {key: np.array([o[key] for o in each]) for key in each[0]} if isinstance(each[0], dict) else np.array(each)
+        if model is None:
+            actions = [env.action_space.sample() for env in playing]
+        else:
+            actions = model.predict(batch, (np.full(len(each), step),), deterministic=True)[0]
+        for env, action in zip(list(playing), actions, strict=True):
+            playing[env], reward, terminated, truncated, info = env.step(action)
+            total += has_succeeded(info) * (terminated or truncated) if case.kind == "goal" else case.gamma**step * reward
+            if terminated or truncated:
+                del playing[env]
+        step += 1
+    return float(total / len(envs))
+
+
+class Record(BaseCallback):
+    """Keeps each episode's figure, and at ``checkpoints`` the CPU seconds of training and the greedy policy's figure."""
+
+    def __init__(self, case: Case, envs: list[gym.Env], checkpoints: list[int]) -> None:
+        super().__init__()
+        self._case, self._envs, self._checkpoints = case, envs, checkpoints
+        self.curve: list[list[float]] = []
+        self.episodes: list[list[float]] = []
+        self._origin, self._total, self._weight = time.process_time(), 0.0, 1.0
+
+    def _on_step(self) -> bool:
+        self._total += self._weight * float(self.locals["rewards"][0])
+        self._weight *= self._case.gamma
+        if self.locals["dones"][0]:
+            figure = has_succeeded(self.locals["infos"][0]) if self._case.kind == "goal" else self._total
+            self.episodes.append([self.num_timesteps, figure])
+            self._total, self._weight = 0.0, 1.0
+        if self.num_timesteps in self._checkpoints:
+            paused = time.process_time()
+            self.curve.append([self.num_timesteps, paused - self._origin, greedy_figure(self.model, self._envs, self._case)])
+            self._origin += time.process_time() - paused
+        return self.num_timesteps < self._checkpoints[-1]
+
+
+def train(case: Case, run: Run, steps: int) -> dict[str, Any]:
+    sweep = sweep_of(case, run.algorithm, steps)
+    if run.algorithm == RANDOM:
+        figure = greedy_figure(None, [sweep.make_env() for _ in range(case.episodes)], case)
+        return {"curve": [[0, 0.0, figure]], "episodes": [[0, figure]]}
+    model = sweep.make_model(run.algorithm, run.seed)
+    is_ours = run.algorithm not in BASELINE_ARGUMENTS
+    envs = [sweep.make_env() if is_ours else sweep.env_for(run.algorithm) for _ in range(case.episodes)]
+    shares = (0.25, 0.5, 0.75, 1) if case.kind == "goal" else (1,)
+    record = Record(case, envs, sorted({min(steps, case.steps), *(round(share * steps) for share in shares)}))
+    model.learn(steps, record)
+    return {"curve": record.curve, "episodes": record.episodes, "calls": getattr(model, "n_planning_calls", None)}
