@@ -68,7 +68,7 @@ class Factored(ActionCodec):
 
     def allows(self, valid: np.ndarray, choices: np.ndarray) -> np.ndarray:
         """Whether each of a batch of choices is valid."""
-        return np.take_along_axis(valid, choices + self.offsets, 1).all(1)
+        return np.asarray(np.take_along_axis(valid, choices + self.offsets, 1).all(1))
 
     def with_entries(self, choice: Any, which: np.ndarray, quantiles: np.ndarray, valid: np.ndarray | None) -> Any:
         levels = choice.copy()
@@ -95,7 +95,7 @@ class Enumerated(Factored):
         return np.ravel_multi_index(tuple(levels.T), self.sizes), is_known
 
     def valid(self, masks: Any, n_states: int, name: str = "action_masks") -> np.ndarray:
-        return super().valid(masks, n_states, name)[:, self.levels + self.offsets].all(2)
+        return np.asarray(super().valid(masks, n_states, name)[:, self.levels + self.offsets].all(2))
 
     def allows(self, valid: np.ndarray, choices: np.ndarray) -> np.ndarray:
         return valid[np.arange(len(choices)), choices]
@@ -124,12 +124,13 @@ class Continuous(ActionCodec):
         self.middle, self.is_whole = self.low / 2 + self.high / 2, space.dtype.kind != "f"
 
     def decode(self, choices: np.ndarray) -> np.ndarray:
-        actions = np.minimum(np.maximum(self.middle + choices * self.half_width, self.low), self.high)
+        share = (choices.astype(np.float64) + 1) / 2  # in this form the bounds come out exactly
+        actions = np.minimum(np.maximum((1 - share) * self.low + share * self.high, self.low), self.high)
         return (actions.round() if self.is_whole else actions).astype(self.space.dtype).reshape(-1, *self.shape)
 
     def encode(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         offsets = actions.reshape(len(actions), -1).astype(np.float64) - self.middle
-        is_known = (abs(offsets) <= self.half_width * (1 + _ROUNDING) + 1e-7 * abs(self.middle)).all(1)
+        is_known = np.asarray((abs(offsets) <= self.half_width * (1 + _ROUNDING) + 1e-7 * abs(self.middle)).all(1))
         return (offsets / np.where(self.half_width, self.half_width, 1)).clip(-1, 1).astype(np.float32), is_known
 
     def valid(self, masks: Any, n_states: int, name: str = "action_masks") -> np.ndarray:

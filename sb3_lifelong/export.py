@@ -67,7 +67,11 @@ class Decoder(nn.Module):
 
     def __init__(self, codec: ActionCodec) -> None:
         super().__init__()
-        self._shape, self._is_listed, self._is_real = codec.shape, isinstance(codec, Enumerated), isinstance(codec, Continuous)
+        self._shape, self._is_listed, self._is_real = (
+            codec.shape,
+            isinstance(codec, Enumerated),
+            isinstance(codec, Continuous),
+        )
         if isinstance(codec, Continuous):
             self._dtype = th.from_numpy(np.zeros(0, codec.space.dtype)).dtype
             numbers = np.stack([codec.middle, codec.half_width, codec.low, codec.high])
@@ -109,7 +113,9 @@ class GreedyPolicy(nn.Module):
     def forward(self, observations: Any, steps: Any = None, action_masks: th.Tensor | None = None) -> th.Tensor:
         states, pieces = observations["state"] if self._has_tasks else observations, []
         for key, shape, is_whole, is_single in self._parts:
-            piece = self._unscaled(states if key is None else states[key], "state" if self._has_tasks else key, is_whole)
+            piece = self._unscaled(
+                states if key is None else states[key], "state" if self._has_tasks else key, is_whole
+            )
             if len(shape) == 3 and (given := tuple(map(int, piece.shape[-3:]))) != shape:  # its channels are elsewhere
                 piece = piece.movedim(-3, -1) if given == (shape[2], *shape[:2]) else piece.movedim(-1, -3)
             pieces.append((piece.float() if is_single else piece).reshape(-1, math.prod(shape)).to(self._dtype))
@@ -119,7 +125,9 @@ class GreedyPolicy(nn.Module):
             tasks, steps = self._unscaled(observations["task"], "task", False).double(), observations["step"]
         steps = 0 if steps is None else steps.reshape(-1).long() if isinstance(steps, th.Tensor) else steps
         valid = None if action_masks is None else action_masks != 0
-        return self.decode(self.choose(rows, tasks, (th.zeros_like(rows[:, 0], dtype=th.long) + steps) % self._horizon, valid))
+        return self.decode(
+            self.choose(rows, tasks, (th.zeros_like(rows[:, 0], dtype=th.long) + steps) % self._horizon, valid)
+        )
 
 
 def greedy_module(policy: LinearPolicy) -> nn.Module:
@@ -155,7 +163,9 @@ def _table(plan: LinearPlan) -> Table:
     problem, encoder, codec = setup.problem, setup.encoder, setup.problem.domain.codec
     is_table = isinstance(encoder, OneHotEncoder)
     # A known reward tells apart even the states that were never met.
-    rows = encoder.index.rows() if isinstance(encoder, OneHotEncoder) and problem.reward_fn is None else _every_row(codec)
+    rows = (
+        encoder.index.rows() if isinstance(encoder, OneHotEncoder) and problem.reward_fn is None else _every_row(codec)
+    )
     if rows is None and is_table:
         raise ValueError(
             "export cannot hold a reward_fn, and this table's states are too many to list its values for. Train with "

@@ -19,7 +19,6 @@ from torch import nn
 
 from sb3_lifelong.features.states import Part
 from sb3_lifelong.models.base import Plan
-from sb3_lifelong.models.learned.config import CONFIG  # EXPERIMENT
 from sb3_lifelong.models.learned.inputs import Trunk
 from sb3_lifelong.models.problem import Problem
 
@@ -196,14 +195,20 @@ class ExtractorTrunk(Trunk):
 
         are_integers = [isinstance(part.space, spaces.Box) and part.dtype.kind in "iu" for part in codec.parts]
         coded = np.flatnonzero(np.repeat(are_integers, [len(part.low) for part in codec.parts]))
-        self._coded = coded[(codec.high - codec.low)[coded] > 1].tolist() if self._is_flat and len(coded) <= _MOST_CODED_INTEGERS else []
+        self._coded = (
+            coded[(codec.high - codec.low)[coded] > 1].tolist()
+            if self._is_flat and len(coded) <= _MOST_CODED_INTEGERS
+            else []
+        )
         self._goals = (goals.desired, goals.achieved) if goals is not None and self._is_flat else None
         n_extra = len(self._coded) * _CODE_LENGTH + (self._goals[0].stop - self._goals[0].start if self._goals else 0)
         self._is_as_standardised = self._is_flat and not n_extra and all(isinstance(each, Numbers) for each in inputs)
 
         width = self.features_extractor.features_dim + n_extra + context_size
-        widths = ([128] if self.convolves else [CONFIG.width] * 2) if architecture.net_arch is None else architecture.net_arch
-        layers = create_mlp(width, 0, [*map(int, widths)], architecture.activation_fn, post_linear_modules=[nn.LayerNorm])
+        widths = ([128] if self.convolves else [128, 128]) if architecture.net_arch is None else architecture.net_arch
+        layers = create_mlp(
+            width, 0, [*map(int, widths)], architecture.activation_fn, post_linear_modules=[nn.LayerNorm]
+        )
         self.mlp, self.n_features = nn.Sequential(*layers), int(widths[-1]) if widths else width
         if any(map(nn.parameter.is_lazy, [*self.parameters(), *self.buffers()])):  # they take their sizes from an input
             rows = th.as_tensor(codec.probes(2))
@@ -225,7 +230,9 @@ class ExtractorTrunk(Trunk):
         if not self._is_flat:
             pieces = inputs.split([math.prod(shape) for shape in self._shapes], 1)
             parts = [piece.reshape(-1, *shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
-            inputs = self.features_extractor(parts[0] if self._keys is None else dict(zip(self._keys, parts, strict=True)))
+            inputs = self.features_extractor(
+                parts[0] if self._keys is None else dict(zip(self._keys, parts, strict=True))
+            )
         features = th.cat([inputs, context], 1) if context.shape[1] else inputs
         for layer in self.mlp:  # a module's call costs more than one of these layers does for one state
             features = layer.forward(features)

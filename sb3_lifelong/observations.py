@@ -30,7 +30,11 @@ def is_goal_space(space: spaces.Space) -> bool:
 
 def own_info(info: Mapping[str, Any]) -> dict[str, Any]:
     """Without what SB3 adds at an episode's end."""
-    return {key: value for key, value in info.items() if key not in ("terminal_observation", "episode", "TimeLimit.truncated")}
+    return {
+        key: value
+        for key, value in info.items()
+        if key not in ("terminal_observation", "episode", "TimeLimit.truncated")
+    }
 
 
 class ObservationReader:

@@ -67,7 +67,9 @@ class LinearPolicy(BasePolicy):
         reader = self.reader
         domain = Domain(reader.codec, self.actions.n, device)
         region = TaskRegion(reader.task_low, reader.task_high, settings.task_corners)
-        return self._algorithm.make_learner(Problem(settings, domain, region, self.actions, self.goals), seed, self._layers)
+        return self._algorithm.make_learner(
+            Problem(settings, domain, region, self.actions, self.goals), seed, self._layers
+        )
 
     @property
     def device(self) -> th.device:
@@ -213,7 +215,9 @@ class LinearPolicy(BasePolicy):
     def state_for_playing(self) -> dict[str, th.Tensor]:
         """The ``state_dict``, without the experience."""
         if isinstance(self.learner, PerTaskLearner):
-            raise ValueError("LifelongLSVI plans each task from its experience, and cannot play without it: save it all.")
+            raise ValueError(
+                "LifelongLSVI plans each task from its experience, and cannot play without it: save it all."
+            )
         return tensors.flatten(layout.without_experience(self._state()), self.device)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
@@ -227,7 +231,10 @@ class LinearPolicy(BasePolicy):
                 return th.nn.modules.module._IncompatibleKeys([], [])
         own = self.state_dict()
         self.restore({name: state_dict.get(name, value) for name, value in own.items()})
-        missing, unexpected = [name for name in own if name not in state_dict], [name for name in state_dict if name not in own]
+        missing, unexpected = (
+            [name for name in own if name not in state_dict],
+            [name for name in state_dict if name not in own],
+        )
         return th.nn.modules.module._IncompatibleKeys(missing, unexpected)
 
     def restore(

@@ -9,12 +9,13 @@ import numpy as np
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.evaluation import evaluate_policy
 from sb3_contrib.common.wrappers import ActionMasker
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.env_util import make_vec_env
 
-from benchmark_learned import CASES, N_EPISODES, Curve, first_to_reach, greedy_return
 from lifelong_envs import TaskStream
 from measuring import (
     argument_parser,
+    count,
     in_parallel,
     peak_megabytes,
     print_setup,
@@ -26,18 +27,20 @@ from measuring import (
 from peers.zoo import tuned
 from problems import Recorder
 from sb3_lifelong import UCBlvdGPI
+from suite import CASES
+from training import greedy_figure
 
 Figures = dict[str, float]
 
 
-def steps(n: int, scale: float) -> int:
-    return max(2, round(n * scale))
+def greedy_return(model: BaseAlgorithm, name: str) -> float:
+    return greedy_figure(model, [gym.make(CASES[name].env) for _ in range(CASES[name].episodes)], CASES[name])
 
 
 def one_task(seed: int, scale: float) -> Figures:
     """A fresh model, from the log of a run on deep-sea-treasure that played one task."""
     env = Recorder(mo_gymnasium.make("deep-sea-treasure-v0", max_episode_steps=25))
-    UCBlvdGPI("MlpPolicy", TaskStream(env, [[0.5, 0.5]]), seed=seed).learn(steps(5000, scale))
+    UCBlvdGPI("MlpPolicy", TaskStream(env, [[0.5, 0.5]]), seed=seed).learn(count(5000, scale))
     trial = stream("deep-sea-treasure-v0", 25)
     model = UCBlvdGPI("MlpPolicy", trial, seed=seed).learn_offline(env.log())
     return {"regret on 200 unseen tasks": unseen_losses(model, trial).mean()}
@@ -45,37 +48,37 @@ def one_task(seed: int, scale: float) -> Figures:
 
 def replay_buffer(seed: int, scale: float) -> Figures:
     """A fresh model, from the buffer of 20,000 steps of the Zoo's DQN on Acrobot."""
-    dqn, envs = tuned("DQN", "Acrobot-v1", seed)[0], [gym.make("Acrobot-v1") for _ in range(N_EPISODES)]
-    buffer, started = dqn.learn(steps(20_000, scale)).replay_buffer, time.process_time()
+    dqn = tuned("DQN", "Acrobot-v1", seed)[0]
+    buffer, started = dqn.learn(count(20_000, scale)).replay_buffer, time.process_time()
     model = UCBlvdGPI("MlpPolicy", "Acrobot-v1", seed=seed).learn_offline(buffer)
     seconds = time.process_time() - started
-    return {"DQN's return": greedy_return(dqn, envs), "our return": greedy_return(model, envs), "our seconds": seconds}
+    return {
+        "DQN's return": greedy_return(dqn, "Acrobot"),
+        "our return": greedy_return(model, "Acrobot"),
+        "our seconds": seconds,
+    }
 
 
-def warm_start(seed: int, scale: float) -> Figures:
-    """New steps to LunarLander's threshold, after a log of 20,000 steps of its heuristic with 30% random actions."""
+def heuristic_log(seed: int, scale: float) -> Figures:
+    """A fresh model, from 20,000 steps of LunarLander's heuristic with 30% random actions."""
     from gymnasium.envs.box2d.lunar_lander import heuristic
 
-    case, rng = CASES["LunarLander-v3"], np.random.default_rng(seed)
-    env = Recorder(case.make())
+    env, rng = Recorder(gym.make("LunarLander-v3")), np.random.default_rng(seed)
     observation = env.reset(seed=seed)[0]
-    for _ in range(steps(20_000, scale)):
+    for _ in range(count(20_000, scale)):
         action = int(rng.integers(4)) if rng.random() < 0.3 else heuristic(env, observation)
         observation, _, terminated, truncated, _ = env.step(action)
         observation = env.reset()[0] if terminated or truncated else observation
-    model = UCBlvdGPI("MlpPolicy", case.make(), seed=seed).learn_offline(log := env.log())
-    offline = greedy_return(model, [case.make() for _ in range(N_EPISODES)])
-    model.learn(n_steps := steps(case.steps, scale), curve := Curve(case, n_steps, 1.15, stops=True))
-    n_new, _, is_reached = first_to_reach(np.array(curve.rows), case.threshold)
+    model = UCBlvdGPI("MlpPolicy", "LunarLander-v3", seed=seed).learn_offline(log := env.log())
     logged = log["rewards"].sum() / max(1, (log["terminations"] | log["truncations"]).sum())
-    return {"the log's return": logged, "return before any step": offline, "new steps": n_new if is_reached else np.inf}
+    return {"the log's return": logged, "our return": greedy_return(model, "LunarLander")}
 
 
 def log_size(seed: int, scale: float) -> Figures:
     """Seconds and memory for 100,000 and a million transitions: copies of a random log of 20,000."""
     figures = {}
     for name in ("Taxi-v4", "CartPole-v1"):
-        log = Recorder(gym.make(name)).random_log(steps(20_000, scale))
+        log = Recorder(gym.make(name)).random_log(count(20_000, scale))
         for n_copies in (5, 50):
             data, model = (
                 {key: np.concatenate([values] * n_copies) for key, values in log.items()},
@@ -104,9 +107,9 @@ def masks(seed: int, scale: float) -> Figures:
         (MaskablePPO("MlpPolicy", taxi(), seed=seed), 20_000),
     ):
         earned = -np.inf
-        while earned < 7.5 and model.num_timesteps < steps(100_000, scale):
-            model.learn(steps(every, scale), reset_num_timesteps=False)
-            earned = evaluate_policy(model, make_vec_env(taxi, 20, seed=1000), steps(300, scale))[0]
+        while earned < 7.5 and model.num_timesteps < count(100_000, scale):
+            model.learn(count(every, scale), reset_num_timesteps=False)
+            earned = evaluate_policy(model, make_vec_env(taxi, 20, seed=1000), count(300, scale))[0]
         figures |= {
             f"{type(model).__name__}'s steps": model.num_timesteps,
             f"{type(model).__name__}'s return then": earned,
@@ -116,7 +119,7 @@ def masks(seed: int, scale: float) -> Figures:
 
 def main() -> None:
     parts: dict[str, Callable[..., Figures]] = {
-        part.__name__: part for part in (one_task, replay_buffer, warm_start, log_size, masks)
+        part.__name__: part for part in (one_task, replay_buffer, heuristic_log, log_size, masks)
     }
     parser = argument_parser(__doc__, seeds=3)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))

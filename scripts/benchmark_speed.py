@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios of two things measured side by side with the same threads. Run it on an idle machine.
+"""What tables and fixed features cost, as ratios of two things measured side by side. Run it on an idle machine.
 
 The comparison with rlberry-scool needs an environment of its own:
 
@@ -28,8 +28,9 @@ from stable_baselines3.common.callbacks import StopTrainingOnMaxEpisodes
 from stable_baselines3.common.env_util import make_vec_env
 
 from lifelong_envs import LinearMDP, NetworkInput
-from measuring import PEERS, number, peak_megabytes, print_setup, print_table, quieten, stream, with_threads
+from measuring import PEERS, count, peak_megabytes, print_setup, print_table, quieten, row, stream, with_threads
 from peers.grid import HORIZON, N_ACTIONS, N_STATES, Grid
+from problems import Laps
 from sb3_lifelong import LifelongLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import ReplanningCallback
 from sb3_lifelong.distillation.solve import distill
@@ -44,20 +45,12 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def row(name: str, first: float, second: float, unit: str) -> list[Any]:
-    return [name, f"{number(first)} / {number(second)} {unit}", first / second]
-
-
-def count(n: int, options: argparse.Namespace) -> int:
-    return max(2, round(n * options.scale))
-
-
 def stepping(options: argparse.Namespace) -> Rows:
     """Twenty stretches, with whatever planning falls in them, in turn with random actions in the same VecEnv."""
     for algorithm in (UCBlvd, UCBlvdGPI):
         for n_envs in (1, 16):
-            env, n_rounds = make_vec_env(treasure, n_envs), count(1200 // n_envs, options)
-            model, pairs = algorithm("LinearPolicy", env, seed=0).learn(count(50_000, options)), []
+            env, n_rounds = make_vec_env(treasure, n_envs), count(1200 // n_envs, options.scale)
+            model, pairs = algorithm("LinearPolicy", env, seed=0).learn(count(50_000, options.scale)), []
             for actions in np.random.default_rng(0).integers(4, size=(20, n_rounds, n_envs)):
                 learning = seconds(partial(model.learn, actions.size))
                 pairs.append([learning, seconds(partial(deque, map(env.step, actions), 0))])
@@ -67,9 +60,9 @@ def stepping(options: argparse.Namespace) -> Rows:
 
 def against_dqn(options: argparse.Namespace) -> Rows:
     ours, encoded = UCBlvdGPI("LinearPolicy", treasure(), seed=0), NetworkInput(treasure())
-    dqn, n_steps = DQN("MlpPolicy", encoded, seed=0, device="cpu"), count(24_000, options)
+    dqn, n_steps = DQN("MlpPolicy", encoded, seed=0, device="cpu"), count(24_000, options.scale)
     yield row("A whole run: DQN / UCBlvdGPI", *(seconds(partial(m.learn, n_steps)) for m in (dqn, ours)), "s")
-    unseen = [encoded.env.reset()[0] for _ in range(count(2000, options))]
+    unseen = [encoded.env.reset()[0] for _ in range(count(2000, options.scale))]
     times = [
         1e6 * np.median([seconds(partial(model.predict, each, deterministic=True)) for each in observations])
         for model, observations in ((ours, unseen), (dqn, [encoded.observation(each) for each in unseen]))
@@ -80,7 +73,7 @@ def against_dqn(options: argparse.Namespace) -> Rows:
 def against_rlberry(options: argparse.Namespace) -> Rows:
     if options.peer_python is None:
         return
-    n_episodes = count(100, options)
+    n_episodes = count(100, options.scale)
     command = [options.peer_python, "-W", "ignore", str(PEERS / "rlberry_lsvi.py"), str(n_episodes)]
     output = subprocess.run(command, env=with_threads(th.get_num_threads()), capture_output=True, text=True)
     if output.returncode:
@@ -122,7 +115,7 @@ def lifetime(algorithm: Any, n_episodes: int) -> dict[str, float]:
 
 
 def age(options: argparse.Namespace) -> Rows:
-    n_episodes = count(2000, options)
+    n_episodes = count(2000, options.scale)
     lsvi = lifetime(LifelongLSVI, 10 * n_episodes)
     for algorithm in (UCBlvd, UCBlvdGPI):
         name, young, old = algorithm.__name__, lifetime(algorithm, n_episodes), lifetime(algorithm, 10 * n_episodes)
@@ -138,13 +131,22 @@ def distillation(options: argparse.Namespace) -> Rows:
 
     for name, tightness in (("slack", 100), ("active", 0.5)):
         pairs = []
-        for seed in range(count(5, options)):
-            instance = random_instance("norm", seed, d=max(4, min(64, count(64, options))), m=8, tightness=tightness)
+        for seed in range(count(5, options.scale)):
+            instance = random_instance(
+                "norm", seed, d=max(4, min(64, count(64, options.scale))), m=8, tightness=tightness
+            )
             problem = clarabel_problem(instance)[0]
             problem.solve(solver="CLARABEL")
             ours = np.median([seconds(lambda: distill(instance.qcqp())) for _ in range(5)])  # noqa: B023
             pairs.append([problem.solver_stats.solve_time, ours])
         yield row(f"Distillation, norm bound {name}: Clarabel / ours", *1e3 * np.median(pairs, 0), "ms")
+
+
+def long_horizon(options: argparse.Namespace) -> Rows:
+    """The values of these five states rise for ever, and no episode lasts over 40 steps."""
+    models = [UCBlvdGPI("MlpPolicy", Laps(), horizon=count(n, options.scale), seed=0) for n in (108_000, 1000)]
+    times = [seconds(partial(model.learn, count(3000, options.scale))) for model in models]
+    yield row("Five states, 3,000 steps: a horizon of 108,000 / 1,000", *times, "s")
 
 
 def _taxi_megabytes(n_episodes: int) -> float:
@@ -155,7 +157,7 @@ def _taxi_megabytes(n_episodes: int) -> float:
 
 
 def taxi(options: argparse.Namespace) -> Rows:
-    program = f"import benchmark_speed; print(benchmark_speed._taxi_megabytes({count(1500, options)}))"
+    program = f"import benchmark_speed; print(benchmark_speed._taxi_megabytes({count(1500, options.scale)}))"
     used = float(subprocess.check_output([sys.executable, "-c", program], cwd=Path(__file__).parent))
     yield row("Taxi's peak memory above the imports / 200 MB", used, 200, "MB")
 
@@ -166,7 +168,7 @@ def threads(options: argparse.Namespace) -> Rows:
 
     def timed(n_threads: int, algorithm: Any, make_env: Callable[[], gym.Env], n_steps: int) -> float:
         th.set_num_threads(n_threads)
-        return seconds(partial(algorithm("LinearPolicy", make_env(), seed=0).learn, count(n_steps, options)))
+        return seconds(partial(algorithm("LinearPolicy", make_env(), seed=0).learn, count(n_steps, options.scale)))
 
     for name, *case in (
         ("UCBlvdGPI, deep-sea-treasure", UCBlvdGPI, treasure, 12_000),
@@ -179,7 +181,10 @@ def threads(options: argparse.Namespace) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (stepping, against_dqn, against_rlberry, age, distillation, taxi, threads)}
+    parts = {
+        part.__name__: part
+        for part in (stepping, against_dqn, against_rlberry, age, distillation, long_horizon, taxi, threads)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the length of every run")

@@ -49,11 +49,18 @@ def run_all(names: list[str], options: Any) -> Results:
     steps = {name: max(4, round(CASES[name].steps * options.scale)) for name in names}
     folders = {name: Folder(options.out / f"{name}_{steps[name]}") for name in names}
     wanted = [(name, Run(OURS, seed)) for seed in range(options.seeds) for name in names]
-    wanted += [(name, Run(peer, 0)) for peer in (RANDOM, *options.peers) for name in names if peer == RANDOM or suits(peer, name)]
+    wanted += [
+        (name, Run(peer, 0))
+        for peer in (RANDOM, *options.peers)
+        for name in names
+        if peer == RANDOM or suits(peer, name)
+    ]
     for name, run in wanted:
         folders[name].claim(sweep_of(CASES[name], run.algorithm, steps[name]), [run])
     constants = {pair.partition("=")[0]: float(pair.partition("=")[2]) for pair in options.set}
-    calls = [(name, run, steps[name], constants) for name, run in wanted if not (options.report or folders[name].has(run))]
+    calls = [
+        (name, run, steps[name], constants) for name, run in wanted if not (options.report or folders[name].has(run))
+    ]
     parallel = joblib.Parallel(options.jobs, batch_size=1, return_as="generator_unordered")
     for name, outcome in parallel(joblib.delayed(on_one_thread)(execute, call) for call in calls):
         folders[name].store(outcome)
@@ -79,7 +86,10 @@ def aggregate(by_environment: list[np.ndarray]) -> str:
     """The interquartile mean of all runs, with a 95% interval from resampling the environments and their seeds."""
     rng, n = np.random.default_rng(0), len(by_environment)
     draws = [
-        stats.trim_mean(np.concatenate([rng.choice(by_environment[i], len(by_environment[i])) for i in rng.integers(n, size=n)]), 0.25)
+        stats.trim_mean(
+            np.concatenate([rng.choice(by_environment[i], len(by_environment[i])) for i in rng.integers(n, size=n)]),
+            0.25,
+        )
         for _ in range(1000)
     ]
     low, high = np.quantile(draws, [0.025, 0.975])
@@ -89,34 +99,71 @@ def aggregate(by_environment: list[np.ndarray]) -> str:
 def environment_rows(results: Results) -> Iterable[list[Any]]:
     for name, by_algorithm in results.items():
         for algorithm, runs in ((algorithm, runs) for algorithm, runs in by_algorithm.items() if algorithm != RANDOM):
-            curves, (greedy, training) = np.array([run["curve"] for run in runs]), np.array([figures(run) for run in runs]).T
+            curves, (greedy, training) = (
+                np.array([run["curve"] for run in runs]),
+                np.array([figures(run) for run in runs]).T,
+            )
             by_quarter = " ".join(map(number, np.median(curves[:, :, 2], 0))) if curves.shape[1] > 1 else ""
             score, calls = np.median(scores(name, results, algorithm)[:, 0]), str(runs[0]["calls"] or "")
             seconds = np.median(curves[:, -1, 1])
-            yield [name, algorithm, curves[0, -1, 0], " ".join(map(number, greedy)), np.median(training), score, seconds, calls, by_quarter]
+            yield [
+                name,
+                algorithm,
+                curves[0, -1, 0],
+                " ".join(map(number, greedy)),
+                np.median(training),
+                score,
+                seconds,
+                calls,
+                by_quarter,
+            ]
 
 
 def summary_rows(results: Results, peers: list[str]) -> Iterable[list[Any]]:
     """Ours is given again on the environments of each peer."""
     ours = [name for name in results if OURS in results[name]]
     groups = {"all": (ours, [OURS])}
-    groups |= {kind: ([name for name in ours if CASES[name].kind == kind], [OURS]) for kind in ("discrete", "box", "goal")}
+    groups |= {
+        kind: ([name for name in ours if CASES[name].kind == kind], [OURS]) for kind in ("discrete", "box", "goal")
+    }
     groups |= {f"{peer}'s": ([name for name in ours if peer in results[name]], [OURS, peer]) for peer in peers}
     for group, (names, algorithms) in groups.items():
         for algorithm in algorithms if names else ():
             each = [scores(name, results, algorithm) for name in names]
             seconds = sum(np.median([run["curve"][-1][1] for run in results[name][algorithm]]) for name in names)
             intervals = [aggregate([seeds[:, column] for seeds in each]) for column in range(2)]
-            yield [f"{group} ({len(names)})", algorithm, *intervals, np.mean([seeds[:, 0].mean() for seeds in each]), seconds]
+            yield [
+                f"{group} ({len(names)})",
+                algorithm,
+                *intervals,
+                np.mean([seeds[:, 0].mean() for seeds in each]),
+                seconds,
+            ]
 
 
 def plot(results: Results, path: Path) -> None:
     figure, (panel,) = new_figure(1)
     figure.set_size_inches(8, 1.2 + 0.33 * len(results))
     for algorithm in (each for each in COLOURS if any(each in by_algorithm for by_algorithm in results.values())):
-        points = [(score, row) for row, name in enumerate(results) if algorithm in results[name] for score in scores(name, results, algorithm)[:, 0]]
-        panel.plot(*zip(*points, strict=True), "o" if algorithm == OURS else "x", color=COLOURS[algorithm], label=algorithm, alpha=0.8, mew=2)
-    panel.set(yticks=range(len(results)), yticklabels=list(results), xlabel="greedy score at the same steps (0 is random play)")
+        points = [
+            (score, row)
+            for row, name in enumerate(results)
+            if algorithm in results[name]
+            for score in scores(name, results, algorithm)[:, 0]
+        ]
+        panel.plot(
+            *zip(*points, strict=True),
+            "o" if algorithm == OURS else "x",
+            color=COLOURS[algorithm],
+            label=algorithm,
+            alpha=0.8,
+            mew=2,
+        )
+    panel.set(
+        yticks=range(len(results)),
+        yticklabels=list(results),
+        xlabel="greedy score at the same steps (0 is random play)",
+    )
     panel.invert_yaxis()
     figure.legend(frameon=False, loc="outside upper center", ncols=4)
     figure.savefig(path)
@@ -127,16 +174,33 @@ def main() -> None:
     parser.add_argument("--held-out", action="store_true", help="the environments that no default was chosen on")
     parser.add_argument("--only", nargs="+", choices=list(CASES), metavar="NAME")
     parser.add_argument("--kinds", nargs="+", default=["discrete", "box", "goal"], choices=["discrete", "box", "goal"])
-    parser.add_argument("--peers", nargs="*", default=[], choices=["DQN", "PPO", "SAC", "TD3"], help="each has one seed")
+    parser.add_argument(
+        "--peers", nargs="*", default=[], choices=["DQN", "PPO", "SAC", "TD3"], help="each has one seed"
+    )
     parser.add_argument("--set", nargs="+", default=[], metavar="NAME=NUMBER", help="constants of learned/config.py")
     parser.add_argument("--report", action="store_true", help="of the finished runs, with no new ones")
     options = parser.parse_args()
     print_setup()
-    names = [name for name in options.only or (HELD_OUT if options.held_out else TUNING) if CASES[name].kind in options.kinds]
+    names = [
+        name for name in options.only or (HELD_OUT if options.held_out else TUNING) if CASES[name].kind in options.kinds
+    ]
     results = run_all(names, options)
-    header = ["environment", "algorithm", "steps", "greedy, by seed", "training", "score", "seconds", "calls", "by quarter"]
+    header = [
+        "environment",
+        "algorithm",
+        "steps",
+        "greedy, by seed",
+        "training",
+        "score",
+        "seconds",
+        "calls",
+        "by quarter",
+    ]
     print_table(header, environment_rows(results))
-    print_table(["environments", "algorithm", "greedy IQM", "training IQM", "mean", "seconds"], summary_rows(results, options.peers))
+    print_table(
+        ["environments", "algorithm", "greedy IQM", "training IQM", "mean", "seconds"],
+        summary_rows(results, options.peers),
+    )
     plot(results, options.out / ("held_out.png" if options.held_out else "suite.png"))
 
 

@@ -1,45 +1,62 @@
-"""One trained model plays four tasks that it has never met, side by side, with no planning. Writes tasks.gif."""
+"""One trained hopper plays three tasks, with no planning for them. Writes gaits.gif. It needs MuJoCo, and no screen."""
 
-import os
+import argparse
 
 import mo_gymnasium
+import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from lifelong_envs import TaskStream
 from sb3_lifelong import UCBlvdGPI
 
-os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
-TREASURE_WEIGHTS, SIDE, CAPTION, HORIZON = (0.25, 0.47, 0.56, 0.9), 220, 44, 25
+TASKS = {"go fast": [0.8, 0.1, 0.1], "jump high": [0.1, 0.8, 0.1], "save energy": [0.1, 0.1, 0.8]}
+WIDTH, HEIGHT, GROUND, PIXELS_PER_METRE = 260, 240, 225, 90
+N_STEPS, STEPS_PER_FRAME = 480, 5
 
 
-def make_env(render_mode: str | None = None) -> TaskStream:
-    return TaskStream(mo_gymnasium.make("deep-sea-treasure-v0", render_mode=render_mode), horizon=HORIZON)
+def make_env() -> TaskStream:
+    return TaskStream(mo_gymnasium.make("mo-hopper-v5"))
 
 
-def panel(env: TaskStream, caption: str) -> Image.Image:
-    image = Image.new("RGB", (SIDE + 8, SIDE + CAPTION), "white")
-    image.paste(Image.fromarray(env.render()).resize((SIDE, SIDE)), (4, CAPTION))
-    ImageDraw.Draw(image).text((6, 3), caption, "black", ImageFont.load_default(15))
+def picture(env: TaskStream, caption: str) -> Image.Image:
+    """From the side, following the robot. Each limb is a capsule."""
+    image, model, data = Image.new("RGB", (WIDTH, HEIGHT), "white"), env.unwrapped.model, env.unwrapped.data
+    pen, x = ImageDraw.Draw(image), data.qpos[0]
+    pen.rectangle([6, GROUND, WIDTH - 6, GROUND + 8], "lightgrey")
+    for mark in WIDTH / 2 + PIXELS_PER_METRE * (np.arange(-1, 1.5, 0.5) - x % 0.5 + 0.25):
+        pen.line([mark, GROUND, mark, GROUND + 8], "grey", 3)
+    for limb in range(1, model.ngeom):
+        (radius, half_length, _), axis = model.geom_size[limb], data.geom_xmat[limb].reshape(3, 3)[:, 2]
+        ends = (data.geom_xpos[limb] + np.outer([-1, 1], axis) * half_length)[:, [0, 2]]
+        ends, radius = [WIDTH / 2, GROUND] + (ends - [x, 0]) * [1, -1] * PIXELS_PER_METRE, radius * PIXELS_PER_METRE
+        pen.line(ends.ravel().tolist(), "steelblue", round(2 * radius))
+        for end in ends:
+            pen.ellipse([*end - radius, *end + radius], "navy")
+    pen.text((10, 4), f"{caption}\n{x:.1f} m", "black", ImageFont.load_default(15))
     return image
 
 
-model = UCBlvdGPI("MlpPolicy", make_env(), seed=0).learn(5000)
-n_calls, films = model.n_planning_calls, []
-for weight in TREASURE_WEIGHTS:
-    env, task = make_env("rgb_array"), f"treasure {weight:.0%}, time {1 - weight:.0%}"
-    observation, is_over = env.reset(options={"task": [weight, 1 - weight]})[0], False
-    films.append([panel(env, task)])
-    while not is_over:
-        observation, _, terminated, truncated, info = env.step(int(model.predict(observation, deterministic=True)[0]))
-        found = f"\nfound {info['vector_reward'][0]:.1f} at step {observation['step']}" if terminated else ""
-        films[-1].append(panel(env, task + found))
-        is_over = terminated or truncated
+def film(model: UCBlvdGPI, name: str) -> list[Image.Image]:
+    env, frames, total = make_env(), [], np.zeros(3)
+    observation = env.reset(seed=0, options={"task": TASKS[name]})[0]
+    for step in range(N_STEPS):
+        if step % STEPS_PER_FRAME == 0:
+            frames.append(picture(env, f"{name}: {TASKS[name]}"))
+        observation, _, has_fallen, _, info = env.step(model.predict(observation, deterministic=True)[0])
+        total += info["vector_reward"]
+        if has_fallen:
+            break
+    print(f"{name}: {step + 1} steps; rewards per step for speed, height and energy: {(total / (step + 1)).round(2)}")
+    return frames
 
-frames = [Image.new("RGB", (len(films) * (SIDE + 8), SIDE + CAPTION)) for _ in range(max(map(len, films)))]
-for step, frame in enumerate(frames):
-    for column, film in enumerate(films):
-        frame.paste(film[min(step, len(film) - 1)], (column * (SIDE + 8), 0))
-frames[0].save(
-    "tasks.gif", save_all=True, append_images=frames[1:], duration=[200] * (len(frames) - 1) + [2500], loop=0
-)
-print(f"Wrote tasks.gif, with {model.n_planning_calls - n_calls} planning calls for these tasks.")
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--steps", type=int, default=100_000)
+model = UCBlvdGPI("MlpPolicy", make_env(), seed=0).learn(parser.parse_args().steps)
+n_calls, films = model.n_planning_calls, [film(model, name) for name in TASKS]
+frames = [Image.new("RGB", (len(films) * WIDTH, HEIGHT)) for _ in range(max(map(len, films)))]
+for index, frame in enumerate(frames):
+    for column, each in enumerate(films):
+        frame.paste(each[min(index, len(each) - 1)], (column * WIDTH, 0))
+frames[0].save("gaits.gif", save_all=True, append_images=frames[1:], duration=8 * STEPS_PER_FRAME, loop=0)
+print(f"Wrote gaits.gif, with {model.n_planning_calls - n_calls} planning calls for these tasks.")

@@ -90,6 +90,14 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
+def count(n: int, scale: float) -> int:
+    return max(2, round(n * scale))
+
+
+def row(name: str, first: float, second: float, unit: str) -> list[Any]:
+    return [name, f"{number(first)} / {number(second)} {unit}".strip(), first / second]
+
+
 def print_table(header: list[str], rows: Iterable[Iterable[Any]]) -> None:
     cells = [[cell if isinstance(cell, str) else number(cell) for cell in row] for row in rows]
     print(markdown(header, cells), end="\n\n", flush=True)

@@ -43,6 +43,21 @@ class Floor(gym.Env):
         return values[self._start]
 
 
+class Laps(gym.Env):
+    """Action 1 moves on round a ring of five states, and pays at the last. Action 0 goes back to the first."""
+
+    observation_space, action_space = spaces.Discrete(5), spaces.Discrete(2)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[int, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._place = self._step = 0
+        return 0, {}
+
+    def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        self._place, self._step = (self._place + 1) % 5 * int(action), self._step + 1
+        return self._place, float(self._place == 4), False, self._step == 40, {}
+
+
 class Catch(gym.Env):
     """A ball falls down one of six columns, and a paddle moves left or right to catch it, which pays 1. The paddle can
     always get there. Each frame has fresh noise, so none is seen twice."""

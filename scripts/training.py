@@ -39,14 +39,18 @@ def greedy_figure(model: Any, envs: list[gym.Env], case: Case) -> float:
     total, step = 0.0, 0
     while playing:
         each = list(playing.values())
-        batch = {key: np.array([o[key] for o in each]) for key in each[0]} if isinstance(each[0], dict) else np.array(each)
+        batch = (
+            {key: np.array([o[key] for o in each]) for key in each[0]} if isinstance(each[0], dict) else np.array(each)
+        )
         if model is None:
             actions = [env.action_space.sample() for env in playing]
         else:
             actions = model.predict(batch, (np.full(len(each), step),), deterministic=True)[0]
         for env, action in zip(list(playing), actions, strict=True):
             playing[env], reward, terminated, truncated, info = env.step(action)
-            total += has_succeeded(info) * (terminated or truncated) if case.kind == "goal" else case.gamma**step * reward
+            total += (
+                has_succeeded(info) * (terminated or truncated) if case.kind == "goal" else case.gamma**step * reward
+            )
             if terminated or truncated:
                 del playing[env]
         step += 1
@@ -54,7 +58,7 @@ def greedy_figure(model: Any, envs: list[gym.Env], case: Case) -> float:
 
 
 class Record(BaseCallback):
-    """Keeps each episode's figure, and at ``checkpoints`` the CPU seconds of training and the greedy policy's figure."""
+    """Keeps each episode's figure, and at ``checkpoints`` the CPU seconds so far and the greedy policy's figure."""
 
     def __init__(self, case: Case, envs: list[gym.Env], checkpoints: list[int]) -> None:
         super().__init__()
@@ -72,7 +76,9 @@ class Record(BaseCallback):
             self._total, self._weight = 0.0, 1.0
         if self.num_timesteps in self._checkpoints:
             paused = time.process_time()
-            self.curve.append([self.num_timesteps, paused - self._origin, greedy_figure(self.model, self._envs, self._case)])
+            self.curve.append(
+                [self.num_timesteps, paused - self._origin, greedy_figure(self.model, self._envs, self._case)]
+            )
             self._origin += time.process_time() - paused
         return self.num_timesteps < self._checkpoints[-1]
 

@@ -111,7 +111,9 @@ class TabularTaskEnv(TaskEpisodes, gym.Env):  # type: ignore[misc]
         if not 0 <= start < self.n_states:
             raise ValueError(f"The start state must be from 0 to {self.n_states - 1}, got {start}.")
         self.state = int(start)
-        return self._begin(self.state), {} if self.feedback == "scalar" else {"vector_reward": np.zeros(self.n_objectives)}
+        return self._begin(self.state), {} if self.feedback == "scalar" else {
+            "vector_reward": np.zeros(self.n_objectives)
+        }
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         index = (self._step % len(self._cumulative), self.state, int(action))

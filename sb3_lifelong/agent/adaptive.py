@@ -38,7 +38,9 @@ class AdaptiveLearner(Learner):
 
     @property
     def _doubts_reward(self) -> bool:
-        return self.problem.region.varies and not self.model.rewards.is_vector and self.model.n_samples <= 2 * MOST_TESTED
+        return (
+            self.problem.region.varies and not self.model.rewards.is_vector and self.model.n_samples <= 2 * MOST_TESTED
+        )
 
     @property
     def _may_change(self) -> bool:

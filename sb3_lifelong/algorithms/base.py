@@ -203,7 +203,9 @@ class LifelongAlgorithm(BaseAlgorithm):
         """Give it what it needs of the environment."""
         self.policy.normalise_with(self._vec_normalize_env)
         if self.env is not None and self.policy.goals is not None:
-            self.policy.goals.attach(*(environment.method(self.env, f"compute_{name}") for name in ("reward", "terminated")))
+            self.policy.goals.attach(
+                *(environment.method(self.env, f"compute_{name}") for name in ("reward", "terminated"))
+            )
 
     def _prepare_to_learn(self) -> None:
         if not self.policy.learner.has_experience:
@@ -304,7 +306,11 @@ class LifelongAlgorithm(BaseAlgorithm):
         self._note_model()
         try:
             data_set, reporter = read_data_set(data, policy.reader, policy.learner), policy.learner.problem.reporter
-            with deferring_interrupts(), data_set_progress(data_set.size, progress_bar) as bar, showing_planning(reporter, bar):
+            with (
+                deferring_interrupts(),
+                data_set_progress(data_set.size, progress_bar) as bar,
+                showing_planning(reporter, bar),
+            ):
                 policy.learner.learn_from(data_set, bar.update if bar is not None else int)
         except BaseException:
             policy.restore(before)

@@ -26,7 +26,10 @@ class Source(NamedTuple):
 
 def as_source(data: Any, actions: ActionCodec) -> Source:
     if isinstance(data, Mapping) or hasattr(data, "iloc"):
-        return Source({name: _from_cells(values) for name, values in data.items() if name != "infos"} | {"infos": data.get("infos")})
+        return Source(
+            {name: _from_cells(values) for name, values in data.items() if name != "infos"}
+            | {"infos": data.get("infos")}
+        )
     if isinstance(data, ReplayBuffer):
         return _from_replay_buffer(data, actions)
     if hasattr(data, "iterate_episodes"):
@@ -45,7 +48,11 @@ def _from_cells(values: Any) -> Any:
         values = values.to_numpy()
     if isinstance(values, np.ndarray) and values.dtype == object:
         values = values.tolist()
-    if isinstance(values, list) and values and all(isinstance(cell, Mapping) and cell.keys() == values[0].keys() for cell in values):
+    if (
+        isinstance(values, list)
+        and values
+        and all(isinstance(cell, Mapping) and cell.keys() == values[0].keys() for cell in values)
+    ):
         return {key: [cell[key] for cell in values] for key in values[0]}
     return values
 
@@ -68,13 +75,19 @@ def _from_replay_buffer(buffer: ReplayBuffer, codec: ActionCodec) -> Source:
     def rows(array: np.ndarray, shift: int = 0) -> np.ndarray:
         if buffer.n_envs == 1 and not buffer.full:
             return array[shift : shift + len(order), 0]  # with no copy
-        return array[np.tile((order + shift) % buffer.buffer_size, buffer.n_envs), np.arange(buffer.n_envs).repeat(len(order))]
+        return array[
+            np.tile((order + shift) % buffer.buffer_size, buffer.n_envs), np.arange(buffer.n_envs).repeat(len(order))
+        ]
 
     dones, timeouts, actions = rows(buffer.dones) != 0, rows(buffer.timeouts) != 0, rows(buffer.actions)
     truncations = dones & timeouts
     if len(order):
         truncations[len(order) - 1 :: len(order)] = True
-    if isinstance(codec, Continuous) and actions.shape[1] == codec.n_entries and abs(actions).max(initial=0) <= 1 + 1e-5:
+    if (
+        isinstance(codec, Continuous)
+        and actions.shape[1] == codec.n_entries
+        and abs(actions).max(initial=0) <= 1 + 1e-5
+    ):
         actions = codec.decode(actions)  # SB3's algorithms store them scaled to [-1, 1]
     elif not isinstance(buffer.action_space, spaces.Discrete):
         actions = actions.reshape(-1, *buffer.action_space.shape or ())
@@ -129,13 +142,17 @@ def _from_minari(dataset: Any, codec: ActionCodec) -> Source:
         raise ValueError(
             "Only some episodes have a vector_reward in their infos. Keep those, with dataset.filter_episodes."
         )
-    masks = next((fields["action_masks"] for fields in episodes if "action_masks" in fields), None)
-    for fields in (fields for fields in episodes if masks is not None and "action_masks" not in fields):
-        fields["action_masks"] = fields["next_action_masks"] = np.zeros((len(fields["rewards"]), *masks.shape[1:]), bool)
+    example: Any = next((fields["action_masks"] for fields in episodes if "action_masks" in fields), None)
+    for fields in (fields for fields in episodes if example is not None and "action_masks" not in fields):
+        fields["action_masks"] = fields["next_action_masks"] = np.zeros(
+            (len(fields["rewards"]), *example.shape[1:]), bool
+        )
     return Source(_each(lambda *arrays: np.concatenate(arrays), *episodes), may_lack_masks=True)
 
 
 def _at(infos: Mapping[str, Any], index: int) -> dict[str, Any]:
     """One step's info, counted from the end. An entry that some steps lack is left out of the earlier ones."""
     nested = {key: _at(column, index) for key, column in infos.items() if isinstance(column, Mapping)}
-    return nested | {key: each[index] for key, each in infos.items() if key not in nested and np.ndim(each) and len(each) >= -index}
+    return nested | {
+        key: each[index] for key, each in infos.items() if key not in nested and np.ndim(each) and len(each) >= -index
+    }

@@ -124,7 +124,8 @@ def has_goals(env: VecEnv) -> bool:
         return True
     warnings.warn(
         "The observations have goals, but the environment has no compute_reward, or its two goals differ in shape. So "
-        "each step teaches only its own goal, which is far slower. Add compute_reward(achieved_goal, desired_goal, info).",
+        "each step teaches only its own goal, which is far slower. Add "
+        "compute_reward(achieved_goal, desired_goal, info).",
         LifelongWarning,
         stacklevel=3,
     )

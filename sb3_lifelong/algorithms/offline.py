@@ -46,7 +46,10 @@ def read_data_set(data: Any, reader: ObservationReader, learner: Learner) -> Dat
         _States(name + "['state']" * has_tasks, fields[name]["state"] if has_tasks else fields[name], n, reader.codec)
         for name in ("observations", "next_observations")
     )
-    same = [(values[1:] == next_states.parts[key][:-1]).all(tuple(range(1, values.ndim))) for key, values in states.parts.items()]
+    same = [
+        (values[1:] == next_states.parts[key][:-1]).all(tuple(range(1, values.ndim)))
+        for key, values in states.parts.items()
+    ]
     follows, is_first = np.append(False, np.all(same, 0)), np.append(True, (terminated | truncated)[:-1])
     extras = observations if has_tasks else {}
     if "step" in extras:
@@ -71,10 +74,15 @@ def read_data_set(data: Any, reader: ObservationReader, learner: Learner) -> Dat
         outcome = next_states.rows(rows), terminated[rows], masks[rows], next_masks[rows], np.zeros(len(rows), np.int64)
         return Transitions(states.rows(rows), *played, *outcome, None if infos is None else infos[rows])
 
-    size, starts = max(16, min(_BATCH, _NUMBERS_IN_A_BATCH // reader.codec.size)), np.flatnonzero((steps == 0) & is_counted)
+    size, starts = (
+        max(16, min(_BATCH, _NUMBERS_IN_A_BATCH // reader.codec.size)),
+        np.flatnonzero((steps == 0) & is_counted),
+    )
     starts = starts[-_N_STARTS:] if len(starts) else kept[:1]
     batches = (batch(kept[start : start + size]) for start in range(0, len(kept), size))
-    return DataSet(len(kept), batches, ObservationBatch(states.rows(starts), tasks[starts], steps[starts]), source.is_compact)
+    return DataSet(
+        len(kept), batches, ObservationBatch(states.rows(starts), tasks[starts], steps[starts]), source.is_compact
+    )
 
 
 def _go_on_elsewhere(asked: np.ndarray, terminated: np.ndarray, states: _States, choices: np.ndarray) -> np.ndarray:

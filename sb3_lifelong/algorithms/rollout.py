@@ -132,7 +132,9 @@ class Rollout:
         choices = learner.act(now)
         actions = self._actions.decode(choices)
         try:
-            new_obs, rewards, dones, infos = self._keeper.step(self._env, actions) if self._keeper else self._env.step(actions)
+            new_obs, rewards, dones, infos = (
+                self._keeper.step(self._env, actions) if self._keeper else self._env.step(actions)
+            )
         except (TypeError, ValueError) as error:
             if any(words in str(error) for words in ("arrays can be converted", "element with a sequence")):
                 raise ValueError(VECTOR_REWARD) from error

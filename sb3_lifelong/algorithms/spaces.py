@@ -21,7 +21,9 @@ def _are_alike(first: Any, second: Any) -> bool:
     if type(first) is not type(second):
         return bool(first == second)
     if isinstance(first, spaces.Dict):
-        return set(first.spaces) == set(second.spaces) and all(_are_alike(first[key], second[key]) for key in first.spaces)
+        return set(first.spaces) == set(second.spaces) and all(
+            _are_alike(first[key], second[key]) for key in first.spaces
+        )
     if isinstance(first, spaces.Tuple):
         return len(first) == len(second) and all(map(_are_alike, first, second))
     if isinstance(first, spaces.Discrete):

@@ -53,17 +53,24 @@ class TaskEvalCallback(EventCallback):
         self.eval_env = eval_env if isinstance(eval_env, VecEnv) else DummyVecEnv([lambda: eval_env])  # type: ignore[list-item]
         self.eval_freq, self.front = eval_freq, np.zeros((0, 0))
         m = attribute(self.eval_env, "n_objectives")
-        if m is None and self.eval_env.has_attr("reward_space") and attribute(self.eval_env, "reward_space").low.size > 1:
+        if (
+            m is None
+            and self.eval_env.has_attr("reward_space")
+            and attribute(self.eval_env, "reward_space").low.size > 1
+        ):
             raise ValueError("eval_env pays a reward vector: wrap it in TaskStream, as the training environment is.")
         if tasks is None and m is not None:
             tasks = np.random.default_rng(_SEED).dirichlet(np.ones(m), _N_TASKS)
         self.tasks = None if tasks is None else _checked("tasks", tasks, 2, m)
         self.reference_point = None if reference_point is None else _checked("reference_point", reference_point, 1, m)
         if m is not None and not all(map(importlib.util.find_spec, ("moocore", "matplotlib"))):
-            raise ImportError('TaskEvalCallback needs moocore and matplotlib: pip install "sb3-lifelong[mo]".')
+            raise ImportError("TaskEvalCallback needs moocore and matplotlib: install them, or the extra [mo].")
 
     def _init_callback(self) -> None:
-        own, training = ({id(each.unwrapped) for each in getattr(env.unwrapped, "envs", [env])} for env in (self.eval_env, self.training_env))
+        own, training = (
+            {id(each.unwrapped) for each in getattr(env.unwrapped, "envs", [env])}
+            for env in (self.eval_env, self.training_env)
+        )
         if own & training:
             raise ValueError("eval_env is the training environment, whose episodes it would cut short: make another.")
 
@@ -74,10 +81,16 @@ class TaskEvalCallback(EventCallback):
         with _keeping_random_state():
             episodes = [each for first in range(0, n_tasks, n_envs) for each in self._play(first)][:n_tasks]
         returns, vectors, successes = zip(*episodes, strict=True)
-        values = {"expected_utility": float(np.mean(returns)), "hypervolume": math.nan, "success_rate": float(np.mean(successes))}
+        values = {
+            "expected_utility": float(np.mean(returns)),
+            "hypervolume": math.nan,
+            "success_rate": float(np.mean(successes)),
+        }
         if np.isfinite(front := np.array(vectors)).all():
             self.front, values["hypervolume"] = front, self._hypervolume(front)
-            self.logger.record("eval/front", Figure(self._picture(front), close=True), exclude=("stdout", "log", "json", "csv"))
+            self.logger.record(
+                "eval/front", Figure(self._picture(front), close=True), exclude=("stdout", "log", "json", "csv")
+            )
         for name, value in values.items():
             if not math.isnan(value):
                 self.logger.record(f"eval/{name}", value)
@@ -129,7 +142,8 @@ class TaskEvalCallback(EventCallback):
         figure = Figure(figsize=(5, 4), layout="constrained")
         panel = figure.subplots()
         if front.shape[1] == 2:
-            points = panel.scatter(*front.T, c=np.arange(len(front)) if self.tasks is None else self.tasks[:, 0])
+            colours = np.arange(len(front)) if self.tasks is None else self.tasks[:, 0]
+            points = panel.scatter(front[:, 0], front[:, 1], c=colours)
             figure.colorbar(points, label="episode" if self.tasks is None else "weight of objective 1")
             panel.set(xlabel="return of objective 1", ylabel="return of objective 2")
         else:
@@ -141,8 +155,15 @@ class TaskEvalCallback(EventCallback):
 
 def _checked(name: str, values: ArrayLike, n_axes: int, m: int | None) -> np.ndarray:
     array = np.array(values, np.float64, ndmin=n_axes)  # type: ignore[call-overload]
-    if array.ndim != n_axes or not array.size or array.shape[-1] != (m or array.shape[-1]) or not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, with {m or 'm'} numbers along the last of {n_axes} axes; got {values!r}.")
+    if (
+        array.ndim != n_axes
+        or not array.size
+        or array.shape[-1] != (m or array.shape[-1])
+        or not np.isfinite(array).all()
+    ):
+        raise ValueError(
+            f"{name} must be finite, with {m or 'm'} numbers along the last of {n_axes} axes; got {values!r}."
+        )
     return array
 
 

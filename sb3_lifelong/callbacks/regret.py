@@ -120,7 +120,9 @@ class RegretCallback(EventCallback):
             if self._oracle is not None and episode.length == 0:
                 episode.policy = self._oracle.policy(env, episode.observation)
             if episode.policy is not None:
-                episode.played.append((self._states["step"][env], self._states["state"][env], self.locals["actions"][env]))
+                episode.played.append(
+                    (self._states["step"][env], self._states["state"][env], self.locals["actions"][env])
+                )
             episode.total_reward += reward
             episode.length += 1
             if done:
@@ -136,7 +138,9 @@ class RegretCallback(EventCallback):
         if self._oracle is not None and episode.optimum is not None:
             policy = episode.policy
             earned = (
-                episode.total_reward if policy is None else self._oracle.policy_value(env, episode.observation, policy, episode.played)
+                episode.total_reward
+                if policy is None
+                else self._oracle.policy_value(env, episode.observation, policy, episode.played)
             )
             regret = episode.optimum - earned
             self._total = cumulative = vars(self.model)["_cumulative_regret"][self._kind] = self._total + regret

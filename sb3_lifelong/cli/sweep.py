@@ -101,7 +101,9 @@ class Sweep:
         if kind is TD3 and isinstance(env.action_space, spaces.Box):  # with its defaults it does not explore
             zeros = np.zeros(env.action_space.shape)
             arguments["action_noise"] = NormalActionNoise(zeros, zeros + 0.1)
-        return kind(env=env, seed=seed, tensorboard_log=tensorboard_log, **arguments | self.arguments.get(algorithm, {}))
+        return kind(
+            env=env, seed=seed, tensorboard_log=tensorboard_log, **arguments | self.arguments.get(algorithm, {})
+        )
 
 
 def _spec(env_id: str) -> Any:

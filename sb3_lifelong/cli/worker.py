@@ -45,7 +45,7 @@ class Outcome:
 
 
 class _TimedRegret(RegretCallback):
-    """Also notes whether each episode succeeded, and when it ended, leaving out the time that measuring regret takes."""
+    """Also notes whether each episode succeeded, and when it ended, leaving out the time taken to measure regret."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -69,7 +69,9 @@ class GoalFunctions:
     def rewards(self, reached: np.ndarray, desired: np.ndarray, infos: np.ndarray) -> np.ndarray:
         """For steps that led to the states ``reached``, had their goals been ``desired``."""
         if self._reward is None:
-            raise ValueError("Learning goals needs the environment's compute_reward: pass env= to load, or call set_env.")
+            raise ValueError(
+                "Learning goals needs the environment's compute_reward: pass env= to load, or call set_env."
+            )
         return self._reward(*self._goals(reached, desired), infos)
 
     def terminations(self, reached: np.ndarray, desired: np.ndarray, infos: np.ndarray) -> np.ndarray | None:

@@ -75,7 +75,8 @@ class Problem:
     def nonlinearity(self, rows: np.ndarray, tasks: th.Tensor, step: int, typical_reward: float = 0.0) -> float:
         """How far the known reward is from linear in the tasks ``[T, t]``; 0 if it is, but for rounding."""
         actual, basic = (
-            self.known_reward(rows, each[None], step).view(len(rows), len(each), -1) for each in (tasks, self.basic_tasks)
+            self.known_reward(rows, each[None], step).view(len(rows), len(each), -1)
+            for each in (tasks, self.basic_tasks)
         )
         error = float((self.task_weights(tasks) @ basic - actual).abs().max())
         return error * (error > 1e-4 * max(float(actual.abs().max()), typical_reward))

@@ -63,4 +63,6 @@ def savable(columns: dict[str, Any]) -> dict[str, Any]:
 
 def restored(state: dict[str, Any]) -> dict[str, Any]:
     columns = {name: values.cpu().numpy() for name, values in state.items()}
-    return {**columns, "infos": np.array(portable.from_bytes(columns["infos"]), object)} if "infos" in state else columns
+    return (
+        {**columns, "infos": np.array(portable.from_bytes(columns["infos"]), object)} if "infos" in state else columns
+    )

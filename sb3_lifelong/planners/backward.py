@@ -32,8 +32,9 @@ def backward_pass(fit: Fit, solve: Callable[[int, Step | None], Step]) -> tuple[
     """For ``h = H, ..., 1``, solve step ``h`` given step ``h + 1``. Steps are counted from 0, and the last gets None.
 
     The paper solves and keeps every step. The practical rule, where all steps are alike, may do less. It stops once it
-    is far deeper than any episode has been long, unless a table's values are still rising. And of a plan too large to
-    hold it keeps only some steps, more of them towards the end.
+    is far deeper than any episode has been long, unless a table's values are still rising. If they rise at a steady
+    rate it skips ahead, and solves only the first steps again, in which a slow gain may have overtaken a quick one. And
+    of a plan too large to hold it keeps only some steps, more of them towards the end.
 
     :return: the weights and radius of each step that is kept, and those steps
     """
@@ -46,14 +47,18 @@ def backward_pass(fit: Fit, solve: Callable[[int, Step | None], Step]) -> tuple[
     if fit.shares_steps and horizon > _MOST_KEPT_WITH_NOISE and not fit.is_noiseless():
         n_kept, most = min(n_kept, _MOST_KEPT_WITH_NOISE), min(most, _MOST_KEPT_WITH_NOISE)
     problem.require_memory(3 * n_kept * size, "The plan")  # beside it are the last plan and its tables
-    kept, checked = _Kept(solved, n_kept, most), None
-    for n_left in range(2, horizon + 1):
+    kept, checked, trend, n_left = _Kept(solved, n_kept, most), None, _Trend(), 1
+    while n_left < horizon:
+        n_left += 1
         problem.reporter.progress(n_left / max(depth, n_left))
         kept.add(n_left, solved := solve(horizon - n_left, solved))
         if depth < horizon and (depth - n_left) % _CHECK_EVERY == 0:
             earlier, checked = checked, solved.next_values()
             if n_left >= depth and not (fit.setup.is_one_hot and _are_rising(earlier, checked, horizon - n_left)):
                 break
+        if depth <= n_left < horizon - 2 * depth:
+            solved, n_skipped = trend.skip(solved, horizon - depth - n_left)
+            n_left += n_skipped
     weights, radii, depths = kept.deepest_first()
     return weights, radii, [horizon - n_left for n_left in depths]
 
@@ -81,6 +86,39 @@ class _Kept:
         places, radii = map(list, zip(*reversed(self._steps.values()), strict=True))
         is_in_order = places == list(range(len(self._block)))
         return self._block if is_in_order else self._block[places], radii, list(reversed(self._steps))
+
+
+class _Trend:
+    """Notices when the weights grow by the same amount in every period of some steps, as they do once the best policy
+    has settled into a cycle or a stationary distribution."""
+
+    def __init__(self) -> None:
+        self._sums: list[float] = []  # a weighted sum of each step's weights
+        self._start: Step | None = None  # of the period whose growth is being measured
+        self._period = self._n_measured = 0
+
+    def skip(self, step: Step, most: int) -> tuple[Step, int]:
+        """Given each step in turn, returns the one that is up to ``most`` deeper, and how much deeper it is."""
+        if self._start is None:
+            weights = step.weights.flatten()
+            self._sums.append(float(weights @ th.arange(len(weights)).to(weights).cos()))
+            if len(self._sums) == 2 * _CHECK_EVERY:
+                self._period, self._n_measured, self._sums = _period(np.diff(self._sums)), 0, []
+                self._start = step._replace(weights=step.weights.clone()) if self._period else None
+            return step, 0
+        self._n_measured += 1
+        if self._n_measured < self._period:
+            return step, 0
+        start, self._start, n_periods = self._start, None, most // self._period
+        weights = step.weights + n_periods * (step.weights - start.weights)
+        radius = max(0.0, step.radius + n_periods * (step.radius - start.radius))
+        return step._replace(weights=weights, radius=radius), n_periods * self._period
+
+
+def _period(rises: np.ndarray) -> int:
+    """The shortest after which they repeat, or 0."""
+    periods, tolerance = range(1, len(rises) // 2), 1e-6 * abs(rises).max()
+    return next((period for period in periods if abs(rises[period:] - rises[:-period]).max() <= tolerance), 0)
 
 
 def _most_redundant(depths: list[int]) -> int:

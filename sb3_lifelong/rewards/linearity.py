@@ -29,5 +29,7 @@ def is_nonlinear(groups: np.ndarray, features: np.ndarray, places: np.ndarray, r
         pairs = np.unique(np.sort([np.arange(len(rows)), distances.argmin(1)], 0), axis=1)
         products.append(residuals[pairs[0]] * residuals[pairs[1]] * np.isfinite(distances[pairs[0], pairs[1]]))
     shared = np.concatenate(products)
-    matters = len(shared) >= _FEWEST_PAIRS and shared.mean() > _SHARE_THAT_MATTERS * max(rewards.var(), 1e-8 * np.square(rewards).mean())
+    matters = len(shared) >= _FEWEST_PAIRS and shared.mean() > _SHARE_THAT_MATTERS * max(
+        rewards.var(), 1e-8 * np.square(rewards).mean()
+    )
     return bool(matters and shared.sum() > _LEAST_EVIDENCE * np.sqrt(np.square(shared).sum()))

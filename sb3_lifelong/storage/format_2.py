@@ -47,7 +47,9 @@ def _input(codec: StateCodec, part: Part, layers: Layers) -> Input:
     is_last = len(part.shape) == 3 and part.shape[2] < min(part.shape[0], part.shape[1] + 1)
     shape = (part.shape[-1], *part.shape[:2]) if is_last else part.shape
     shape = (math.prod(shape[:-2]), *shape[-2:])
-    return Numbers(part, columns, spaces.Box(0, 255, shape, np.uint8) if divisor else unbounded(shape), divisor, is_last)
+    return Numbers(
+        part, columns, spaces.Box(0, 255, shape, np.uint8) if divisor else unbounded(shape), divisor, is_last
+    )
 
 
 class _Trunk(nn.Module):
@@ -77,10 +79,14 @@ class _Trunk(nn.Module):
         """The inputs and the features."""
         pieces = [each(rows, standardised) for each in self.inputs]
         parts = [piece.reshape(-1, *shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
-        features = self.features_extractor(parts[0] if self._keys is None else dict(zip(self._keys, parts, strict=True)))
+        features = self.features_extractor(
+            parts[0] if self._keys is None else dict(zip(self._keys, parts, strict=True))
+        )
         codes = rows[:, :0].float()
         if self._coded:
-            codes = (rows[:, self._coded].long().remainder(16).unsqueeze(2) == th.arange(16, device=rows.device)).float()
+            codes = (
+                rows[:, self._coded].long().remainder(16).unsqueeze(2) == th.arange(16, device=rows.device)
+            ).float()
         return th.cat([*pieces, codes.flatten(1)], 1), self.mlp(th.cat([features, codes.flatten(1), time], 1))
 
 
@@ -106,7 +112,9 @@ class Library(_Tensors):
         scaled = th.where(units.is_sharp, 2 * (size + (size * size + 1).sqrt()).log() * scaled.sign(), scaled)
         time = clock(steps, self._horizon) if self._horizon else scaled[:, :0]
         inputs, features = self.network.trunk(rows, scaled.clamp(-10, 10), time)
-        parts = self.network.head(features).view(-1, self._n_actions + 1, len(self.task_weights), len(self.network.scale))
+        parts = self.network.head(features).view(
+            -1, self._n_actions + 1, len(self.task_weights), len(self.network.scale)
+        )
         return inputs, features, (parts[:, 1:] + parts[:, :1]) * self.network.scale
 
     def supported(self, features: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
@@ -121,7 +129,9 @@ class Library(_Tensors):
 
     def _improved(self, successors: th.Tensor, weights: th.Tensor, bonus_weight: float) -> th.Tensor:
         q = (successors[:, :, :-1] * nn.functional.pad(weights, (0, 1), value=bonus_weight)[:, None, None]).sum(3)
-        distances = (weights[:, None] - weights[:, None].abs().sum(2, keepdim=True) * self.task_weights[:-1]).abs().sum(2)
+        distances = (
+            (weights[:, None] - weights[:, None].abs().sum(2, keepdim=True) * self.task_weights[:-1]).abs().sum(2)
+        )
         return (q - ((distances - distances.amin(1, keepdim=True)) * self.transfer_penalty)[:, None]).amax(2)
 
     def _without_loops(self, q: th.Tensor, features: th.Tensor, weights: th.Tensor) -> th.Tensor:

@@ -40,7 +40,9 @@ def test_a_linear_scalar_reward_keeps_its_table():
 
 
 @pytest.mark.filterwarnings("ignore:UCBlvd's completeness", "ignore:A task")
-@pytest.mark.parametrize(("kind", "is_real"), [(LifelongLSVI, False), (SharedLSVI, False), (UCBlvd, False), (UCBlvd, True)])
+@pytest.mark.parametrize(
+    ("kind", "is_real"), [(LifelongLSVI, False), (SharedLSVI, False), (UCBlvd, False), (UCBlvd, True)]
+)
 def test_the_papers_classes_say_that_a_reward_is_not_linear(kind, is_real):
     with pytest.warns(LifelongWarning, match="cannot be linear.*UCBlvdGPI"):
         kind("MultiInputPolicy", SetPoint(is_real), seed=0).learn(700)

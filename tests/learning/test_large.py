@@ -20,7 +20,7 @@ def floor(n):
 
 
 def planned_steps(model):
-    batch = model.policy.read(model._last_obs, 0)[0]
+    batch = model.policy.read(model.observation_space.sample(), 0)[0]
     return model.policy.learner.actor(batch).plan.parameters.steps
 
 
@@ -80,6 +80,19 @@ def test_a_choice_that_only_pays_after_many_steps_is_exact(algorithm):
     policy = algorithm("MlpPolicy", Annuity(), horizon=1500).learn_offline(log).policy
     for step in (0, 490, 510, 1499):
         np.testing.assert_allclose(policy.q_values(0, True, step), [10, 0.01 * (1499 - step)], rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("period", [1, 5])
+def test_a_steady_rise_is_skipped_and_stays_exact(algorithm, period):
+    """From state 0: take 500 and go, or enter a cycle that pays 0.01 a lap."""
+    env, cycle, horizon = Annuity(), list(range(1, period + 1)), 1_000_000
+    env.observation_space = spaces.Discrete(period + 1)
+    log = {"observations": [0, 0, *cycle], "actions": [0, 1, *[1] * period], "rewards": [500, *[0] * period, 0.01]}
+    log |= {"next_observations": [0, *cycle, 1], "terminations": [1, *[0] * (period + 1)]}
+    model = algorithm("MlpPolicy", env, horizon=horizon).learn_offline(log | {"truncations": [0] * (period + 2)})
+    assert len(planned_steps(model)) < 1500
+    expected = [500, 0.01 * ((horizon - 1) // period)]
+    np.testing.assert_allclose(model.policy.q_values(0, True), expected, rtol=0.011)  # gamma is 1 - 1e-8
 
 
 def test_a_slow_call_shows_in_the_progress_bar(monkeypatch):

@@ -1,6 +1,5 @@
 """Learned features: short versions of the benchmarks."""
 
-
 import numpy as np
 import pytest
 import torch as th

@@ -21,7 +21,9 @@ def test_actions_of_any_shape_and_scale_are_fine(cost):
     def best(cue):
         return low + (high - low) * np.array([[0.5 + 0.4 * cue], [0.2]])
 
-    env = Cue(spaces.Box(low, high, dtype=np.float64), lambda cue, action: -cost((action - best(cue)) / (high - low)).sum())
+    env = Cue(
+        spaces.Box(low, high, dtype=np.float64), lambda cue, action: -cost((action - best(cue)) / (high - low)).sum()
+    )
     actions = UCBlvdGPI("MlpPolicy", env, seed=0).learn(1800).predict(CUES, deterministic=True)[0]
     assert (abs(actions - [best(cue) for cue in CUES[:, 0]]) / (high - low)).mean() < 0.03
 
@@ -33,7 +35,10 @@ def test_pendulum():
 
 
 def test_the_task_changes_a_real_action():
-    model, first = UCBlvdGPI("MlpPolicy", TaskStream(Throttle(), horizon=2), seed=0).learn(1500), np.array([0.2, 0.5, 0.7])
+    model, first = (
+        UCBlvdGPI("MlpPolicy", TaskStream(Throttle(), horizon=2), seed=0).learn(1500),
+        np.array([0.2, 0.5, 0.7]),
+    )
     batch = {"state": np.zeros((3, 1), np.float32), "task": np.c_[first, 1 - first], "step": np.ones(3, int)}
     best = first / (1 - first) / 2
     np.testing.assert_allclose(model.predict(batch, deterministic=True)[0][:, 0], best, atol=0.15)
@@ -50,7 +55,10 @@ def test_far_more_combinations_than_can_be_listed(space):
 
 def test_entries_that_only_pay_together():
     """Each entry alone does best at 0."""
-    env = Cue(spaces.MultiDiscrete([3, 3]), lambda cue, action: 1.0 if (action == 2).all() else 0.3 * (action == 0).sum() - (action == 2).any())
+    env = Cue(
+        spaces.MultiDiscrete([3, 3]),
+        lambda cue, action: 1.0 if (action == 2).all() else 0.3 * (action == 0).sum() - (action == 2).any(),
+    )
     model = UCBlvdGPI("MlpPolicy", env, seed=0).learn(800)
     assert (model.predict(CUES, deterministic=True)[0] == 2).all()
 

@@ -54,7 +54,12 @@ def test_an_extractor_gets_what_dqn_gives_it(seed):
         env = make_vec_env(lambda: shown_as(space), 2)
         return VecFrameStack(env, 2) if is_stacked else env
 
-    dqn = DQN("MlpPolicy" if seed % 2 else "MultiInputPolicy", make(), buffer_size=2, policy_kwargs={**layers, "features_extractor_class": Blind})
+    dqn = DQN(
+        "MlpPolicy" if seed % 2 else "MultiInputPolicy",
+        make(),
+        buffer_size=2,
+        policy_kwargs={**layers, "features_extractor_class": Blind},
+    )
     ours = UCBlvdGPI("MlpPolicy", dqn.get_env() if is_turned else make(), policy_kwargs=layers, features=Learned(0.01))
     ours.learn(4).policy.learner.plan(0, 1)
     batch, theirs = make().reset(), dqn.policy.q_net.features_extractor
@@ -88,7 +93,10 @@ def test_large_images_go_through_sb3s_cnn_in_any_layout(shape, channels):
 
 def test_images_that_are_already_normalised():
     image, layers = spaces.Box(0, 1, (3, 40, 40)), {"normalize_images": False}
-    for space, extra in ((spaces.Dict(image=image, speed=spaces.Box(-1, 1)), {}), (image, {"features_extractor_class": NatureCNN})):
+    for space, extra in (
+        (spaces.Dict(image=image, speed=spaces.Box(-1, 1)), {}),
+        (image, {"features_extractor_class": NatureCNN}),
+    ):
         model = UCBlvdGPI("MlpPolicy", shown_as(space), policy_kwargs=layers | extra).learn(3)
         assert any(isinstance(layer, th.nn.Conv2d) for layer in model.policy.modules())
 

@@ -45,12 +45,18 @@ def test_the_exact_oracle(model, wrapper):
         return small_mdp(H=5, stationary=True, feedback="vector")
 
     env = make()
-    assert_unbiased(MODELS[model](WRAPPERS[wrapper](make)), lambda first: env.optimal_value(first["task"], first["state"]), 600)
+    assert_unbiased(
+        MODELS[model](WRAPPERS[wrapper](make)), lambda first: env.optimal_value(first["task"], first["state"]), 600
+    )
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("model", ["table", "network", "the paper"])
 def test_the_oracles_of_a_front_and_of_a_table(model, wrapper):
     front, optimum = treasure(horizon=6), table_optimum(lake(is_slippery=True).unwrapped.P, 12)[0]
-    assert_unbiased(MODELS[model](WRAPPERS[wrapper](lambda: treasure(horizon=6))), lambda first: front.optimal_value(first["task"]), 260)
+    assert_unbiased(
+        MODELS[model](WRAPPERS[wrapper](lambda: treasure(horizon=6))),
+        lambda first: front.optimal_value(first["task"]),
+        260,
+    )
     assert_unbiased(MODELS[model](WRAPPERS[wrapper](lambda: lake(is_slippery=True))), lambda first: optimum, 260)

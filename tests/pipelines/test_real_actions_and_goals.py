@@ -23,12 +23,16 @@ from sb3_lifelong.features import RandomFourier
 from sb3_lifelong.models.learned.goals import Goals
 from sb3_lifelong.models.learned.runs import Episodes
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning", "ignore::UserWarning:minari")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::FutureWarning", "ignore::DeprecationWarning", "ignore::UserWarning:minari"
+)
 
 ENVS = {
     "real": lambda: gym.make("Pendulum-v1", max_episode_steps=20),
     "real, tasks": lambda: TaskStream(Throttle(), horizon=4),
-    "factored": lambda: Cue(spaces.MultiDiscrete([[4, 5], [9, 7]], start=[[0, 1], [-3, 0]]), lambda cue, action: cue * action.sum()),
+    "factored": lambda: Cue(
+        spaces.MultiDiscrete([[4, 5], [9, 7]], start=[[0, 1], [-3, 0]]), lambda cue, action: cue * action.sum()
+    ),
     "goals": CostlyReach,
     "discrete goals": Gamble,
     "set point": lambda: SetPoint(True),
@@ -49,9 +53,14 @@ def test_a_resume_is_exact_and_an_export_is_predict(name, tmp_path):
     expected, tensors = whole.predict(batch, deterministic=True)[0], th.utils._pytree.tree_map(th.tensor, batch)
     assert all(action in whole.action_space for action in expected)
     whole.policy.save(tmp_path / "policy")
-    np.testing.assert_array_equal(LinearPolicy.load(tmp_path / "policy").predict(batch, deterministic=True)[0], expected)
+    np.testing.assert_array_equal(
+        LinearPolicy.load(tmp_path / "policy").predict(batch, deterministic=True)[0], expected
+    )
     shapes = [th.utils._pytree.tree_map(lambda _: {0: th.export.Dim("batch")}, tensors)]
-    for module in (th.jit.trace(whole.export(), (tensors,)), th.export.export(whole.export(), (tensors,), dynamic_shapes=shapes).module()):
+    for module in (
+        th.jit.trace(whole.export(), (tensors,)),
+        th.export.export(whole.export(), (tensors,), dynamic_shapes=shapes).module(),
+    ):
         np.testing.assert_allclose(module(tensors), expected, atol=1e-5)
 
 
@@ -72,30 +81,39 @@ def test_what_is_refused_names_its_remedy():
 
 
 def test_masks_on_very_many_actions():
-    env = Cue(spaces.MultiDiscrete([4] * 6), lambda cue, action: pytest.fail("masked") if (action == 3).any() else action.sum())
+    env = Cue(
+        spaces.MultiDiscrete([4] * 6),
+        lambda cue, action: pytest.fail("masked") if (action == 3).any() else action.sum(),
+    )
     env.action_masks = np.tile([True, True, True, False], 6)
     model = UCBlvdGPI("MlpPolicy", env, seed=0).learn(510)
     assert model.predict([0.0], deterministic=True, action_masks=env.action_masks)[0].tolist() == [2] * 6
 
 
 def test_a_buffer_of_sac_holds_scaled_actions():
-    env = Cue(spaces.Box(10, 30, (1,)), lambda cue, action: -float(action[0] - 24) ** 2)
+    env = Cue(spaces.Box(10, 30, (1,)), lambda cue, action: -(float(action[0] - 24) ** 2))
     buffer = SAC("MlpPolicy", env, learning_starts=10**6, buffer_size=1000, seed=0).learn(600).replay_buffer
-    assert UCBlvdGPI("MlpPolicy", env, seed=0).learn_offline(buffer).predict([0.0], deterministic=True)[0] == pytest.approx(24, abs=1)
+    assert UCBlvdGPI("MlpPolicy", env, seed=0).learn_offline(buffer).predict([0.0], deterministic=True)[
+        0
+    ] == pytest.approx(24, abs=1)
 
 
 def test_real_actions_keep_to_a_narrow_data_set():
     env, rng = Cue(spaces.Box(-1, 1, (1,)), None), np.random.default_rng(0)
     states, actions = rng.uniform(-1, 1, (1000, 1)), rng.normal(-0.5, 0.05, (1000, 1))
     data = {"observations": states, "actions": actions, "rewards": rng.normal(size=1000), "next_observations": states}
-    model = UCBlvdGPI("MlpPolicy", env, seed=0).learn_offline(data | {"terminations": np.ones(1000), "truncations": np.zeros(1000)})
+    model = UCBlvdGPI("MlpPolicy", env, seed=0).learn_offline(
+        data | {"terminations": np.ones(1000), "truncations": np.zeros(1000)}
+    )
     np.testing.assert_allclose(model.predict(states[:50], deterministic=True)[0], -0.5, atol=0.25)
 
 
 def relabelled(model):
     learned, rng = model.policy.learner.model, np.random.default_rng(0)
     episodes = Episodes(learned.buffer)
-    runs = Goals(learned.problem, episodes, rng, learned._goal_record).relabel(episodes.sample(200, rng), learned.network)
+    runs = Goals(learned.problem, episodes, rng, learned._goal_record).relabel(
+        episodes.sample(200, rng), learned.network
+    )
     rows, goals = np.flatnonzero(runs.is_played), learned.problem.goals
     is_there = (runs.states[rows + 1, goals.achieved] == runs.states[rows, goals.desired]).all(1)
     return runs, rows, is_there
@@ -138,7 +156,7 @@ def test_goals_from_a_data_set(source, tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     model = UCBlvdGPI("MultiInputPolicy", CostlyReach(), **QUICK)
     if source == "arrays":
-        with pytest.raises(ValueError, match="needs 'effort'.*infos"):
+        with pytest.raises(ValueError, match=r"needs 'effort'.*infos"):
             model.learn_offline(data := Recorder(CostlyReach()).random_log(48))
         data["infos"] = [{"effort": effort} for effort in np.square(data["actions"]).sum(1)]
     elif source == "HER":
@@ -157,7 +175,11 @@ def test_goals_from_a_data_set(source, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("words", "expected"),
-    [("Pendulum-v1 --horizon 20", "SAC"), ("Pendulum-v1 --horizon 20 --algorithms TD3", "TD3"), ("environments:Reach-v0", "late success")],
+    [
+        ("Pendulum-v1 --horizon 20", "SAC"),
+        ("Pendulum-v1 --horizon 20 --algorithms TD3", "TD3"),
+        ("environments:Reach-v0", "late success"),
+    ],
 )
 def test_compare(words, expected, tmp_path, capsys):
     assert main(["compare", *words.split(), *f"--timesteps 104 --seeds 1 --jobs 1 --out {tmp_path}".split()]) == 0
@@ -167,6 +189,6 @@ def test_compare(words, expected, tmp_path, capsys):
 @pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
 def test_the_zoo_with_goals(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert main("zoo train --env Reach-v0 -n 30 --eval-freq -1".split()) == 0
-    assert main("zoo enjoy --env Reach-v0 -n 30 --no-render".split()) == 0
+    assert main(["zoo", "train", "--env", "Reach-v0", "-n", "30", "--eval-freq", "-1"]) == 0
+    assert main(["zoo", "enjoy", "--env", "Reach-v0", "-n", "30", "--no-render"]) == 0
     assert "Success rate" in capsys.readouterr().out

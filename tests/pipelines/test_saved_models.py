@@ -61,7 +61,11 @@ def test_a_saved_policy_opens_whole_and_goes_on_learning(algorithm, version, set
     assert n_transitions(model.learn(50)) == 150
 
 
-@pytest.mark.parametrize("path", [path for name in NETWORKS for path in sorted(FOLDER.glob(f"*/UCBlvdGPI_{name}.zip"))], ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.parametrize(
+    "path",
+    [path for name in NETWORKS for path in sorted(FOLDER.glob(f"*/UCBlvdGPI_{name}.zip"))],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
 def test_a_saved_network_opens_whole_and_goes_on_learning(path, tmp_path):
     expected = json.loads(path.with_suffix(".json").read_text())
     model, batch = UCBlvdGPI.load(path, NETWORKS[path.stem.partition("_")[2]][0]()), expected["observations"]
@@ -78,7 +82,9 @@ def test_a_saved_network_opens_whole_and_goes_on_learning(path, tmp_path):
     assert {name for name, _ in model.policy.named_parameters()} <= set(model.policy.state_dict())
     assert n_transitions(model.learn(250, reset_num_timesteps=False)) == 510
     assert model.features == Learned()
-    assert model.n_planning_calls == expected["planning_calls"] + (path.stem != "UCBlvdGPI_data_set" or "2" in path.parent.name)
+    assert model.n_planning_calls == expected["planning_calls"] + (
+        path.stem != "UCBlvdGPI_data_set" or "2" in path.parent.name
+    )
 
 
 def test_an_old_models_parameters_keep_their_features_in_a_model_with_new_defaults():

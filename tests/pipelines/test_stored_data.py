@@ -33,20 +33,26 @@ def in_scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("size", [998, 1001, 1003, 5000])
 def test_a_buffer_gives_the_true_values(size, arguments, stationary):
     env = lake(desc=["SFF", "FHG"], max_episode_steps=4)
-    buffer = DQN("MlpPolicy", env, buffer_size=size, learning_starts=10**6, seed=0, **arguments).learn(1500).replay_buffer
+    buffer = (
+        DQN("MlpPolicy", env, buffer_size=size, learning_starts=10**6, seed=0, **arguments).learn(1500).replay_buffer
+    )
     model = UCBlvdGPI("MlpPolicy", env, stationary=stationary).learn_offline(buffer)
     np.testing.assert_allclose(model.policy.q_values(0, True), [1, 0, 1, 1], atol=1e-6)
     assert model.policy.q_values(0, True, step=2).max() == pytest.approx(0, abs=1e-6)
 
 
-@pytest.mark.parametrize("form", [lambda table: table, dict, lambda table: {name: table[name].to_numpy() for name in table}])
+@pytest.mark.parametrize(
+    "form", [lambda table: table, dict, lambda table: {name: table[name].to_numpy() for name in table}]
+)
 def test_pandas_columns(form):
     data = Recorder(treasure(horizon=4)).random_log(60)
     cells = {name: list(values) for name, values in data.items() if not isinstance(values, dict)}
     for name in ("observations", "next_observations"):
         cells[name] = [{key: values[row] for key, values in data[name].items()} for row in range(60)]
     table = pd.DataFrame(cells, index=np.arange(60)[::-1] + 7)
-    assert_same_parameters(*(UCBlvdGPI("MlpPolicy", treasure(horizon=4), seed=0).learn_offline(each) for each in (form(table), data)))
+    assert_same_parameters(
+        *(UCBlvdGPI("MlpPolicy", treasure(horizon=4), seed=0).learn_offline(each) for each in (form(table), data))
+    )
 
 
 def test_a_task_stream_can_be_recorded():
@@ -62,13 +68,17 @@ def test_minaris_masks_of_either_length_and_in_only_some_episodes(recorded):
     steps = {"observations": [0, 0, 1, 3], "actions": [0, 2, 1], "rewards": [-1.0] * 3}
     steps |= {"terminations": [False, False, True], "truncations": [False] * 3}
     episodes = [EpisodeBuffer(0, infos={"action_masks": masks[recorded]}, **steps), EpisodeBuffer(1, **steps)]
-    model = UCBlvdGPI("MlpPolicy", env, reward_range=(-1, 1)).learn_offline(minari.create_dataset_from_buffers("masks-v0", episodes, env=env))
+    model = UCBlvdGPI("MlpPolicy", env, reward_range=(-1, 1)).learn_offline(
+        minari.create_dataset_from_buffers("masks-v0", episodes, env=env)
+    )
     assert n_transitions(model) == 6
     assert model.policy.q_values(0)[2] == pytest.approx(-2, abs=0.01)
 
 
 def grid(scale=1 / 7):
-    return gym.wrappers.TransformObservation(lake(), lambda s: np.float32(divmod(s, 4)) * np.float32(scale), spaces.Box(0, 3, (2,)))
+    return gym.wrappers.TransformObservation(
+        lake(), lambda s: np.float32(divmod(s, 4)) * np.float32(scale), spaces.Box(0, 3, (2,))
+    )
 
 
 def test_a_table_of_real_states_under_vec_normalize():
@@ -103,6 +113,9 @@ def test_an_export_with_a_known_reward_is_predict_in_states_that_were_never_met(
         return th.nn.functional.one_hot(states[:, 0], 4).double() * tasks
 
     env = gym.wrappers.TransformObservation(lake(), lambda s: np.array([s % 4, 0]), spaces.MultiDiscrete([4, 3]))
-    model, states = UCBlvdGPI("MlpPolicy", env, reward_fn=reward_fn, seed=0).learn(100), np.indices((4, 3)).reshape(2, -1).T
+    model, states = (
+        UCBlvdGPI("MlpPolicy", env, reward_fn=reward_fn, seed=0).learn(100),
+        np.indices((4, 3)).reshape(2, -1).T,
+    )
     assert model.export()(th.tensor(states)).tolist() == model.predict(states, deterministic=True)[0].tolist()
     assert model.predict([3, 2], deterministic=True)[0] == 3

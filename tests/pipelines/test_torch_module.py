@@ -63,7 +63,10 @@ def test_it_learns_the_same_in_any_mode(mode, tmp_path):
     np.testing.assert_array_equal(q, make().learn(260).policy.q_values(STATES))
 
 
-@pytest.mark.parametrize(("kind", "make_env"), [(UCBlvdGPI, lake), (UCBlvd, treasure), (UCBlvdGPI, lambda: shown_as(spaces.Box(0, 255, (40, 40), np.uint8)))])
+@pytest.mark.parametrize(
+    ("kind", "make_env"),
+    [(UCBlvdGPI, lake), (UCBlvd, treasure), (UCBlvdGPI, lambda: shown_as(spaces.Box(0, 255, (40, 40), np.uint8)))],
+)
 def test_a_file_without_the_experience_plays_and_says_what_it_lacks(kind, make_env, tmp_path):
     is_visual = len(make_env().observation_space.shape or ()) == 2
     model = kind("MlpPolicy", make_env(), **QUICK if is_visual else {}).learn(260)
@@ -71,7 +74,9 @@ def test_a_file_without_the_experience_plays_and_says_what_it_lacks(kind, make_e
     model.save(tmp_path / "small", exclude=["experience"])
     small, batch = kind.load(tmp_path / "small", make_env()), observations(make_env())
     for deterministic in (True, False):
-        np.testing.assert_array_equal(small.policy.q_values(batch, deterministic), model.policy.q_values(batch, deterministic))
+        np.testing.assert_array_equal(
+            small.policy.q_values(batch, deterministic), model.policy.q_values(batch, deterministic)
+        )
     assert (tmp_path / "small.zip").stat().st_size < (tmp_path / "whole.zip").stat().st_size / (4 if is_visual else 1)
     with pytest.raises(ValueError, match=r"experience.*saved whole"):
         small.learn(1)
@@ -86,7 +91,10 @@ def test_a_data_sets_frames_are_never_widened_whole():
     space, n = spaces.Dict(image=spaces.Box(0, 255, (32, 32, 3), np.uint8), held=spaces.Discrete(3)), 12_000
     frames, zeros = np.random.default_rng(0).integers(0, 256, (n + 1, 32, 32, 3), np.uint8), np.zeros(n, int)
     data = dict.fromkeys(("actions", "rewards", "terminations", "truncations"), zeros)
-    data |= {"observations": {"image": frames[:-1], "held": zeros}, "next_observations": {"image": frames[1:], "held": zeros}}
+    data |= {
+        "observations": {"image": frames[:-1], "held": zeros},
+        "next_observations": {"image": frames[1:], "held": zeros},
+    }
     model = UCBlvdGPI("MlpPolicy", shown_as(space), features=Learned(0.01), policy_kwargs={"net_arch": [4]})
     tracemalloc.start()
     model.learn_offline(data)

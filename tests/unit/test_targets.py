@@ -51,7 +51,9 @@ def test_advantage_learning_widens_the_gaps_and_narrowing_undoes_it():
     np.testing.assert_allclose(targets.narrowed(q, q.max(), 0.5), [4, 6, 3], atol=1e-5)
 
 
-@pytest.mark.parametrize(("gamma", "length", "expected"), [(0.9, 1000, 0.9), (1, 10, 0.98), (1, 500, 0.99), (1, 10**6, 0.995)])
+@pytest.mark.parametrize(
+    ("gamma", "length", "expected"), [(0.9, 1000, 0.9), (1, 10, 0.98), (1, 500, 0.99), (1, 10**6, 0.995)]
+)
 def test_the_discount(gamma, length, expected):
     assert targets.discount(gamma, length) == pytest.approx(expected)
 
@@ -64,7 +66,9 @@ def test_a_ruinous_action_has_a_scale_of_its_own():
 
 
 @pytest.mark.parametrize(
-    "space", [spaces.Discrete(5, start=-1), spaces.MultiDiscrete([3, 2, 4]), spaces.MultiDiscrete([2, 3, 7, 5, 6])], ids=str
+    "space",
+    [spaces.Discrete(5, start=-1), spaces.MultiDiscrete([3, 2, 4]), spaces.MultiDiscrete([2, 3, 7, 5, 6])],
+    ids=str,
 )
 def test_a_finite_heads_best_is_the_best_of_all_valid_actions(space):
     codec, rng = action_codec(space), np.random.default_rng(0)
@@ -95,12 +99,12 @@ def test_real_actions_stay_in_their_space_and_come_back(dtype):
 
 
 def test_the_bonus_is_the_elliptical_norm():
-    states = th.randn(200, 3, generator=th.Generator().manual_seed(0))
-    bonus = EllipticalBonus(states, 2.0, seed=0)
-    phi = bonus.features(states).double().numpy()
+    states, actions = th.randn(200, 5, generator=th.Generator().manual_seed(0)).split([3, 2], 1)
+    bonus = EllipticalBonus(states, actions, 2.0, seed=0)
+    phi = bonus.features(states, actions).double().numpy()
     expected = np.sqrt((phi * np.linalg.solve(0.01 * np.eye(phi.shape[1]) + 2 * phi.T @ phi, phi.T).T).sum(1))
-    np.testing.assert_allclose(bonus(states) * bonus.mean_width, expected, rtol=1e-3)
-    assert bonus(states + 5).mean() > 5
+    np.testing.assert_allclose(bonus(states, actions) * bonus.mean_width, expected, rtol=1e-3)
+    assert bonus(states + 5, actions).mean() > 5
 
 
 @pytest.mark.parametrize("n_distinct", [3, 2000])

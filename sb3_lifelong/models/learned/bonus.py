@@ -21,7 +21,7 @@ class EllipticalBonus:
     def __init__(self, states: th.Tensor, actions: th.Tensor, weight: float, seed: int) -> None:
         draw: Any = {"generator": th.Generator().manual_seed(seed), "device": "cpu"}
         self._phases = 2 * math.pi * th.rand(CONFIG.bonus_features, **draw).to(states.device)
-        lengths = states.var(0, correction=0).sum().sqrt().clamp(min=1e-3) * CONFIG.bandwidth, actions.norm(dim=1).mean() * CONFIG.action_width
+        lengths = states.var(0, correction=0).sum().sqrt().clamp(min=1e-3), actions.norm(dim=1).mean()
         self._directions = [
             th.randn(each.shape[1], CONFIG.bonus_features, **draw).to(states.device) / length
             for each, length in zip((states, actions), lengths, strict=True)

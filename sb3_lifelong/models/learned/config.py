@@ -19,10 +19,11 @@ class Config:
     batch_size: int = 256
     learning_rate: float = 2e-3
     weight_decay: float = 0.05
+    action_ridge: float = 100.0  # in transitions, for each entry of an action
     averaging: float = 0.1  # how far the averaged network moves to the trained one, at every fourth update
     age_unit: int = 10_000  # steps
     most_age: float = 20.0
-    sweeps_power: float = 0.4  # of the age
+    sweeps_power: float = 0.4  # of the age, times the entries of an action
     rate_power: float = 0.3
     steps_per_sweep: int = 200  # of data that no earlier call has seen
     most_sweeps: int = 200
@@ -35,7 +36,7 @@ class Config:
     most_discount: float = 0.995
     longest_timed_horizon: int = 50  # up to which the network is told the step
     trace: float = 0.9
-    trace_gap: float = 2.0  # the action gap, in spreads of the values, that cuts a trace to 1/e
+    trace_gap: float = 0.5  # the action gap, in spreads of the values, that cuts a trace to 1/e
     gap_increase: float = 0.5  # advantage learning's alpha
     component_weight: float = 0.2  # of the loss on every component, beside that on the task's own value
 
@@ -53,41 +54,21 @@ class Config:
     bonus_features: int = 160
     bonus_ridge: float = 0.01
     bonus_discount: float = 0.93
-    bonus_weight: float = 0.02  # beside the task's value, each in its own spread
+    bonus_weight: float = 0.2  # beside the task's value, each in its own spread
     bonus_loss_weight: float = 0.3
     bonus_share: float = 0.3  # of the steps, in which the bonus alone is sought
-    stretch: int = 40  # the mean length of those stretches
+    stretch: int = 40  # the mean length of those stretches, and the longest hold of a random action
     random_share: float = 0.1
     action_noise: float = 0.2  # on real actions, which lie in [-1, 1]
+    escape_rate: float = 1.0  # of a random action after one that changed nothing
+    block: int = 512  # steps
+    greedy_share: float = 0.7  # of the blocks, in the end, in which only the noise and the escapes are left
     fading_from: int = 4000  # steps
 
     # Data sets.
     imitation_weight: float = 0.1  # of the loss for telling which actions were played
     prior_weight: float = 0.15  # in spreads of the values, for each unit of an action's log-probability
     least_support: float = 0.05  # the least probability, over the likeliest action's, of one that is played
-
-    # EXPERIMENT
-    double: bool = False
-    loops: bool = True
-    dim_power: float = 0.5
-    by_distance: float = 0.0
-    local: float = 0.0
-    noise_corr: float = 0.0
-    zipf: float = 2.0
-    share_power: float = 0.5
-    random_power: float = 0.25
-    beta2: float = 0.999
-    hold_power: float = 0.25
-    levels: int = 0
-    gain: float = 1.0
-    one_scale: bool = False
-    warm: int = 0
-    centre: float = 0.0
-    bandwidth: float = 1.0
-    action_width: float = 1.0
-    unstick: float = 1.0
-    width: int = 128
-    entries_power: float = 0.0
 
 
 CONFIG = Config()

@@ -42,10 +42,12 @@ class Fitting:
         tasks: Tasks,
         rng: np.random.Generator,
     ) -> None:
-        self._problem, self._optimizer, self._episodes, self._tasks, self._rng = problem, optimizer, episodes, tasks, rng
+        self._problem, self._optimizer, self._rng = problem, optimizer, rng
+        self._episodes, self._tasks = episodes, tasks
         self.averaged, self._trained = copy.deepcopy(network).eval(), copy.deepcopy(network).eval()
-        longest = problem.settings.horizon or int(episodes.column("steps", np.arange(len(episodes))).max()) + 1
+        longest = int(episodes.column("steps", np.arange(len(episodes))).max()) + 1
         self._discount = targets.discount(problem.settings.gamma, longest)
+        self._n_entries = problem.actions.n_entries
         self._most_rows = max(32 * CONFIG.run_length, CONFIG.most_numbers // problem.domain.codec.size)
 
     def run(self, n_samples: int, n_new: int, effort: float, seed: int) -> Report:
@@ -53,7 +55,7 @@ class Fitting:
         :param seed: of the bonus's features
         """
         age = min(n_samples / CONFIG.age_unit, CONFIG.most_age)
-        n_sweeps = CONFIG.sweeps * max(1.0, age) ** CONFIG.sweeps_power * self._problem.actions.n_entries**CONFIG.entries_power
+        n_sweeps = CONFIG.sweeps * max(1.0, age * self._n_entries) ** CONFIG.sweeps_power
         if 2 * n_new > n_samples:  # a data set, or what another model has handed over
             n_sweeps = max(n_sweeps, min(n_new / CONFIG.steps_per_sweep, CONFIG.most_sweeps))
         n_sweeps, cost = max(1, round(effort * n_sweeps)), CONFIG.convolution_cost**self.averaged.trunk.convolves
@@ -68,7 +70,8 @@ class Fitting:
                 examples = self._examples(self._episodes.sample(n_runs, self._rng), bonus)
                 if not math.isfinite(loss := self._descend(examples, batch_size, learning_rate)):
                     break
-        return Report(n_runs if self.averaged.task_size else 1, discount=self._discount, loss=loss, bonus=bonus.mean_width)
+        n_tasks = n_runs if self.averaged.task_size else 1
+        return Report(n_tasks, discount=self._discount, loss=loss, bonus=bonus.mean_width)
 
     def _tensor(self, values: np.ndarray) -> th.Tensor:
         return th.as_tensor(values, device=self._problem.domain.device)
@@ -82,10 +85,12 @@ class Fitting:
         self.averaged.standardiser.adapt(self._tensor(self._tasks.for_statistics(states)), rate)
         self.averaged.task_standardiser.adapt(self._tensor(self._tasks.draw(1024)), rate)
         self._trained.load_state_dict(self.averaged.state_dict())
-        return EllipticalBonus(self._without_goal(self.averaged.standardiser(self._tensor(states))), actions, len(episodes) / n_rows, seed)
+        standardised = self._without_goal(self.averaged.standardiser(self._tensor(states)))
+        return EllipticalBonus(standardised, actions, len(episodes) / n_rows, seed)
 
     def _without_goal(self, standardised: th.Tensor) -> th.Tensor:
         if self._problem.goals is not None:
+            standardised = standardised.clone()
             standardised[:, self._problem.goals.desired] = 0
         return standardised
 
@@ -98,7 +103,7 @@ class Fitting:
 
     @th.no_grad()
     def _examples(self, runs: Runs, bonus: EllipticalBonus) -> Examples:
-        network, tensor = self.averaged, self._tensor
+        network, tensor, length = self.averaged, self._tensor, self._episodes.length
         runs = self._tasks.relabel(runs, network)
         states, tasks, steps, actions = map(tensor, (runs.states, runs.tasks, self._steps(runs), runs.actions))
         weights, standardised = self._problem.task_weights(tasks), network.standardiser(states)
@@ -111,44 +116,33 @@ class Fitting:
         valid = tensor(runs.masks | ~runs.masks.any(1, keepdims=True)) if runs.masks.any() else None
         greedy = network.best(features, outputs, network.mix(utility), valid)
         curious = network.head.best(terms[:, -1, 1:], valid, None)
-        best = th.cat([(terms[:, REWARDS] * network.basis(greedy)).sum(2), (terms[:, BONUS] * network.basis(curious)).sum(2)], 1)
-        taken, values = (terms * basis).sum(2), best
-        if CONFIG.double:
-            # As in double Q-learning, the trained network picks the next action, and the averaged one values it.
-            picking = self._trained.trunk(inputs, context)
-            picked = self._trained.best(picking, self._trained.outputs(picking), network.mix(utility), valid)
-            values = best.clone()
-            values[:, REWARDS] = targets.narrowed((terms[:, REWARDS] * network.basis(picked)).sum(2), best[:, REWARDS], CONFIG.gap_increase * (CONFIG.double == 2))
+        best = (terms * network.basis(greedy)).sum(2)
+        best[:, BONUS] = (terms[:, BONUS] * network.basis(curious)).sum(2)
+        taken = (terms * basis).sum(2)
 
-        # λ-returns. From here on, roll(-1) is the next row.
+        # The traces and values that follow each step: roll(-1) is the next row. Each entry of an action may stray.
         gaps = ((best - taken) * utility).sum(1, keepdim=True).expand_as(best).clone()
         gaps[:, BONUS] = (best - taken)[:, BONUS] / network.scale[-1, 0]
-        traces = targets.traces(gaps, CONFIG.trace, CONFIG.trace_gap)
-        if CONFIG.by_distance:
-            d = (actions - greedy).abs().clamp(max=1).float().view(len(actions), -1).mean(1, keepdim=True)
-            traces[:, REWARDS] *= 1 - CONFIG.by_distance * d
+        traces = targets.traces(gaps, CONFIG.trace ** math.sqrt(self._n_entries), CONFIG.trace_gap)
         traces = (traces * tensor(runs.is_played)[:, None]).roll(-1, 0)
-        next_values, goes_on = values.roll(-1, 0), ~tensor(runs.terminated)
+        next_values, goes_on = best.roll(-1, 0), ~tensor(runs.terminated)
         if network.horizon:
             goes_on &= steps < network.horizon - 1
-        elif CONFIG.loops:
+        else:
             # The consistent Bellman operator (Bellemare et al., 2016): an action that changes nothing would be played
             # again, so it is followed by its own value.
             is_loop = tensor((runs.states == np.roll(runs.states, -1, 0)).all(1))[:, None]
             next_values = th.where(is_loop, targets.narrowed(taken, best, CONFIG.gap_increase), next_values)
             traces = traces * ~is_loop
-        discounts = goes_on[:, None] * best.new_tensor([*[self._discount] * (best.shape[1] - 1), CONFIG.bonus_discount])
-        cumulants = th.cat([tensor(runs.cumulants).float(), bonus(self._without_goal(standardised.clone()), basis[:, 0, 1:])[:, None] - CONFIG.centre], 1)
-        by_run = (each.unflatten(0, (-1, self._episodes.length)) for each in (cumulants, discounts, traces, next_values))
-        returns = targets.widened(targets.lambda_returns(*by_run).flatten(0, 1), taken, best, CONFIG.gap_increase)
 
+        # λ-returns along each run, with wider gaps between actions.
+        discounts = best.new_tensor([*[self._discount] * (best.shape[1] - 1), CONFIG.bonus_discount]) * goes_on[:, None]
+        bonuses = bonus(self._without_goal(standardised), basis[:, 0, 1:])
+        cumulants = th.cat([tensor(runs.cumulants).float(), bonuses[:, None]], 1)
+        by_run = (each.unflatten(0, (-1, length)) for each in (cumulants, discounts, traces, next_values))
+        returns = targets.widened(targets.lambda_returns(*by_run).flatten(0, 1), taken, best, CONFIG.gap_increase)
         kept = tensor(np.flatnonzero(runs.is_played))
         normalised = self._normalised(basis[kept], returns[kept], weights[kept])
-        if CONFIG.local:
-            w = (1 + (actions - greedy)[kept].square().mean(1, keepdim=True) / CONFIG.local**2).rsqrt()
-            w = w / w.square().mean().sqrt()
-            normalised[0][:, REWARDS] *= w[..., None]
-            normalised[1][:, REWARDS] *= w
         return Examples(inputs[kept], context[kept], actions[kept], *normalised)
 
     def _normalised(self, basis: th.Tensor, returns: th.Tensor, weights: th.Tensor) -> tuple[th.Tensor, ...]:
@@ -169,17 +163,26 @@ class Fitting:
     def _descend(self, examples: Examples, batch_size: int, learning_rate: float) -> float:
         """The gradient steps on one set of targets. Returns the last loss."""
         network, n_rewards = self._trained.train(), examples.returns.shape[1] - 1
-        by_component = examples.returns.new_tensor([*[CONFIG.component_weight / n_rewards] * n_rewards, CONFIG.bonus_loss_weight])
-        for update, index in enumerate(self._tensor(self._rng.integers(len(examples.inputs), size=(CONFIG.updates, batch_size)))):
-            batch = Examples(*(field.index_select(0, index) for field in examples))
+        by_component = examples.returns.new_full((n_rewards + 1,), CONFIG.component_weight / n_rewards)
+        by_component[BONUS] = CONFIG.bonus_loss_weight
+        # The best action gains by the error of each entry's terms, and bootstrapping compounds that. A ridge holds
+        # them near 0 until there is data enough.
+        ridge = CONFIG.action_ridge / len(self._episodes) / self._n_entries / (n_rewards + 1)
+        for update, index in enumerate(self._rng.integers(len(examples.inputs), size=(CONFIG.updates, batch_size))):
+            rows = self._tensor(index)
+            batch = Examples(*(field.index_select(0, rows) for field in examples))
             features = network.trunk(batch.inputs, batch.context)
             outputs = network.outputs(features)
             errors = (outputs.detach() * batch.coefficients).sum(2).sub_(batch.returns)
-            slopes = th.addcmul(errors * by_component, (errors * batch.loss_weights).sum(1, keepdim=True), batch.loss_weights)
-            # This has the gradient of the squared errors, and spares autograd their many small steps.
-            loss = outputs.flatten() @ (batch.coefficients * slopes.mul_(2 / batch_size)[..., None]).flatten()
+            own_errors = (errors * batch.loss_weights).sum(1, keepdim=True)
+            slopes = th.addcmul(errors * by_component, own_errors, batch.loss_weights)
+            gradient = batch.coefficients * slopes[..., None]
+            gradient[:, :, 1:].add_(outputs.detach()[:, :, 1:], alpha=ridge)
+            # This has the gradient of the squared errors and the ridge, and spares autograd their many small steps.
+            loss = outputs.flatten() @ gradient.mul_(2 / batch_size).flatten()
             if network.imitates:
-                loss = loss + CONFIG.imitation_weight * network.head.imitation_loss(network.behaviour(features), batch.actions)
+                behaviour = network.behaviour(features)
+                loss = loss + CONFIG.imitation_weight * network.head.imitation_loss(behaviour, batch.actions)
             if (reward_loss := self._tasks.reward_loss(network)) is not None:
                 loss = loss + reward_loss
             self._optimizer.step(loss, learning_rate)
@@ -188,4 +191,4 @@ class Fitting:
         network.eval()
         for averaged, trained in zip(self.averaged.buffers(), network.buffers(), strict=True):
             averaged.copy_(trained)  # such as a batch norm's statistics
-        return float((errors * slopes).sum() / 2)
+        return float((errors * slopes).sum() / batch_size)

@@ -84,8 +84,8 @@ class Goals(Tasks):
     def _new_goals(self, runs: Runs) -> np.ndarray:
         """For each row; the rows of a run that are in one episode get the same."""
         goals, rng, length = self._goals, self._rng, self._episodes.length
-        n_runs, episode = len(runs.index) // length, self._ends.searchsorted(runs.index)
-        first = np.maximum(runs.index[::length].repeat(length), np.append(0, self._ends + 1)[episode])
+        n_runs, episode = len(runs.rows) // length, self._ends.searchsorted(runs.rows)
+        first = np.maximum(runs.rows[::length].repeat(length), np.append(0, self._ends + 1)[episode])
         later = first + np.ceil((self._ends[episode] - first) * rng.random(n_runs).repeat(length)).astype(np.int64)
         others, draws = self._anywhere(n_runs), rng.random((2, n_runs, 1))
         blind = np.where(draws[0] < 0.5, others[:, goals.desired], others[:, goals.achieved]).repeat(length, 0)
@@ -98,14 +98,18 @@ class Goals(Tasks):
         goals, length, new = self._goals, self._episodes.length, self._new_goals(runs)
         is_new = (self._rng.random(len(new) // length) < CONFIG.relabelled_goal_share).repeat(length)
         rows = np.flatnonzero(is_new & runs.is_played)
-        reached, infos = runs.states[rows + 1], self._episodes.column("infos", runs.index[rows])
+        reached, infos = runs.states[rows + 1], self._episodes.column("infos", runs.rows[rows])
         rewards, terminated = self._outcomes(reached, new[rows], infos)
         # An episode that ended for another cause than its goal would have ended anyway, and at the same cost.
         last = np.flatnonzero(runs.terminated[rows])
         own, was_reached = self._outcomes(reached[last], runs.states[rows[last]][:, goals.desired], infos[last])
         rewards[last] += runs.rewards[rows[last]] - own
         terminated[last] |= ~was_reached | (runs.rewards[rows[last]] < own - 1e-4 * abs(own))
-        runs.cumulants[rows, 0], runs.terminated[rows], runs.states[is_new, goals.desired] = rewards, terminated, new[is_new]
+        runs.cumulants[rows, 0], runs.terminated[rows], runs.states[is_new, goals.desired] = (
+            rewards,
+            terminated,
+            new[is_new],
+        )
         return runs
 
     def _outcomes(self, reached: np.ndarray, desired: np.ndarray, infos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -53,7 +53,7 @@ class ChoiceHead(Head):
         levels = th.as_tensor(actions.levels + actions.offsets)
         incidence = th.zeros(actions.n, sum(actions.sizes) * self._is_compound)
         if self._is_compound:
-            incidence.scatter_(1, levels, actions.n_entries**-CONFIG.dim_power)
+            incidence.scatter_(1, levels, 1 / actions.n_entries)
         self.register_buffer("incidence", incidence, persistent=False)
         self.n_terms = actions.n + incidence.shape[1]
 
@@ -82,7 +82,7 @@ class FactoredHead(Head):
 
     def __init__(self, actions: Factored) -> None:
         super().__init__()
-        self.n_terms, self._weight = actions.n, actions.n_entries**-CONFIG.dim_power
+        self.n_terms, self._weight = actions.n, 1 / actions.n_entries
         levels = th.arange(max(actions.sizes))
         self.register_buffer("is_level", levels < th.tensor(actions.sizes)[:, None], persistent=False)
         self.register_buffer("columns", th.tensor(actions.offsets)[:, None] + levels * self.is_level, persistent=False)
@@ -109,7 +109,7 @@ class ContinuousHead(Head):
 
     def __init__(self, actions: Continuous) -> None:
         super().__init__()
-        self.n_terms, self._weight = 2 * actions.n_entries, actions.n_entries**-CONFIG.dim_power
+        self.n_terms, self._weight = 2 * actions.n_entries, 1 / actions.n_entries
 
     def basis(self, choices: th.Tensor) -> th.Tensor:
         """Legendre's polynomials of degrees 1 and 2."""
@@ -127,8 +127,7 @@ class ContinuousHead(Head):
             mean, log_precision = self._normal(behaviour)
             pull = CONFIG.prior_weight * log_precision.exp()
             slope, concavity = slope + pull * mean, concavity + pull
-        a = (slope / concavity.clamp(min=1e-20) * CONFIG.gain).clamp(-1, 1)
-        return (a * CONFIG.levels).round() / CONFIG.levels if CONFIG.levels else a
+        return (slope / concavity.clamp(min=1e-20)).clamp(-1, 1)
 
     def imitation_loss(self, behaviour: th.Tensor, choices: th.Tensor) -> th.Tensor:
         mean, log_precision = self._normal(behaviour)

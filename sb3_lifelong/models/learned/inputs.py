@@ -13,7 +13,7 @@ from sb3_lifelong.models.problem import Problem
 
 
 class Trunk(nn.Module, ABC):
-    """The layers of ``policy_kwargs``. ``forward(inputs, context)`` gives features; the context is the task and step."""
+    """The layers of ``policy_kwargs``. ``forward(inputs, context)`` gives features. A context is a task and step."""
 
     n_features: int
     convolves: bool

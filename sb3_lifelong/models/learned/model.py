@@ -145,7 +145,9 @@ class LearnedModel(ValueModel):
         positions = positions[self.buffer.columns["is_played"][positions]]
         tasks, steps = (self.buffer.columns[name][positions] for name in ("tasks", "steps"))
         batch = ObservationBatch(self.buffer.states(positions), tasks, steps)
-        best, first = (plan.value(batch, plan.act(each, np.zeros(len(steps)))) for each in (batch, batch._replace(steps=0 * steps)))
+        best, first = (
+            plan.value(batch, plan.act(each, np.zeros(len(steps)))) for each in (batch, batch._replace(steps=0 * steps))
+        )
         lost = (best - first).sum() / max(1, (steps == 0).sum())
         return float(lost / (abs(best).max() or 1.0)) / 2  # half is allowed for the network's own noise
 

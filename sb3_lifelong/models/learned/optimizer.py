@@ -58,7 +58,7 @@ class Optimizer:
                 fused=_FUSES_ON_CPU or None,
                 amsgrad=False,
                 beta1=0.9,
-                beta2=CONFIG.beta2,
+                beta2=0.999,
                 lr=learning_rate,
                 weight_decay=CONFIG.weight_decay,
                 eps=1e-8,

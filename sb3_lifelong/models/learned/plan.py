@@ -78,7 +78,10 @@ class LearnedPlan(Plan):
         """``[B, A]``, for actions that can be listed."""
         network, (features, terms, utility, best) = self.network, self._evaluate(batch, bonus_share)
         assert isinstance(network.head, ChoiceHead)
-        terms, behaviour = (terms * utility[:, :, None]).sum(1), network.behaviour(features) if network.imitates else None
+        terms, behaviour = (
+            (terms * utility[:, :, None]).sum(1),
+            network.behaviour(features) if network.imitates else None,
+        )
         q = terms[:, :1].double() + network.head.scores(terms[:, 1:], behaviour)
         return self._narrowed(q, q.gather(1, best[:, None]), batch) / (1 - bonus_share)
 

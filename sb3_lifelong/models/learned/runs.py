@@ -12,11 +12,11 @@ class Runs(NamedTuple):
     """``N`` runs of ``L + 1`` rows, one after another, so that every field is ``[N (L + 1), ...]``. The next state of a
     row that ``is_played`` is the next row's. A run may go on into the next episode.
 
-    :param index: into the :class:`Episodes`
+    :param rows: into the :class:`Episodes`
     :param cumulants: the reward's components
     """
 
-    index: np.ndarray
+    rows: np.ndarray
     states: np.ndarray
     tasks: np.ndarray
     steps: np.ndarray

@@ -29,7 +29,7 @@ class Tasks:
     def _new_tasks(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
         """Each row's task, and whether it is another than its own."""
         length = self._episodes.length
-        is_new = (self._rng.random(len(runs.index) // length) < CONFIG.relabelled_share).repeat(length)
+        is_new = (self._rng.random(len(runs.rows) // length) < CONFIG.relabelled_share).repeat(length)
         return np.where(is_new[:, None], self.draw(len(is_new) // length).repeat(length, 0), runs.tasks), is_new
 
     def relabel(self, runs: Runs, network: SuccessorNetwork) -> Runs:
@@ -56,7 +56,7 @@ class KnownRewards(_AnyTasks):
     """A ``reward_fn`` that is not linear in the task. All of it goes into the last of the reward's components."""
 
     def relabel(self, runs: Runs, network: SuccessorNetwork) -> Runs:
-        tasks, cumulants = self._new_tasks(runs)[0], np.zeros((len(runs.index), runs.cumulants.shape[1] + 1))
+        tasks, cumulants = self._new_tasks(runs)[0], np.zeros((len(runs.rows), runs.cumulants.shape[1] + 1))
         played = np.flatnonzero(runs.is_played)
         cumulants[played, -1] = self._problem.rewards_at(
             runs.states[played], tasks[played, None], runs.steps[played], runs.actions[played]

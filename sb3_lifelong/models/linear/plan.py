@@ -55,6 +55,8 @@ class LinearPlan(Plan):
         self._counts_tries = rule.is_practical and self.setup.is_finite and self.setup.n_groups == 1
         self.task_weights = planner.grid(parameters) or self.setup.affine_weights
         depth = self._problem.horizon - parameters.steps[0]
+        if (skipped := int(np.diff(parameters.steps).max(initial=0))) > max(SHALLOWEST_CUT, depth // 2):
+            depth -= skipped
         self._cost = parameters.estimates.phi.n_blocks * depth / _BACKUPS_PER_STEP
         tries_suffice = parameters.estimates.psi is None or self._problem.task_size == 1  # one each, whatever the task
         self.is_costly = (self._cost > _CHEAP or self._problem.horizon > _SHORT) and tries_suffice
