@@ -19,7 +19,7 @@ class Config:
     batch_size: int = 256
     learning_rate: float = 2e-3
     weight_decay: float = 0.05
-    action_ridge: float = 100.0  # in transitions, for each entry of an action
+    action_ridge: float = 120.0  # in transitions, for each entry of an action after the first
     averaging: float = 0.1  # how far the averaged network moves to the trained one, at every fourth update
     age_unit: int = 10_000  # steps
     most_age: float = 20.0
@@ -36,7 +36,8 @@ class Config:
     most_discount: float = 0.995
     longest_timed_horizon: int = 50  # up to which the network is told the step
     trace: float = 0.9
-    trace_gap: float = 0.5  # the action gap, in spreads of the values, that cuts a trace to 1/e
+    trace_power: float = 0.75  # of the entries of an action, each of which may stray from the greedy policy
+    trace_gap: float = 2.0  # the action gap, in spreads of the values, that cuts a trace to 1/e; it fades
     gap_increase: float = 0.5  # advantage learning's alpha
     component_weight: float = 0.2  # of the loss on every component, beside that on the task's own value
 

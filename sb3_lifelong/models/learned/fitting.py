@@ -120,10 +120,11 @@ class Fitting:
         best[:, BONUS] = (terms[:, BONUS] * network.basis(curious)).sum(2)
         taken = (terms * basis).sum(2)
 
-        # The traces and values that follow each step: roll(-1) is the next row. Each entry of an action may stray.
+        # The traces and values that follow each step: roll(-1) is the next row. Gaps are trusted more with age.
         gaps = ((best - taken) * utility).sum(1, keepdim=True).expand_as(best).clone()
         gaps[:, BONUS] = (best - taken)[:, BONUS] / network.scale[-1, 0]
-        traces = targets.traces(gaps, CONFIG.trace ** math.sqrt(self._n_entries), CONFIG.trace_gap)
+        trace_gap = CONFIG.trace_gap * min(1.0, CONFIG.fading_from / len(self._episodes)) ** 0.5
+        traces = targets.traces(gaps, CONFIG.trace**self._n_entries**CONFIG.trace_power, trace_gap)
         traces = (traces * tensor(runs.is_played)[:, None]).roll(-1, 0)
         next_values, goes_on = best.roll(-1, 0), ~tensor(runs.terminated)
         if network.horizon:
@@ -165,9 +166,9 @@ class Fitting:
         network, n_rewards = self._trained.train(), examples.returns.shape[1] - 1
         by_component = examples.returns.new_full((n_rewards + 1,), CONFIG.component_weight / n_rewards)
         by_component[BONUS] = CONFIG.bonus_loss_weight
-        # The best action gains by the error of each entry's terms, and bootstrapping compounds that. A ridge holds
-        # them near 0 until there is data enough.
-        ridge = CONFIG.action_ridge / len(self._episodes) / self._n_entries / (n_rewards + 1)
+        # Entries that are chosen one by one make actions that were never played, and bootstrapping compounds the error
+        # in their values. A ridge holds the terms near 0 until there is data enough.
+        ridge = CONFIG.action_ridge * (self._n_entries - 1) / len(self._episodes) / self._n_entries**2 / (n_rewards + 1)
         for update, index in enumerate(self._rng.integers(len(examples.inputs), size=(CONFIG.updates, batch_size))):
             rows = self._tensor(index)
             batch = Examples(*(field.index_select(0, rows) for field in examples))
