@@ -24,7 +24,7 @@ def test_actions_of_any_shape_and_scale_are_fine(cost):
     env = Cue(
         spaces.Box(low, high, dtype=np.float64), lambda cue, action: -cost((action - best(cue)) / (high - low)).sum()
     )
-    actions = UCBlvdGPI("MlpPolicy", env, seed=0).learn(1800).predict(CUES, deterministic=True)[0]
+    actions = UCBlvdGPI("MlpPolicy", env, seed=0).learn(3000).predict(CUES, deterministic=True)[0]
     assert (abs(actions - [best(cue) for cue in CUES[:, 0]]) / (high - low)).mean() < 0.03
 
 

@@ -34,7 +34,7 @@ def assert_unbiased(model, optimum, n_steps):
     model.learn(n_steps, [logged, sampled])
     gaps = sampled.regrets - logged.regrets
     assert len(gaps) > 15
-    assert sampled.regrets.sum() > 0
+    assert logged.regrets.sum() > 0
     assert abs(gaps.mean()) <= 3.5 * gaps.std() / len(gaps) ** 0.5 + 1e-5
 
 

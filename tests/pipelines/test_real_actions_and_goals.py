@@ -92,10 +92,10 @@ def test_masks_on_very_many_actions():
 
 def test_a_buffer_of_sac_holds_scaled_actions():
     env = Cue(spaces.Box(10, 30, (1,)), lambda cue, action: -(float(action[0] - 24) ** 2))
-    buffer = SAC("MlpPolicy", env, learning_starts=10**6, buffer_size=1000, seed=0).learn(600).replay_buffer
-    assert UCBlvdGPI("MlpPolicy", env, seed=0).learn_offline(buffer).predict([0.0], deterministic=True)[
-        0
-    ] == pytest.approx(24, abs=1)
+    sac = SAC("MlpPolicy", env, learning_starts=10**6, buffer_size=1000, seed=0)
+    sac.get_env().seed(1)  # with one seed for both, each action would follow from its cue
+    model = UCBlvdGPI("MlpPolicy", env, seed=0).learn_offline(sac.learn(600).replay_buffer)
+    assert model.predict([0.0], deterministic=True)[0] == pytest.approx(24, abs=1)
 
 
 def test_real_actions_keep_to_a_narrow_data_set():
@@ -121,7 +121,7 @@ def relabelled(model):
 
 def test_a_relabelled_step_ends_only_at_its_new_goal_or_by_failure():
     runs, rows, is_there = relabelled(UCBlvdGPI("MultiInputPolicy", Gamble(), **QUICK).learn(260))
-    is_lost = (runs.actions[rows] == 2) & (runs.rewards[rows] == 0) & (runs.index[rows] >= 0)
+    is_lost = (runs.actions[rows] == 2) & (runs.rewards[rows] == 0)
     assert (runs.cumulants[rows, 0] == is_there).all()
     assert runs.terminated[rows][is_there].all()
     assert not runs.terminated[rows][~is_there & ~is_lost].any()

@@ -27,7 +27,7 @@ class Config:
     rate_power: float = 0.3
     steps_per_sweep: int = 200  # of data that no earlier call has seen
     most_sweeps: int = 200
-    most_numbers: int = 2**22  # in the states of one sample
+    most_numbers: int = 2**22  # of four bytes, in the states of one sample
     convolution_cost: int = 4  # by which the runs and the batch are divided
 
     # Targets.

@@ -48,7 +48,8 @@ class Fitting:
         longest = int(episodes.column("steps", np.arange(len(episodes))).max()) + 1
         self._discount = targets.discount(problem.settings.gamma, longest)
         self._n_entries = problem.actions.n_entries
-        self._most_rows = max(32 * CONFIG.run_length, CONFIG.most_numbers // problem.domain.codec.size)
+        row_size = problem.domain.codec.size * max(1, problem.domain.codec.dtype.itemsize // 4)
+        self._most_rows = max(32 * CONFIG.run_length, CONFIG.most_numbers // row_size)
 
     def run(self, n_samples: int, n_new: int, effort: float, seed: int) -> Report:
         """:param n_new: of the ``n_samples`` transitions, those that no earlier call has seen
@@ -132,7 +133,7 @@ class Fitting:
         else:
             # The consistent Bellman operator (Bellemare et al., 2016): an action that changes nothing would be played
             # again, so it is followed by its own value.
-            is_loop = tensor((runs.states == np.roll(runs.states, -1, 0)).all(1))[:, None]
+            is_loop = tensor(np.append((runs.states[:-1] == runs.states[1:]).all(1), False))[:, None]
             next_values = th.where(is_loop, targets.narrowed(taken, best, CONFIG.gap_increase), next_values)
             traces = traces * ~is_loop
 
