@@ -14,8 +14,9 @@ from sb3_lifelong import UCBlvdGPI
 CUES = np.linspace(-0.95, 0.95, 40, dtype=np.float32)[:, None]
 
 
-@pytest.mark.parametrize("cost", [np.square, np.abs])
-def test_actions_of_any_shape_and_scale_are_fine(cost):
+@pytest.mark.parametrize(("cost", "tolerance"), [(np.square, 0.03), (np.abs, 0.05)], ids=["square", "absolute"])
+def test_actions_of_any_shape_and_scale_are_fine(cost, tolerance):
+    """In shares of the range. A parabola can only come near a kink."""
     low, high = np.array([[0.0], [-1e-3]]), np.array([[500.0], [3e-3]])
 
     def best(cue):
@@ -24,8 +25,8 @@ def test_actions_of_any_shape_and_scale_are_fine(cost):
     env = Cue(
         spaces.Box(low, high, dtype=np.float64), lambda cue, action: -cost((action - best(cue)) / (high - low)).sum()
     )
-    actions = UCBlvdGPI("MlpPolicy", env, seed=0).learn(3000).predict(CUES, deterministic=True)[0]
-    assert (abs(actions - [best(cue) for cue in CUES[:, 0]]) / (high - low)).mean() < 0.03
+    actions = UCBlvdGPI("MlpPolicy", env, seed=0).learn(1800).predict(CUES, deterministic=True)[0]
+    assert (abs(actions - [best(cue) for cue in CUES[:, 0]]) / (high - low)).mean() < tolerance
 
 
 def test_pendulum():

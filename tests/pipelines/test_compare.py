@@ -124,7 +124,7 @@ def test_a_folder_made_otherwise_is_left_alone(tmp_path, capsys):
         ("no_such_module:Env-v0", "cannot be imported"),
         ("fruit-tree-v0", "pass --horizon"),
         ("FrozenLake-v1 --tasks uniform", "remove --tasks"),
-        ("Pendulum-v1", "Discrete action space"),
+        ("Pendulum-v1 --algorithms UCBlvd", "UCBlvdGPI"),
         ("FrozenLake-v1 --set gama=1", "did you mean gamma"),
         ("FrozenLake-v1 --seeds 0", "at least 1"),
         ("FrozenLake-v1 --env-kwargs colour=red", "colour"),

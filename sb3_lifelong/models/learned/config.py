@@ -23,7 +23,8 @@ class Config:
     averaging: float = 0.1  # how far the averaged network moves to the trained one, at every fourth update
     age_unit: int = 10_000  # steps
     most_age: float = 20.0
-    sweeps_power: float = 0.4  # of the age, times the entries of an action
+    sweeps_power: float = 0.4  # of the age
+    entries_power: float = 1.5  # of an action's entries, by which the age is multiplied for that
     rate_power: float = 0.3
     steps_per_sweep: int = 200  # of data that no earlier call has seen
     most_sweeps: int = 200
@@ -37,7 +38,7 @@ class Config:
     longest_timed_horizon: int = 50  # up to which the network is told the step
     trace: float = 0.9
     trace_power: float = 0.75  # of the entries of an action, each of which may stray from the greedy policy
-    trace_gap: float = 2.0  # the action gap, in spreads of the values, that cuts a trace to 1/e; it fades
+    trace_gap: float = 2.0  # the gap per entry, in spreads of the values, that cuts a trace to 1/e; it fades
     gap_increase: float = 0.5  # advantage learning's alpha
     component_weight: float = 0.2  # of the loss on every component, beside that on the task's own value
 

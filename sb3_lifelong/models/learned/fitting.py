@@ -56,7 +56,7 @@ class Fitting:
         :param seed: of the bonus's features
         """
         age = min(n_samples / CONFIG.age_unit, CONFIG.most_age)
-        n_sweeps = CONFIG.sweeps * max(1.0, age * self._n_entries) ** CONFIG.sweeps_power
+        n_sweeps = CONFIG.sweeps * max(1.0, age * self._n_entries**CONFIG.entries_power) ** CONFIG.sweeps_power
         if 2 * n_new > n_samples:  # a data set, or what another model has handed over
             n_sweeps = max(n_sweeps, min(n_new / CONFIG.steps_per_sweep, CONFIG.most_sweeps))
         n_sweeps, cost = max(1, round(effort * n_sweeps)), CONFIG.convolution_cost**self.averaged.trunk.convolves
@@ -124,7 +124,7 @@ class Fitting:
         # The traces and values that follow each step: roll(-1) is the next row. Gaps are trusted more with age.
         gaps = ((best - taken) * utility).sum(1, keepdim=True).expand_as(best).clone()
         gaps[:, BONUS] = (best - taken)[:, BONUS] / network.scale[-1, 0]
-        trace_gap = CONFIG.trace_gap * min(1.0, CONFIG.fading_from / len(self._episodes)) ** 0.5
+        trace_gap = CONFIG.trace_gap * self._n_entries * min(1.0, CONFIG.fading_from / len(self._episodes)) ** 0.5
         traces = targets.traces(gaps, CONFIG.trace**self._n_entries**CONFIG.trace_power, trace_gap)
         traces = (traces * tensor(runs.is_played)[:, None]).roll(-1, 0)
         next_values, goes_on = best.roll(-1, 0), ~tensor(runs.terminated)
