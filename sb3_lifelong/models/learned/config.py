@@ -33,6 +33,7 @@ class Config:
 
     # Targets.
     horizons_per_episode: float = 5.0
+    room_to_last: int = 3  # times the longest episode played, so that lasting longer is seen to pay
     least_discount: float = 0.98
     most_discount: float = 0.995
     longest_timed_horizon: int = 50  # up to which the network is told the step

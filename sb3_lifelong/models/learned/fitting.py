@@ -46,7 +46,7 @@ class Fitting:
         self._episodes, self._tasks = episodes, tasks
         self.averaged, self._trained = copy.deepcopy(network).eval(), copy.deepcopy(network).eval()
         longest = int(episodes.column("steps", np.arange(len(episodes))).max()) + 1
-        self._discount = targets.discount(problem.settings.gamma, longest)
+        self._discount = targets.discount(problem.settings.gamma, min(problem.horizon, CONFIG.room_to_last * longest))
         self._n_entries = problem.actions.n_entries
         row_size = problem.domain.codec.size * max(1, problem.domain.codec.dtype.itemsize // 4)
         self._most_rows = max(32 * CONFIG.run_length, CONFIG.most_numbers // row_size)

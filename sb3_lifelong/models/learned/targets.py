@@ -9,8 +9,7 @@ from sb3_lifelong.models.learned.config import CONFIG
 
 
 def discount(gamma: float, episode_length: int) -> float:
-    """The user's ``gamma``; and in place of 1, ``1 − 5 / T`` within fixed bounds (Hansen et al., 2024). ``T`` is
-    the longest episode that was played."""
+    """The user's ``gamma``; and in place of 1, ``1 − 5 / T`` within fixed bounds (Hansen et al., 2024)."""
     own = 1 - CONFIG.horizons_per_episode / episode_length
     return gamma if gamma < 1 else min(max(own, CONFIG.least_discount), CONFIG.most_discount)
 
