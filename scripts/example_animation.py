@@ -1,4 +1,4 @@
-"""One trained hopper plays three tasks, with no planning for them. Writes gaits.gif. It needs MuJoCo, and no screen."""
+"""One trained hopper plays two tasks, with no planning for them. Writes gaits.gif. It needs MuJoCo, and no screen."""
 
 import argparse
 
@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from lifelong_envs import TaskStream
 from sb3_lifelong import UCBlvdGPI
 
-TASKS = {"go fast": [0.8, 0.1, 0.1], "jump high": [0.1, 0.8, 0.1], "save energy": [0.1, 0.1, 0.8]}
+TASKS = {"go fast": [0.8, 0.1, 0.1], "save energy": [0.1, 0.1, 0.8]}
 WIDTH, HEIGHT, GROUND, PIXELS_PER_METRE = 260, 240, 225, 90
 N_STEPS, STEPS_PER_FRAME = 480, 5
 
@@ -51,7 +51,7 @@ def film(model: UCBlvdGPI, name: str) -> list[Image.Image]:
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=100_000)
+parser.add_argument("--steps", type=int, default=60_000)
 model = UCBlvdGPI("MlpPolicy", make_env(), seed=0).learn(parser.parse_args().steps)
 n_calls, films = model.n_planning_calls, [film(model, name) for name in TASKS]
 frames = [Image.new("RGB", (len(films) * WIDTH, HEIGHT)) for _ in range(max(map(len, films)))]
