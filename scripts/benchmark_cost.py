@@ -84,8 +84,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     options = parser.parse_args()
     print_setup()
-    rows = [each for name in options.only for each in on_one_thread(parts[name], (options.scale,))]
-    print_table(["measure", "measured", "ratio"], rows)
+    for name in options.only:
+        print_table(["measure", "measured", "ratio"], on_one_thread(parts[name], (options.scale,)))
 
 
 if __name__ == "__main__":
