@@ -119,8 +119,9 @@ def test_channels_may_be_first_or_last_however_it_was_trained(is_turned, tmp_pat
 
 
 def test_a_board_goes_from_a_table_to_a_network():
-    model = UCBlvdGPI("MlpPolicy", shown_as(spaces.MultiDiscrete(np.full((4, 4), 3))), policy_kwargs={"net_arch": [4]})
-    assert model.learn(300).features == Learned()
+    """It changes at the first planning call after 200 steps, whose time depends on the episodes, and so on the seed."""
+    env = shown_as(spaces.MultiDiscrete(np.full((4, 4), 3)))
+    assert UCBlvdGPI("MlpPolicy", env, policy_kwargs={"net_arch": [4]}, seed=0).learn(600).features == Learned()
 
 
 def test_a_mask_that_is_an_attribute():
