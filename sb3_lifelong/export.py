@@ -74,7 +74,7 @@ class Decoder(nn.Module):
         )
         if isinstance(codec, Continuous):
             self._dtype = th.from_numpy(np.zeros(0, codec.space.dtype)).dtype
-            numbers = np.stack([codec.middle, codec.half_width, codec.low, codec.high])
+            numbers = np.stack([codec.low, codec.high])
         else:
             assert isinstance(codec, Factored)
             numbers = np.array(codec.table if isinstance(codec, Enumerated) else codec.first, np.int64)
@@ -85,7 +85,8 @@ class Decoder(nn.Module):
             return self.numbers[choices]
         if not self._is_real:
             return (choices + self.numbers).reshape(-1, *self._shape)
-        actions = (self.numbers[0] + choices * self.numbers[1]).maximum(self.numbers[2]).minimum(self.numbers[3])
+        share, low, high = (choices.double() + 1) / 2, self.numbers[0], self.numbers[1]
+        actions = ((1 - share) * low + share * high).maximum(low).minimum(high)
         return (actions if self._dtype.is_floating_point else actions.round()).to(self._dtype).reshape(-1, *self._shape)
 
 

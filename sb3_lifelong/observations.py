@@ -28,6 +28,11 @@ def is_goal_space(space: spaces.Space) -> bool:
     return isinstance(space, spaces.Dict) and {"achieved_goal", "desired_goal"} <= set(space.spaces)
 
 
+def success(info: Mapping[str, Any], default: Any = None) -> Any:
+    """Some goal environments write ``success``, where SB3 reads ``is_success``."""
+    return info.get("is_success", info.get("success", default))
+
+
 def own_info(info: Mapping[str, Any]) -> dict[str, Any]:
     """Without what SB3 adds at an episode's end."""
     return {

@@ -40,7 +40,7 @@ from sb3_lifelong.models.linear.model import LinearModel
 from sb3_lifelong.models.linear.planner import Planner
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.networks import Layers
-from sb3_lifelong.observations import ObservationReader
+from sb3_lifelong.observations import ObservationReader, success
 from sb3_lifelong.policies import CnnPolicy, LinearPolicy
 from sb3_lifelong.settings import Settings
 
@@ -381,9 +381,8 @@ class LifelongAlgorithm(BaseAlgorithm):
         return total, callback
 
     def _update_info_buffer(self, infos: list[dict[str, Any]], dones: np.ndarray | None = None) -> None:
-        """Some goal environments write ``success``, where SB3 reads ``is_success``."""
         if self._has_goals:
-            infos = [{"is_success": info.get("success"), **info} for info in infos]
+            infos = [{**info, "is_success": success(info)} for info in infos]
         super()._update_info_buffer(infos, dones)
 
     def dump_logs(self) -> None:

@@ -17,6 +17,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_nor
 
 from sb3_lifelong.algorithms.environment import attribute, current_masks, masks_are_data
 from sb3_lifelong.callbacks.events import EventCallback
+from sb3_lifelong.observations import success
 
 _N_TASKS, _SEED = 20, 20_220_601
 
@@ -124,7 +125,7 @@ class TaskEvalCallback(EventCallback):
                 episode, info = episodes[index], infos[index]
                 episode[0] += float(rewards[index])
                 episode[1] = episode[1] + np.asarray(info.get("vector_reward", math.nan), np.float64)
-                episode[2] = float(info.get("is_success", info.get("success", math.nan)))
+                episode[2] = float(success(info, math.nan))
             is_over |= starts
         return episodes
 

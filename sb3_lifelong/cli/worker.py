@@ -22,6 +22,7 @@ from sb3_lifelong.cli.fronts import learned_front
 from sb3_lifelong.cli.sweep import Sweep
 from sb3_lifelong.cli.versions import versions
 from sb3_lifelong.errors import LifelongWarning
+from sb3_lifelong.observations import success
 
 # SB3's own algorithms draw from the global generators, so two runs in one process's threads would change each other.
 _ONE_AT_A_TIME = threading.Lock()
@@ -60,9 +61,8 @@ class _TimedRegret(RegretCallback):
     def _on_step(self) -> bool:
         started = time.perf_counter()
         super()._on_step()
-        info = self.locals["infos"][0]
-        success = float(info.get("is_success", info.get("success", np.nan)))
-        self.successes += [success] * (len(self._history["timestep"]) - len(self.seconds))
+        succeeded = float(success(self.locals["infos"][0], np.nan))
+        self.successes += [succeeded] * (len(self._history["timestep"]) - len(self.seconds))
         self.seconds += [started - self._origin] * (len(self._history["timestep"]) - len(self.seconds))
         self._origin += time.perf_counter() - started
         return True

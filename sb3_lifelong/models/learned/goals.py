@@ -11,6 +11,7 @@ from sb3_lifelong.models.learned.runs import Episodes, Runs
 from sb3_lifelong.models.learned.tasks import Tasks
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import Transitions
+from sb3_lifelong.observations import success
 
 
 class GoalRecord:
@@ -30,8 +31,7 @@ class GoalRecord:
         self.most_ending = max(self.most_ending, computed[ended].max(initial=-math.inf))
         differs = ~np.isclose(steps.rewards, computed, rtol=1e-4, atol=1e-4 * abs(computed).max())
         for row in np.flatnonzero(differs).tolist() if self.is_faithful else ():
-            info = steps.infos[row]
-            succeeded = info.get("is_success", info.get("success", computed[row] > self.most_going_on))
+            succeeded = success(steps.infos[row], computed[row] > self.most_going_on)
             if not ended[row] or succeeded or steps.rewards[row] > computed[row]:  # else a failure, at its own cost
                 self.is_faithful = False
                 problem.reporter.warn(
