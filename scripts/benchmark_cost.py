@@ -28,10 +28,13 @@ def seconds(model: BaseAlgorithm, n_steps: int) -> float:
 
 
 def against_dqn(scale: float) -> Rows:
-    for name, n_steps in (("CartPole-v1", 20_000), ("LunarLander-v3", 50_000)):
-        models = UCBlvdGPI("MlpPolicy", name, seed=0), DQN("MlpPolicy", name, seed=0, **SMALL_DQN)
-        times = [seconds(model, count(n_steps, scale)) for model in models]
-        yield row(f"{name}, {count(n_steps, scale):,} steps: ours / DQN", *times, "s")
+    """Whole runs, in turn, so that a drift in the machine's speed falls on both."""
+    for name, n_steps, n_seeds in (("CartPole-v1", count(20_000, scale), 3), ("Acrobot-v1", count(50_000, scale), 1)):
+        pairs = [
+            (UCBlvdGPI("MlpPolicy", name, seed=s), DQN("MlpPolicy", name, seed=s, **SMALL_DQN)) for s in range(n_seeds)
+        ]
+        times = np.mean([[seconds(model, n_steps) for model in pair] for pair in pairs], 0)
+        yield row(f"{name}, {n_steps:,} steps: ours / DQN", *times, "s")
 
 
 def against_sac(scale: float) -> Rows:

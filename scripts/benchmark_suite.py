@@ -17,6 +17,7 @@ from typing import Any
 
 import joblib
 import numpy as np
+from gymnasium import spaces
 from scipy import stats
 
 from measuring import argument_parser, number, on_one_thread, print_setup, print_table
@@ -33,7 +34,7 @@ Results = dict[str, dict[str, list[dict[str, Any]]]]
 
 def suits(peer: str, name: str) -> bool:
     """PPO has no relabelling, so it is left out with goals."""
-    is_real = CASES[name].kind == "box" or (CASES[name].kind == "goal" and name != "BitFlipping")
+    is_real = isinstance(sweep_of(CASES[name], peer, 1).make_env().action_space, spaces.Box)
     return {"DQN": not is_real, "PPO": CASES[name].kind != "goal"}.get(peer, is_real)
 
 

@@ -15,13 +15,13 @@ import numpy as np
 from benchmark_suite import OURS, run_all
 from measuring import PEERS, argument_parser, print_setup, print_table, with_threads
 from suite import CASES
-from training import sweep_of, unseen_tasks
+from training import sweep_of, trial_tasks
 
 
 def gpi_ls(python: str, name: str, seconds: float) -> list[float]:
     """Its steps, seconds and expected utility."""
     case = CASES[name]
-    tasks = unseen_tasks(sweep_of(case, OURS, 1).make_env().get_wrapper_attr("n_objectives"), case.episodes)
+    tasks = trial_tasks(sweep_of(case, OURS, 1).make_env(), case.episodes)
     job = json.dumps({"env": case.env, "seed": 0, "seconds": seconds, "tasks": tasks.tolist()})
     command = [python, "-W", "ignore", str(PEERS / "morl_continuous.py")]
     output = subprocess.check_output(command, input=job, env=with_threads(1), text=True)

@@ -75,8 +75,8 @@ def play(model: Any, env: gym.Env, task: np.ndarray) -> float:
     return total
 
 
-def unseen_tasks(n_objectives: int) -> np.ndarray:
-    return np.random.default_rng(2024).dirichlet(np.ones(n_objectives), 200)
+def unseen_tasks(n_objectives: int, n: int = 200, seed: int = 2024) -> np.ndarray:
+    return np.random.default_rng(seed).dirichlet(np.ones(n_objectives), n)
 
 
 def unseen_losses(model: Any, env: TaskStream) -> np.ndarray:

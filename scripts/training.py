@@ -7,8 +7,10 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
+from measuring import unseen_tasks
 from sb3_lifelong.cli.sweep import BASELINE_ARGUMENTS, Sweep
 from sb3_lifelong.cli.worker import Run
+from sb3_lifelong.observations import success
 from suite import Case
 
 RANDOM = "random"
@@ -19,12 +21,8 @@ def sweep_of(case: Case, algorithm: str, steps: int) -> Sweep:
     return Sweep(case.env, timesteps=steps, horizon=case.horizon, arguments={algorithm: arguments})
 
 
-def unseen_tasks(n_objectives: int, n: int) -> np.ndarray:
-    return np.random.default_rng(5).dirichlet(np.ones(n_objectives), n)
-
-
-def has_succeeded(info: dict[str, Any]) -> float:
-    return float(info.get("is_success", info.get("success", 0)))
+def trial_tasks(env: gym.Env, n: int) -> np.ndarray:
+    return unseen_tasks(env.get_wrapper_attr("n_objectives"), n, seed=5)
 
 
 def greedy_figure(model: Any, envs: list[gym.Env], case: Case) -> float:
@@ -32,7 +30,7 @@ def greedy_figure(model: Any, envs: list[gym.Env], case: Case) -> float:
     success. With no model, actions are random."""
     options: list[Any] = [None] * len(envs)
     if envs[0].has_wrapper_attr("set_tasks"):
-        options = [{"task": task} for task in unseen_tasks(envs[0].get_wrapper_attr("n_objectives"), len(envs))]
+        options = [{"task": task} for task in trial_tasks(envs[0], len(envs))]
     playing = {env: env.reset(seed=1000 + index, options=options[index])[0] for index, env in enumerate(envs)}
     for index, env in enumerate(envs):
         env.action_space.seed(index)
@@ -48,9 +46,7 @@ def greedy_figure(model: Any, envs: list[gym.Env], case: Case) -> float:
             actions = model.predict(batch, (np.full(len(each), step),), deterministic=True)[0]
         for env, action in zip(list(playing), actions, strict=True):
             playing[env], reward, terminated, truncated, info = env.step(action)
-            total += (
-                has_succeeded(info) * (terminated or truncated) if case.kind == "goal" else case.gamma**step * reward
-            )
+            total += success(info, 0) * (terminated or truncated) if case.kind == "goal" else case.gamma**step * reward
             if terminated or truncated:
                 del playing[env]
         step += 1
@@ -71,7 +67,7 @@ class Record(BaseCallback):
         self._total += self._weight * float(self.locals["rewards"][0])
         self._weight *= self._case.gamma
         if self.locals["dones"][0]:
-            figure = has_succeeded(self.locals["infos"][0]) if self._case.kind == "goal" else self._total
+            figure = float(success(self.locals["infos"][0], 0)) if self._case.kind == "goal" else self._total
             self.episodes.append([self.num_timesteps, figure])
             self._total, self._weight = 0.0, 1.0
         if self.num_timesteps in self._checkpoints:
