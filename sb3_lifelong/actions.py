@@ -38,6 +38,10 @@ class ActionCodec(ABC):
     def with_entries(self, choice: Any, which: np.ndarray, quantiles: np.ndarray, valid: np.ndarray | None) -> Any:
         """One choice, with some entries set to these quantiles of their valid values."""
 
+    def with_noise(self, choices: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Only real numbers can take any."""
+        return choices
+
 
 class Factored(ActionCodec):
     """A choice is each entry's level, counted from 0."""
@@ -138,6 +142,9 @@ class Continuous(ActionCodec):
 
     def with_entries(self, choice: Any, which: np.ndarray, quantiles: np.ndarray, valid: np.ndarray | None) -> Any:
         return np.where(which, (3 * quantiles - 1.5).clip(-1, 1), choice)  # a third of them at the bounds
+
+    def with_noise(self, choices: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return np.asarray(np.minimum(np.maximum(choices + noise, -1), 1))
 
 
 def _levels(space: Any) -> tuple[list[int], Any]:

@@ -8,6 +8,8 @@ class Config:
     # When to plan: once the data has grown by this factor, and by this many steps.
     growth: float = 1.05
     least_spacing: int = 250
+    first_spacing: int = 27  # times the square of a real action's entries; many need more data for a first fit
+    most_first_spacing: int = 1000
 
     # A planning call makes `sweeps` sets of targets, each along `n_runs` runs of consecutive transitions, and takes
     # `updates` gradient steps on each. Calls get rarer with age, so each makes more sweeps, of smaller steps.
@@ -17,10 +19,12 @@ class Config:
     recent_share: float = 0.125
     updates: int = 32
     batch_size: int = 256
+    half_batch_age: float = 0.25  # under which batches are half as large
     learning_rate: float = 2e-3
     weight_decay: float = 0.05
-    action_ridge: float = 120.0  # in transitions, for each entry of an action after the first
-    averaging: float = 0.1  # how far the averaged network moves to the trained one, at every fourth update
+    action_ridge: float = 40.0  # in transitions, for each entry of an action after the first
+    averaging: float = 0.1  # how far the averaged network moves to the trained one, each time
+    updates_per_averaging: int = 4
     age_unit: int = 10_000  # steps
     most_age: float = 20.0
     sweeps_power: float = 0.4  # of the age
@@ -29,6 +33,7 @@ class Config:
     steps_per_sweep: int = 200  # of data that no earlier call has seen
     most_sweeps: int = 200
     most_numbers: int = 2**22  # of four bytes, in the states of one sample
+    n_for_statistics: int = 2**13  # states, to which the inputs' scales and the bonus are fitted
     convolution_cost: int = 4  # by which the runs and the batch are divided
 
     # Targets.
@@ -38,10 +43,12 @@ class Config:
     most_discount: float = 0.995
     longest_timed_horizon: int = 50  # up to which the network is told the step
     trace: float = 0.9
-    trace_power: float = 0.75  # of the entries of an action, each of which may stray from the greedy policy
+    trace_power: float = 0.2  # of the entries of an action, each of which may stray from the greedy policy
     trace_gap: float = 2.0  # the gap per entry, in spreads of the values, that cuts a trace to 1/e; it fades
     gap_increase: float = 0.5  # advantage learning's alpha
     component_weight: float = 0.2  # of the loss on every component, beside that on the task's own value
+    least_scale_of_centre: float = 0.02  # so that a component that hardly varies is not blown up
+    least_scale_of_largest: float = 0.1  # nor is a minor one
 
     # Tasks.
     n_policies: int = 8  # in value_vectors
@@ -62,11 +69,17 @@ class Config:
     bonus_share: float = 0.3  # of the steps, in which the bonus alone is sought
     stretch: int = 40  # the mean length of those stretches, and the longest hold of a random action
     random_share: float = 0.1
-    action_noise: float = 0.2  # on real actions, which lie in [-1, 1]
+    mean_hold: float = 3.0  # steps
+    first_hold_rate: float = 0.4  # of new random actions, before the first fit
+    lasting_power: float = 2.0  # of an action's entries, by which the bonus and the holds are divided
+    epsilon: float = 0.07  # the chance that one of many entries is random, for one step
+    action_noise: float = 0.15  # on real actions, which lie in [-1, 1]
     escape_rate: float = 1.0  # of a random action after one that changed nothing
     block: int = 512  # steps
     greedy_share: float = 0.7  # of the blocks, in the end, in which only the noise and the escapes are left
     fading_from: int = 4000  # steps
+    randomness_power: float = 0.25  # of the fading, for random actions and noise
+    optimism_power: float = 0.5  # the same for `bonus_weight` and `trace_gap`
 
     # Data sets.
     imitation_weight: float = 0.1  # of the loss for telling which actions were played
@@ -75,3 +88,8 @@ class Config:
 
 
 CONFIG = Config()
+
+
+def fading(n_samples: int) -> float:
+    """1 at first, and then in inverse proportion to the data."""
+    return min(1.0, CONFIG.fading_from / max(n_samples, 1))

@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_lifelong.actions import Continuous
 from sb3_lifelong.models.base import Actor
-from sb3_lifelong.models.learned.config import CONFIG
+from sb3_lifelong.models.learned.config import CONFIG, fading
 from sb3_lifelong.models.learned.plan import LearnedPlan
 from sb3_lifelong.models.problem import Problem
 from sb3_lifelong.models.transitions import ObservationBatch
@@ -36,6 +35,9 @@ class Explorer(Actor):
     that, so that long episodes can be played to their end. Real actions get noise, and one that changed nothing may be
     followed by a random one.
 
+    An action of several entries wanders enough without such stretches, which put a robot on its back. They get rarer,
+    and in their place single entries are random for one step, which shows what each is worth by itself.
+
     :param n_samples: the transitions so far. With the seed, they fix what is drawn, so a new plan cuts nothing short.
     """
 
@@ -43,8 +45,9 @@ class Explorer(Actor):
 
     def __init__(self, plan: LearnedPlan, problem: Problem, seed: int, n_samples: int) -> None:
         self.plan, self._problem, self._seed, self._n_samples = plan, problem, seed, n_samples
-        self._fading = min(1.0, CONFIG.fading_from / max(plan.n_samples, 1))
-        weight = problem.settings.beta_constant * CONFIG.bonus_weight * self._fading**0.5 / problem.actions.n_entries**2
+        self._fading, self._damping = fading(plan.n_samples), problem.actions.n_entries**CONFIG.lasting_power
+        weight = problem.settings.beta_constant * CONFIG.bonus_weight * self._fading**CONFIG.optimism_power
+        weight /= self._damping
         self._bonus_share, self._block = weight / (1 + weight), (-1, 0)
         self._last_rows: list[bytes] = []
 
@@ -57,16 +60,21 @@ class Explorer(Actor):
     def _draw(self, block: int, n_envs: int) -> _Draws:
         rng, n_entries = np.random.default_rng([self._seed, block, 1]), self._problem.actions.n_entries
         steps, entries = (CONFIG.block, n_envs), (CONFIG.block, n_envs, n_entries)
-        explores, randomness = rng.random(n_envs) >= CONFIG.greedy_share * (1 - self._fading), self._fading**0.25
+        explores = rng.random(n_envs) >= CONFIG.greedy_share * (1 - self._fading)
+        randomness = self._fading**CONFIG.randomness_power
 
-        share = min(self._problem.settings.beta_constant, 2) * CONFIG.bonus_share * self._fading
+        share = min(self._problem.settings.beta_constant, 2) * CONFIG.bonus_share * self._fading / self._damping
         starts = explores & (rng.random(steps) < share / (1 - share) / CONFIG.stretch)
         is_curious = _stretches(starts, rng.geometric(1 / CONFIG.stretch, steps))[0]
 
-        # A hold lasts about three steps. Before the first fit, every action is random.
-        rate = CONFIG.random_share / 3 * randomness / n_entries**0.25 if self.plan.n_samples else 0.4
-        starts = explores[:, None] & (rng.random(entries) < rate)
-        is_held, first = _stretches(starts, rng.zipf(2, entries).clip(max=CONFIG.stretch))
+        rate, epsilon = CONFIG.first_hold_rate, 0.0  # before the first fit, every action is random
+        if self.plan.n_samples:
+            rate = CONFIG.random_share / CONFIG.mean_hold * randomness / self._damping
+            epsilon = CONFIG.epsilon * randomness * (1 - 1 / n_entries)
+        chances = rng.random(entries)
+        holds = explores[:, None] & (chances < rate)
+        lengths = np.where(holds, rng.zipf(2, entries).clip(max=CONFIG.stretch), 1)
+        is_held, first = _stretches(holds | (1 - chances < epsilon), lengths)
         return _Draws(
             bonus_shares=np.maximum(is_curious, self._bonus_share * explores),
             escapes=rng.random(steps) < CONFIG.escape_rate * np.maximum(is_curious, self._fading),
@@ -82,9 +90,7 @@ class Explorer(Actor):
         if self._block != (block, n_envs):
             self._block, self._draws = (block, n_envs), self._draw(block, n_envs)
         draws, self._n_samples = self._draws, self._n_samples + n_envs
-        choices = self.plan.act(batch, draws.bonus_shares[step])
-        if isinstance(actions, Continuous):
-            choices = np.minimum(np.maximum(choices + draws.noise[step], -1), 1)
+        choices = actions.with_noise(self.plan.act(batch, draws.bonus_shares[step]), draws.noise[step])
         last_rows, self._last_rows = self._last_rows, [row.tobytes() for row in batch.rows]
         for env, is_held in enumerate(draws.is_held[step].tolist()):
             quantiles, is_stuck = draws.quantiles, last_rows[env : env + 1] == [self._last_rows[env]]

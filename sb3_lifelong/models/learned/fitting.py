@@ -10,7 +10,7 @@ import torch as th
 from sb3_lifelong.models.base import Report
 from sb3_lifelong.models.learned import targets
 from sb3_lifelong.models.learned.bonus import EllipticalBonus
-from sb3_lifelong.models.learned.config import CONFIG
+from sb3_lifelong.models.learned.config import CONFIG, fading
 from sb3_lifelong.models.learned.network import BONUS, REWARDS, SuccessorNetwork
 from sb3_lifelong.models.learned.optimizer import Optimizer
 from sb3_lifelong.models.learned.runs import Episodes, Runs
@@ -61,7 +61,7 @@ class Fitting:
             n_sweeps = max(n_sweeps, min(n_new / CONFIG.steps_per_sweep, CONFIG.most_sweeps))
         n_sweeps, cost = max(1, round(effort * n_sweeps)), CONFIG.convolution_cost**self.averaged.trunk.convolves
         n_runs = min(CONFIG.n_runs // cost, 1 + min(2 * n_samples, self._most_rows) // CONFIG.run_length)
-        batch_size = CONFIG.batch_size // cost // (2 if age < 0.25 else 1)
+        batch_size = CONFIG.batch_size // cost // (2 if age < CONFIG.half_batch_age else 1)
         learning_rate = CONFIG.learning_rate / max(1.0, age) ** CONFIG.rate_power
 
         bonus, loss = self._adapt_inputs(min(1.0, 2 * n_new / n_samples), seed), math.nan
@@ -80,7 +80,7 @@ class Fitting:
     @th.no_grad()
     def _adapt_inputs(self, rate: float, seed: int) -> EllipticalBonus:
         """Refit the inputs' scales, and the bonus, to a sample of the data."""
-        episodes, n_rows = self._episodes, min(len(self._episodes), self._most_rows, 2**13)
+        episodes, n_rows = self._episodes, min(len(self._episodes), self._most_rows, CONFIG.n_for_statistics)
         states = episodes.states(index := self._rng.choice(len(episodes), n_rows, replace=False))
         actions = self.averaged.head.basis(self._tensor(episodes.column("actions", index)))
         self.averaged.standardiser.adapt(self._tensor(self._tasks.for_statistics(states)), rate)
@@ -124,7 +124,7 @@ class Fitting:
         # The traces and values that follow each step: roll(-1) is the next row. Gaps are trusted more with age.
         gaps = ((best - taken) * utility).sum(1, keepdim=True).expand_as(best).clone()
         gaps[:, BONUS] = (best - taken)[:, BONUS] / network.scale[-1, 0]
-        trace_gap = CONFIG.trace_gap * self._n_entries * min(1.0, CONFIG.fading_from / len(self._episodes)) ** 0.5
+        trace_gap = CONFIG.trace_gap * self._n_entries * fading(len(self._episodes)) ** CONFIG.optimism_power
         traces = targets.traces(gaps, CONFIG.trace**self._n_entries**CONFIG.trace_power, trace_gap)
         traces = (traces * tensor(runs.is_played)[:, None]).roll(-1, 0)
         next_values, goes_on = best.roll(-1, 0), ~tensor(runs.terminated)
@@ -151,8 +151,9 @@ class Fitting:
         """Give the outputs new units, and measure each error in those of its action. That weighs an example by its
         action, and never by its outcome, so the squared loss still gives the mean."""
         centre, scale = targets.centres_and_scales(returns, basis[:, 0, 1:])
-        scale = scale.maximum(0.02 * centre.abs()[:, None])  # what hardly varies, or is minor, is not blown up
-        scale[REWARDS] = scale[REWARDS].maximum(0.1 * scale[REWARDS, 0].max()).maximum(1e-6 * scale[REWARDS].max())
+        scale = scale.maximum(CONFIG.least_scale_of_centre * centre.abs()[:, None])
+        least = (CONFIG.least_scale_of_largest * scale[REWARDS, 0].max()).maximum(1e-6 * scale[REWARDS].max())
+        scale[REWARDS] = scale[REWARDS].maximum(least)
         scale = th.where(scale > 0, scale, self.averaged.scale)
         for network in (self.averaged, self._trained):
             network.rescale(centre, scale)
@@ -179,7 +180,8 @@ class Fitting:
             own_errors = (errors * batch.loss_weights).sum(1, keepdim=True)
             slopes = th.addcmul(errors * by_component, own_errors, batch.loss_weights)
             gradient = batch.coefficients * slopes[..., None]
-            gradient[:, :, 1:].add_(outputs.detach()[:, :, 1:], alpha=ridge)
+            if ridge:
+                gradient[:, :, 1:].add_(outputs.detach()[:, :, 1:], alpha=ridge)
             # This has the gradient of the squared errors and the ridge, and spares autograd their many small steps.
             loss = outputs.flatten() @ gradient.mul_(2 / batch_size).flatten()
             if network.imitates:
@@ -188,7 +190,7 @@ class Fitting:
             if (reward_loss := self._tasks.reward_loss(network)) is not None:
                 loss = loss + reward_loss
             self._optimizer.step(loss, learning_rate)
-            if update % 4 == 3:
+            if (update + 1) % CONFIG.updates_per_averaging == 0:
                 self._optimizer.average(CONFIG.averaging)
         network.eval()
         for averaged, trained in zip(self.averaged.buffers(), network.buffers(), strict=True):

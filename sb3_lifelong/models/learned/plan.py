@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch as th
 
+from sb3_lifelong.actions import Continuous
 from sb3_lifelong.models.base import Plan
 from sb3_lifelong.models.learned.config import CONFIG
 from sb3_lifelong.models.learned.heads import ChoiceHead
@@ -26,7 +27,10 @@ class LearnedPlan(Plan):
         self._device, self._last_tasks, self._described = problem.domain.device, b"", (th.empty(0),) * 4
 
     def spacing(self, n_steps: int, met_untried: bool) -> float:
-        return max(CONFIG.least_spacing, (CONFIG.growth**self._problem.settings.replan_threshold - 1) * n_steps + 1)
+        least, actions = CONFIG.least_spacing, self._problem.actions
+        if not self.n_samples and isinstance(actions, Continuous):
+            least = max(least, min(CONFIG.first_spacing * actions.n_entries**2, CONFIG.most_first_spacing))
+        return max(least, (CONFIG.growth**self._problem.settings.replan_threshold - 1) * n_steps + 1)
 
     def _describe(self, tasks: np.ndarray, bonus_shares: np.ndarray) -> tuple[th.Tensor, ...]:
         """The tasks as inputs, as weights on the components and on the outputs, and their spreads. They seldom change
