@@ -68,3 +68,25 @@ def test_no_time_limit_is_needed():
     model = UCBlvdGPI("MlpPolicy", gym.make("CartPole-v1").unwrapped, seed=0).learn(3000)
     assert model.horizon is None
     assert evaluate_policy(model, make_vec_env("CartPole-v1", 5, seed=1), 5)[0] > 150
+
+
+@pytest.mark.parametrize(("n_entries", "n_steps"), [(1, 250), (4, 432), (17, 1000)])
+def test_the_first_fit_waits_longer_for_more_real_entries(n_entries, n_steps):
+    env = Cue(spaces.Box(-1, 1, (n_entries,)), lambda cue, action: -np.square(action - cue).sum())
+    model = UCBlvdGPI("MlpPolicy", env, seed=0).learn(n_steps - 5)
+    n_before = model.n_planning_calls
+    assert n_before <= 1
+    assert model.learn(10, reset_num_timesteps=False).n_planning_calls == n_before + 1
+
+
+def test_many_entries_are_explored_a_few_at_a_time():
+    """A robot whose joints are all random at once falls over."""
+    n_wrong = []
+
+    def reward(cue, action):
+        n_wrong.append(np.count_nonzero(action))
+        return -float(n_wrong[-1])
+
+    UCBlvdGPI("MlpPolicy", Cue(spaces.MultiBinary(16), reward), seed=0).learn(1200)
+    assert 0.2 < np.mean(np.array(n_wrong[-400:]) > 0) < 0.7
+    assert max(n_wrong[-400:]) <= 5
