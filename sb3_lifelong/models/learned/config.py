@@ -44,7 +44,7 @@ class Config:
     longest_timed_horizon: int = 50  # up to which the network is told the step
     trace: float = 0.9
     trace_power: float = 0.2  # of the entries of an action, each of which may stray from the greedy policy
-    trace_gap: float = 2.0  # the gap per two entries, in spreads of the values, that cuts a trace to 1/e; it fades
+    trace_gap: float = 2.0  # the gap, in spreads of the values, that cuts a trace to 1/e, per entry after the first
     gap_increase: float = 0.5  # advantage learning's alpha
     component_weight: float = 0.2  # of the loss on every component, beside that on the task's own value
     least_scale_of_centre: float = 0.02  # so that a component that hardly varies is not blown up

@@ -124,7 +124,7 @@ class Fitting:
         # The traces and values that follow each step: roll(-1) is the next row. Gaps are trusted more with age.
         gaps = ((best - taken) * utility).sum(1, keepdim=True).expand_as(best).clone()
         gaps[:, BONUS] = (best - taken)[:, BONUS] / network.scale[-1, 0]
-        trace_gap = CONFIG.trace_gap * max(1, self._n_entries / 2)
+        trace_gap = CONFIG.trace_gap * max(1, self._n_entries - 1)
         trace_gap *= fading(len(self._episodes)) ** CONFIG.optimism_power
         traces = targets.traces(gaps, CONFIG.trace**self._n_entries**CONFIG.trace_power, trace_gap)
         traces = (traces * tensor(runs.is_played)[:, None]).roll(-1, 0)
