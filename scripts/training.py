@@ -10,7 +10,6 @@ from stable_baselines3.common.callbacks import BaseCallback
 from measuring import unseen_tasks
 from sb3_lifelong.cli.sweep import BASELINE_ARGUMENTS, Sweep
 from sb3_lifelong.cli.worker import Run
-from sb3_lifelong.observations import success
 from suite import Case
 
 RANDOM = "random"
@@ -19,6 +18,11 @@ RANDOM = "random"
 def sweep_of(case: Case, algorithm: str, steps: int) -> Sweep:
     arguments = BASELINE_ARGUMENTS.get(algorithm, {}) | ({"gamma": case.gamma} if case.gamma < 1 else {})
     return Sweep(case.env, timesteps=steps, horizon=case.horizon, arguments={algorithm: arguments})
+
+
+def success(info: dict[str, Any]) -> float:
+    """Not the package's own, which the earlier commits that the suite is timed against lack."""
+    return float(info.get("is_success", info.get("success", 0)))
 
 
 def trial_tasks(env: gym.Env, n: int) -> np.ndarray:
@@ -46,7 +50,7 @@ def greedy_figure(model: Any, envs: list[gym.Env], case: Case) -> float:
             actions = model.predict(batch, (np.full(len(each), step),), deterministic=True)[0]
         for env, action in zip(list(playing), actions, strict=True):
             playing[env], reward, terminated, truncated, info = env.step(action)
-            total += success(info, 0) * (terminated or truncated) if case.kind == "goal" else case.gamma**step * reward
+            total += success(info) * (terminated or truncated) if case.kind == "goal" else case.gamma**step * reward
             if terminated or truncated:
                 del playing[env]
         step += 1
@@ -67,7 +71,7 @@ class Record(BaseCallback):
         self._total += self._weight * float(self.locals["rewards"][0])
         self._weight *= self._case.gamma
         if self.locals["dones"][0]:
-            figure = float(success(self.locals["infos"][0], 0)) if self._case.kind == "goal" else self._total
+            figure = success(self.locals["infos"][0]) if self._case.kind == "goal" else self._total
             self.episodes.append([self.num_timesteps, figure])
             self._total, self._weight = 0.0, 1.0
         if self.num_timesteps in self._checkpoints:
