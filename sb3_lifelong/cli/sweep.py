@@ -97,7 +97,7 @@ class Sweep:
             arguments["policy"] = "MultiInputPolicy"
             if issubclass(kind, OffPolicyAlgorithm):  # HER samples only from episodes that have ended
                 first = max(100, (time_limit(DummyVecEnv([self.make_env])) or 1000) + 1)
-                arguments |= {"replay_buffer_class": HerReplayBuffer, "learning_starts": first}
+                arguments |= {"replay_buffer_class": HerReplayBuffer, "learning_starts": first, "train_freq": 1}
         if kind is TD3 and isinstance(env.action_space, spaces.Box):  # with its defaults it does not explore
             zeros = np.zeros(env.action_space.shape)
             arguments["action_noise"] = NormalActionNoise(zeros, zeros + 0.1)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch as th
 from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
 from stable_baselines3 import SAC, HerReplayBuffer
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.envs import BitFlippingEnv
@@ -19,6 +20,7 @@ from lifelong_envs import TaskStream
 from problems import Recorder
 from sb3_lifelong import LifelongLSVI, LifelongWarning, LinearPolicy, SharedLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.cli.main import main
+from sb3_lifelong.cli.sweep import Sweep
 from sb3_lifelong.features import RandomFourier
 from sb3_lifelong.models.learned.goals import Goals
 from sb3_lifelong.models.learned.runs import Episodes
@@ -187,6 +189,12 @@ def test_compare(words, expected, tmp_path, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
+def test_with_goals_dqn_gets_her_and_trains_at_every_step(monkeypatch):
+    monkeypatch.setitem(gym.registry, "bits", EnvSpec("bits", BitFlippingEnv, max_episode_steps=10))
+    model = Sweep("bits", timesteps=1).make_model("DQN", 0)
+    assert isinstance(model.replay_buffer, HerReplayBuffer) and model.train_freq.frequency == 1
+
+
 def test_the_zoo_with_goals(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["zoo", "train", "--env", "Reach-v0", "-n", "30", "--eval-freq", "-1"]) == 0
