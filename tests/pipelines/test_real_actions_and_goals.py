@@ -188,13 +188,13 @@ def test_compare(words, expected, tmp_path, capsys):
     assert expected in (tmp_path / "summary.md").read_text()
 
 
-@pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
 def test_with_goals_dqn_gets_her_and_trains_at_every_step(monkeypatch):
     monkeypatch.setitem(gym.registry, "bits", EnvSpec("bits", BitFlippingEnv, max_episode_steps=10))
     model = Sweep("bits", timesteps=1).make_model("DQN", 0)
     assert isinstance(model.replay_buffer, HerReplayBuffer) and model.train_freq.frequency == 1
 
 
+@pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
 def test_the_zoo_with_goals(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["zoo", "train", "--env", "Reach-v0", "-n", "30", "--eval-freq", "-1"]) == 0
