@@ -4,11 +4,13 @@ lacks; a file that exists is never made again."""
 import json
 
 import gymnasium as gym
+import mo_gymnasium
 import numpy as np
 from gymnasium import spaces
 
 from environments import CostlyReach
 from helpers import ROOT, ScalarOnly, line, observations
+from lifelong_envs import TaskStream
 from problems import Catch, Recorder
 from sb3_lifelong import UCBlvdGPI
 from sb3_lifelong.features import Learned
@@ -43,6 +45,8 @@ NETWORKS = {
     "real_actions": (lambda: gym.make("Pendulum-v1", max_episode_steps=60), TINY),
     "goals": (CostlyReach, TINY),
     "loops": (walls, {**TINY, "features": Learned()}),
+    "objectives": (lambda: TaskStream(mo_gymnasium.make("mo-mountaincarcontinuous-v0"), horizon=60), TINY),
+    "factored": (lambda: pendulum(spaces.MultiDiscrete([3] * 7)), TINY),
 }
 
 
@@ -58,7 +62,7 @@ def save(name, path):
     model.policy.save(path.with_suffix(".pt"))
     record = {"planning_calls": model.n_planning_calls, "observations": batch}
     record["actions"] = model.predict(batch, deterministic=True)[0]
-    if not isinstance(model.action_space, spaces.Box):
+    if not isinstance(model.action_space, spaces.Box) and name != "factored":
         record |= {"q": model.policy.q_values(batch, True), "optimistic q": model.policy.q_values(batch)}
     record["value vectors"] = model.value_vectors(batch)
     path.with_suffix(".json").write_text(json.dumps(record, default=np.ndarray.tolist) + "\n")
