@@ -1,0 +1,118 @@
+"""Tasks in turn: one model of ours, a fresh one for each task, and SAC or DQN that is simply trained on.
+
+A score is 0 for random play and 1 for the task's reference in suite.py. Finished runs are kept under --out, so the same
+command goes on where it stopped. It needs the extra [benchmark].
+
+    python scripts/benchmark_sequences.py               # the sequences that defaults are chosen on
+    python scripts/benchmark_sequences.py --held-out    # only once the design is fixed
+"""
+
+import json
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from measuring import argument_parser, count, in_parallel, number, print_setup, print_table
+from suite import HELD_OUT_SEQUENCES, SEQUENCES, Case
+from training import greedy_figure, sweep_of
+
+OURS, FRESH, BASELINE = "UCBlvdGPI", "fresh", "baseline"
+CHECKS_PER_TURN = 3
+ALL_SEQUENCES = SEQUENCES | HELD_OUT_SEQUENCES
+
+
+def algorithm_of(method: str, case: Case) -> str:
+    return OURS if method != BASELINE else "SAC" if case.kind == "box" else "DQN"
+
+
+def play_sequence(name: str, method: str, seed: int, scale: float, path: Path) -> None:
+    """Writes each task's greedy returns during its own turn, and its return at the very end."""
+    cases, started = ALL_SEQUENCES[name], time.process_time()
+    algorithm = algorithm_of(method, next(iter(cases.values())))
+    sweeps = {task: sweep_of(case, algorithm, case.steps) for task, case in cases.items()}
+    model: Any = None
+    curves = []
+
+    def evaluate(task: str) -> float:
+        return greedy_figure(model, [sweeps[task].env_for(algorithm) for _ in range(cases[task].episodes)], cases[task])
+
+    for task, case in cases.items():
+        if model is None or method == FRESH:
+            model = sweeps[task].make_model(algorithm, seed)
+        else:
+            env = sweeps[task].env_for(algorithm)
+            env.reset(seed=seed)
+            if method == OURS:
+                model.set_task(task, env=env)
+            else:
+                model.set_env(env)
+        curves.append([])
+        for _ in range(CHECKS_PER_TURN):
+            model.learn(count(case.steps / CHECKS_PER_TURN, scale), reset_num_timesteps=False)
+            curves[-1].append(evaluate(task))
+    final = []
+    for index, task in enumerate(cases):
+        if method == OURS:
+            model.set_task(model.tasks[index])
+        final.append(curves[index][-1] if method == FRESH else evaluate(task))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps({"curves": curves, "final": final, "seconds": time.process_time() - started}))
+
+
+def rows(name: str, results: dict[str, list[dict[str, Any]]]) -> Iterator[list[Any]]:
+    from sb3_lifelong.callbacks.metrics import forgetting, forward_transfer
+
+    cases = list(ALL_SEQUENCES[name].values())
+    envs = [[sweep_of(case, OURS, 1).make_env() for _ in range(case.episodes)] for case in cases]
+    random = np.array([greedy_figure(None, each, case) for each, case in zip(envs, cases, strict=True)])
+    span = np.array([case.reference for case in cases]) - random
+    curves = {method: np.array([run["curves"] for run in runs]) for method, runs in results.items()}
+    scores = {method: (returns - random[:, None]) / span[:, None] for method, returns in curves.items()}
+    for method, runs in results.items():
+        final = np.array([run["final"] for run in runs])
+        final_scores, transfer = (final - random) / span, ""
+        if method == OURS and FRESH in scores:
+            transfer = number(np.median(list(map(forward_transfer, scores[OURS], scores[FRESH]))))
+        yield [
+            name,
+            algorithm_of(method, cases[0]) if method == BASELINE else method,
+            "; ".join(map(number, np.median(curves[method][:, :, -1], 0))),
+            "; ".join(map(number, np.median(final, 0))),
+            np.median(final_scores.mean(1)),
+            np.median(list(map(forgetting, scores[method][:, :, -1], final_scores))),
+            transfer,
+        ]
+
+
+def main() -> None:
+    parser = argument_parser(__doc__, seeds=3)
+    parser.add_argument("--held-out", action="store_true", help="the sequences that no default was chosen on")
+    parser.add_argument("--only", nargs="+", choices=list(ALL_SEQUENCES), metavar="NAME")
+    parser.add_argument("--methods", nargs="+", default=[OURS, FRESH, BASELINE], choices=[OURS, FRESH, BASELINE])
+    options = parser.parse_args()
+    print_setup()
+    names = options.only or list(HELD_OUT_SEQUENCES if options.held_out else SEQUENCES)
+    paths = {
+        (name, method, seed): options.out / f"sequences_{options.scale:g}" / f"{name}_{method}_{seed}.json"
+        for seed in range(options.seeds)
+        for name in names
+        for method in options.methods
+    }
+    to_do = [(*run, options.scale, path) for run, path in paths.items() if not path.exists()]
+    in_parallel(play_sequence, to_do, options.jobs)
+    table = []
+    for name in names:
+        results = {
+            method: [json.loads(paths[name, method, seed].read_text()) for seed in range(options.seeds)]
+            for method in options.methods
+        }
+        table += rows(name, results)
+    header = ["sequence", "method", "after each turn", "at the end", "final score", "forgetting", "forward transfer"]
+    print_table(header, table)
+
+
+if __name__ == "__main__":
+    main()
