@@ -5,7 +5,7 @@ from sb3_lifelong.algorithms.lifelong_lsvi import LifelongLSVI
 from sb3_lifelong.algorithms.shared_lsvi import SharedLSVI
 from sb3_lifelong.algorithms.ucblvd import UCBlvd
 from sb3_lifelong.algorithms.ucblvd_gpi import UCBlvdGPI
-from sb3_lifelong.errors import LifelongWarning
+from sb3_lifelong.core.errors import LifelongWarning
 from sb3_lifelong.policies import LinearPolicy
 from sb3_lifelong.version import __version__
 

@@ -8,16 +8,15 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from sb3_lifelong.actions import ActionCodec, Continuous, Enumerated, Factored
-from sb3_lifelong.agent.per_task import PerTaskLearner
+from sb3_lifelong.core.actions import ActionCodec, Continuous, Enumerated, Factored
+from sb3_lifelong.core.states import StateCodec
+from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.deep.plan import DeepPlan
 from sb3_lifelong.features.encoders import OneHotEncoder
-from sb3_lifelong.features.states import StateCodec
-from sb3_lifelong.models.learned.plan import LearnedPlan
-from sb3_lifelong.models.linear.acting.choice import TIE
-from sb3_lifelong.models.linear.model import LinearModel
-from sb3_lifelong.models.linear.plan import LinearPlan
-from sb3_lifelong.models.linear.terms import PESSIMISTIC, QTerms
-from sb3_lifelong.models.transitions import ObservationBatch
+from sb3_lifelong.linear.lsvi import PerTaskLearner
+from sb3_lifelong.linear.model import LinearModel
+from sb3_lifelong.linear.plan import TIE, LinearPlan
+from sb3_lifelong.linear.terms import PESSIMISTIC, QTerms
 from sb3_lifelong.policies import LinearPolicy
 from sb3_lifelong.storage.format_2 import Format2Plan
 
@@ -135,11 +134,13 @@ def greedy_module(policy: LinearPolicy) -> nn.Module:
     learner, problem = policy.learner, policy.learner.problem
     if isinstance(learner, PerTaskLearner) and policy.reader.has_tasks:
         raise ValueError("LifelongLSVI plans each task when it comes, which a module cannot. Export a UCBlvdGPI model.")
-    batch = ObservationBatch(problem.domain.codec.probes(1), problem.basis.anchors[:1].cpu().numpy(), np.zeros(1, int))
+    batch = ObservationBatch(
+        problem.domain.codec.probes(1), problem.task_space.anchors[:1].cpu().numpy(), np.zeros(1, int)
+    )
     plan = learner.actor(batch).plan
-    if not problem.task_map.is_linear:
+    if not problem.task_space.task_map.is_linear:
         raise ValueError("export cannot hold task_features or joint_features: put them into the environment's task.")
-    if isinstance(plan, LearnedPlan):
+    if isinstance(plan, DeepPlan):
         choose: nn.Module = copy.deepcopy(plan.network)
     elif isinstance(plan, Format2Plan):
         choose = Best(copy.deepcopy(plan.library))
@@ -161,11 +162,13 @@ def _every_row(codec: StateCodec) -> np.ndarray | None:
 
 def _table(plan: LinearPlan) -> Table:
     setup, estimates = plan.setup, plan.parameters.estimates
-    problem, encoder, codec = setup.problem, setup.encoder, setup.problem.domain.codec
+    encoder, codec = setup.encoder, setup.domain.codec
     is_table = isinstance(encoder, OneHotEncoder)
     # A known reward tells apart even the states that were never met.
     rows = (
-        encoder.index.rows() if isinstance(encoder, OneHotEncoder) and problem.reward_fn is None else _every_row(codec)
+        encoder.index.rows()
+        if isinstance(encoder, OneHotEncoder) and setup.task_space.reward_fn is None
+        else _every_row(codec)
     )
     if rows is None and is_table:
         raise ValueError(
@@ -180,7 +183,7 @@ def _table(plan: LinearPlan) -> Table:
     listed = np.vstack([rows, rows[:1] if len(rows) else codec.probes(1)])
     phi = encoder.of_ids([*encoder.index.find(rows), -1]) if isinstance(encoder, OneHotEncoder) else encoder(listed)
     # One more task, between the others, shows whether the scores are affine.
-    corners, probe = plan.task_weights.corners, problem.domain.tensor(problem.region.spread()[-1:])
+    corners, probe = plan.task_weights.corners, setup.domain.tensor(setup.task_space.region.spread()[-1:])
     tasks = th.cat([corners, probe])[None]
     by_group = [QTerms(setup, estimates, listed, phi, tasks, group, PESSIMISTIC) for group in range(setup.n_groups)]
     scores = th.stack(
@@ -191,4 +194,4 @@ def _table(plan: LinearPlan) -> Table:
             "This model's values are not linear in the task, as with only scalar rewards, so they cannot be tabulated. "
             "Export a UCBlvdGPI model."
         )
-    return Table(plan, rows, scores[..., :-1], problem.horizon)
+    return Table(plan, rows, scores[..., :-1], setup.horizon)

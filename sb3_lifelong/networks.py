@@ -17,10 +17,9 @@ from stable_baselines3.common.torch_layers import (
 )
 from torch import nn
 
-from sb3_lifelong.features.states import Part
-from sb3_lifelong.models.base import Plan
-from sb3_lifelong.models.learned.inputs import Trunk
-from sb3_lifelong.models.problem import Problem
+from sb3_lifelong.core.goals import GoalFunctions
+from sb3_lifelong.core.states import Domain, Part
+from sb3_lifelong.deep.inputs import Trunk
 
 SMALLEST_FOR_NATURE_CNN = 36  # pixels a side
 _MOST_CODED_INTEGERS, _CODE_LENGTH = 64, 16
@@ -56,13 +55,8 @@ class Layers:
     architecture: Architecture
     convolves: bool
 
-    def trunk(self, problem: Problem, context_size: int) -> Trunk:
-        return ExtractorTrunk(problem, self.architecture, self.convolves, context_size)
-
-    def format_2_plan(self, problem: Problem, state: dict[str, Any]) -> Plan:
-        from sb3_lifelong.storage.format_2 import Format2Plan  # which builds on this module
-
-        return Format2Plan(problem, self, state)
+    def trunk(self, domain: Domain, goals: GoalFunctions | None, context_size: int) -> Trunk:
+        return ExtractorTrunk(self.architecture, self.convolves, domain, goals, context_size)
 
 
 class SmallCNN(BaseFeaturesExtractor):
@@ -180,9 +174,16 @@ class ExtractorTrunk(Trunk):
     """A features extractor, then ``net_arch``'s layers, each with a layer norm. Those also get the context, the way to
     the goal if there is one, and a one-hot code of each of a few whole numbers, between which values often jump."""
 
-    def __init__(self, problem: Problem, architecture: Architecture, convolves: bool, context_size: int) -> None:
+    def __init__(
+        self,
+        architecture: Architecture,
+        convolves: bool,
+        domain: Domain,
+        goals: GoalFunctions | None,
+        context_size: int,
+    ) -> None:
         super().__init__()
-        codec, goals = problem.domain.codec, problem.goals
+        codec = domain.codec
         inputs = [_input(part, codec.columns(part), architecture, convolves) for part in codec.parts]
         self.inputs, self._shapes = nn.ModuleList(inputs), [each.shape for each in inputs]
         self._keys = None if codec.parts[0].key is None else [str(part.key) for part in codec.parts]

@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_lifelong.features.states import StateCodec
-from sb3_lifelong.models.transitions import ObservationBatch
+from sb3_lifelong.core.states import StateCodec
+from sb3_lifelong.core.transitions import ObservationBatch
 
 Scaling = dict[Any, tuple[np.ndarray, np.ndarray]]
 """The mean and deviation of each normalised entry of a ``Dict``; under the key None, of a whole ``Box``."""

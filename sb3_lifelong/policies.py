@@ -11,19 +11,20 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import get_device
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_lifelong.actions import Enumerated, action_codec, require_an_action
-from sb3_lifelong.agent.learner import Learner
-from sb3_lifelong.agent.per_task import PerTaskLearner
-from sb3_lifelong.features.anchors import TaskRegion
-from sb3_lifelong.features.encoders import Domain
-from sb3_lifelong.models.goals import GoalFunctions
-from sb3_lifelong.models.learned.plan import LearnedPlan
-from sb3_lifelong.models.problem import Problem
-from sb3_lifelong.models.transitions import ObservationBatch
+from sb3_lifelong.core.actions import Enumerated, action_codec, require_an_action
+from sb3_lifelong.core.goals import GoalFunctions
+from sb3_lifelong.core.learner import Learner
+from sb3_lifelong.core.problem import Problem, Settings
+from sb3_lifelong.core.states import Domain
+from sb3_lifelong.core.task_space import TaskRegion
+from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.deep.model import own_torch_state
+from sb3_lifelong.deep.plan import DeepPlan
+from sb3_lifelong.linear.lsvi import PerTaskLearner
 from sb3_lifelong.networks import Architecture, Layers
 from sb3_lifelong.observations import ObservationReader, Scaling, scaling_of
-from sb3_lifelong.settings import Settings
-from sb3_lifelong.storage import files, layout, portable, tensors
+from sb3_lifelong.storage import files, portable, tensors
+from sb3_lifelong.storage.format_2 import Format2Plan
 from sb3_lifelong.storage.migrations import migrate
 
 _LOSS_THAT_MATTERS = 0.05
@@ -32,9 +33,13 @@ _LOSS_THAT_MATTERS = 0.05
 class LinearPolicy(BasePolicy):
     """An algorithm builds this for you. Its ``state_dict`` is its plan and experience, and a network if it has one.
 
+    :param observation_space: the environment's
+    :param action_space: the environment's
     :param algorithm: the class whose planner and schedule to use
     :param settings: that class's arguments
+    :param seed: of all that the learner draws
     :param scaling: the statistics of the ``VecNormalize`` whose observations ``predict`` is given
+    :param device: where its tensors are
     :param has_goals: whether the states hold a goal, which is relabelled
     :param architecture: the ``policy_kwargs`` of learned features
     """
@@ -65,11 +70,9 @@ class LinearPolicy(BasePolicy):
 
     def _new_learner(self, settings: Settings, seed: int, device: th.device) -> Learner:
         reader = self.reader
-        domain = Domain(reader.codec, self.actions.n, device)
+        domain = Domain(reader.codec, self.actions, device)
         region = TaskRegion(reader.task_low, reader.task_high, settings.task_corners)
-        return self._algorithm.make_learner(
-            Problem(settings, domain, region, self.actions, self.goals), seed, self._layers
-        )
+        return self._algorithm._make_learner(Problem.build(settings, domain, region, self.goals), seed, self._layers)
 
     @property
     def device(self) -> th.device:
@@ -99,6 +102,7 @@ class LinearPolicy(BasePolicy):
     def q_values(self, observation: Any, deterministic: bool = False, step: Any = 0) -> np.ndarray:
         """The values ``[A]`` or ``[B, A]`` that ``predict`` maximises.
 
+        :param observation: one observation or a batch
         :param deterministic: False includes the bonus
         :param step: for observations that do not hold it
         """
@@ -112,9 +116,14 @@ class LinearPolicy(BasePolicy):
         return q if is_batch else q[0]
 
     def action_value(self, observation: Any, action: Any, step: Any = 0) -> np.ndarray:
-        """The estimated return of playing ``action`` and then acting greedily: a number, or ``[B]`` for a batch."""
+        """The estimated return of playing ``action`` and then acting greedily: a number, or ``[B]`` for a batch.
+
+        :param observation: one observation or a batch
+        :param action: one for each observation
+        :param step: for observations that do not hold it
+        """
         batch, is_batch = self.read(observation, step)
-        if np.size(action) != len(batch.rows) * self.actions.n_entries:
+        if np.size(action) != len(batch.rows) * self.actions.n_dimensions:
             raise ValueError(f"Each of the {len(batch.rows)} state(s) needs one action; got shape {np.shape(action)}.")
         choices, is_known = self.actions.encode(np.reshape(action, (len(batch.rows), -1)))
         if not is_known.all():
@@ -123,7 +132,7 @@ class LinearPolicy(BasePolicy):
             values = self.learner.q_values(batch, False)[np.arange(len(choices)), choices]
         else:
             plan = self.learner.actor(batch).plan
-            assert isinstance(plan, LearnedPlan)
+            assert isinstance(plan, DeepPlan)
             values = plan.value(batch, choices)
         return values if is_batch else values[0]
 
@@ -137,6 +146,7 @@ class LinearPolicy(BasePolicy):
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """The action for one observation or a batch.
 
+        :param observation: one observation or a batch
         :param state: for an environment with no ``step`` in its observations, the count that the last call returned;
             with none, this plays the first step's policy
         :param episode_start: where to count from 0 again
@@ -210,7 +220,7 @@ class LinearPolicy(BasePolicy):
 
     def _state(self) -> dict[str, Any]:
         state = {"format_version": files.FORMAT_VERSION, "algorithm": self._name_code(), **self.learner.state_dict()}
-        return layout.with_network_on_top(state)
+        return tensors.with_network_on_top(state)
 
     def state_for_playing(self) -> dict[str, th.Tensor]:
         """The ``state_dict``, without the experience."""
@@ -218,11 +228,13 @@ class LinearPolicy(BasePolicy):
             raise ValueError(
                 "LifelongLSVI plans each task from its experience, and cannot play without it: save it all."
             )
-        return tensors.flatten(layout.without_experience(self._state()), self.device)
+        return tensors.flatten(tensors.without_experience(self._state()), self.device)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Take over another policy's plan and experience. If they do not fit, this policy is left as it was.
 
+        :param state_dict: another policy's
+        :param assign: has no effect
         :param strict: False takes some entries, such as the network's, and returns the missing and the unexpected
         """
         if strict or all(name in state_dict for name in ("format_version", "algorithm", "n_calls", "starts")):
@@ -245,10 +257,10 @@ class LinearPolicy(BasePolicy):
         files.check_format(int(state["format_version"]) if "format_version" in state else None, "This state_dict")
         learner = self._new_learner(settings or self.settings, int(state.get("seed", 0)), device)
         try:
-            migrate(layout.with_network_in_place(state), self.actions.n)
+            migrate(tensors.with_network_in_place(state), self.actions.n)
             if state["algorithm"].tolist() != self._name_code():
                 raise ValueError("they belong to another algorithm")
-            learner.load_state_dict(state)
+            self._load_into(learner, state)
         except (KeyError, ValueError) as error:
             reason = f"{error} is missing" if isinstance(error, KeyError) else error
             raise ValueError(
@@ -257,6 +269,16 @@ class LinearPolicy(BasePolicy):
         if learner.network is not None and type(learner.network) is type(self.learner.network):
             tensors.keep_parameters(self.network, learner.network)
         self.learner, self._checked_plan = learner, -1
+
+    def _load_into(self, learner: Learner, state: dict[str, Any]) -> None:
+        """A network of format 2 is all in its plan, which is not one that today's model makes."""
+        plan = state.get("actors", {}).get("0", {}).get("plan", {})
+        if "library" not in plan:
+            learner.load_state_dict(state)
+            return
+        learner.load_state_dict({**state, "actors": {}})
+        with own_torch_state(0), th.device("cpu"):
+            learner.play_with(Format2Plan(learner.problem, self._layers, plan))
 
     def _apply(self, fn: Callable[[th.Tensor], th.Tensor], recurse: bool = True) -> "LinearPolicy":
         device = fn(th.empty(0, device=self.device)).device
@@ -276,7 +298,10 @@ class LinearPolicy(BasePolicy):
         }
 
     def save(self, path: Any) -> None:
-        """Save the policy alone, atomically."""
+        """Save the policy alone, atomically.
+
+        :param path: a file's name, or a file open for writing
+        """
         data = portable.encode_attributes(self._get_constructor_parameters())
         contents = {"format_version": files.FORMAT_VERSION, "data": data, "state_dict": dict(self.state_dict())}
         contents["convolves"] = self._convolves
@@ -284,7 +309,11 @@ class LinearPolicy(BasePolicy):
 
     @classmethod
     def load(cls, path: Any, device: th.device | str = "auto") -> "LinearPolicy":
-        """Load what :meth:`save` wrote. The file holds pickles, so it must come from a trusted source."""
+        """Load what :meth:`save` wrote. The file holds pickles, so it must come from a trusted source.
+
+        :param path: a file's name, or a file open for reading
+        :param device: where its tensors go
+        """
         try:
             contents = dict(th.load(path, map_location="cpu", weights_only=True))
         except (FileNotFoundError, PermissionError):

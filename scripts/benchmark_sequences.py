@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 
 from measuring import argument_parser, count, in_parallel, number, print_setup, print_table
+from sb3_lifelong.callbacks.metrics import forgetting, forward_transfer
 from suite import HELD_OUT_SEQUENCES, SEQUENCES, Case
-from training import greedy_figure, sweep_of
+from training import Record, greedy_figure, sweep_of
 
 OURS, FRESH, BASELINE = "UCBlvdGPI", "fresh", "baseline"
 CHECKS_PER_TURN = 3
@@ -36,9 +37,7 @@ def play_sequence(name: str, method: str, seed: int, scale: float, path: Path) -
     model: Any = None
     curves = []
 
-    def evaluate(task: str) -> float:
-        return greedy_figure(model, [sweeps[task].env_for(algorithm) for _ in range(cases[task].episodes)], cases[task])
-
+    envs = {task: [sweeps[task].env_for(algorithm) for _ in range(case.episodes)] for task, case in cases.items()}
     for task, case in cases.items():
         if model is None or method == FRESH:
             model = sweeps[task].make_model(algorithm, seed)
@@ -49,21 +48,20 @@ def play_sequence(name: str, method: str, seed: int, scale: float, path: Path) -
                 model.set_task(task, env=env)
             else:
                 model.set_env(env)
-        curves.append([])
-        for _ in range(CHECKS_PER_TURN):
-            model.learn(count(case.steps / CHECKS_PER_TURN, scale), reset_num_timesteps=False)
-            curves[-1].append(evaluate(task))
+        steps = CHECKS_PER_TURN * count(case.steps / CHECKS_PER_TURN, scale)
+        record = Record(case, envs[task], [steps * (check + 1) // CHECKS_PER_TURN for check in range(CHECKS_PER_TURN)])
+        model.learn(steps, record)
+        curves.append([figure for _, _, figure in record.curve])
     final = []
     for index, task in enumerate(cases):
         if method == OURS:
             model.set_task(model.tasks[index])
-        final.append(curves[index][-1] if method == FRESH else evaluate(task))
+        final.append(curves[index][-1] if method == FRESH else greedy_figure(model, envs[task], cases[task]))
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps({"curves": curves, "final": final, "seconds": time.process_time() - started}))
 
 
 def rows(name: str, results: dict[str, list[dict[str, Any]]]) -> Iterator[list[Any]]:
-    from sb3_lifelong.callbacks.metrics import forgetting, forward_transfer
 
     cases = list(ALL_SEQUENCES[name].values())
     envs = [[sweep_of(case, OURS, 1).make_env() for _ in range(case.episodes)] for case in cases]

@@ -40,7 +40,7 @@ def suits(peer: str, name: str) -> bool:
 
 def execute(name: str, run: Run, steps: int, constants: dict[str, Any]) -> tuple[str, Outcome]:
     for constant, value in constants.items():
-        from sb3_lifelong.models.learned.config import CONFIG
+        from sb3_lifelong.deep.config import CONFIG
 
         object.__setattr__(CONFIG, constant, type(getattr(CONFIG, constant))(value))
     return name, Outcome(run, {"run.json": json.dumps(train(CASES[name], run, steps)).encode()})

@@ -41,11 +41,22 @@ def _dm_control(name: str) -> gym.Env:
     return _PlayTwice(gym.wrappers.FlattenObservation(gym.make(f"shimmy:dm_control/{name}-v0")))
 
 
-def _weighted(name: str, weights: list[float]) -> gym.Env:
+class _Weighted(gym.Env):
     """An ordinary environment, which pays one weighting of an MO-Gymnasium one's objectives."""
-    import mo_gymnasium
 
-    return mo_gymnasium.wrappers.LinearReward(mo_gymnasium.make(name), np.array(weights))
+    def __init__(self, name: str, weights: list[float]) -> None:
+        import mo_gymnasium
+
+        self._env, self._weights = mo_gymnasium.make(name), np.array(weights)
+        self.observation_space, self.action_space = self._env.observation_space, self._env.action_space
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        super().reset(seed=seed)
+        return self._env.reset(seed=seed)
+
+    def step(self, action: Any) -> Any:
+        observation, rewards, terminated, truncated, _ = self._env.step(action)
+        return observation, float(self._weights @ rewards), terminated, truncated, {}
 
 
 def _paid_by_speed(name: str, direction: float) -> gym.Env:
@@ -85,7 +96,7 @@ def _robot(name: str, steps: int) -> Case:
 
 def _weighting(name: str, weights: list[float], limit: int, *case: Any) -> Case:
     label = f"{name}_{'_'.join(map(str, weights))}-v0"
-    return Case(_register(label, lambda: _weighted(name, weights), limit), *case)
+    return Case(_register(label, lambda: _Weighted(name, weights), limit), *case)
 
 
 TUNING = {

@@ -43,6 +43,13 @@ class Adversary(TaskSource):
         return self._optimum - [self._model.policy_values(*pair) for pair in zip(policies, self._tasks, strict=True)]
 
     def draw(self, n_objectives: int, index: int, rng: np.random.Generator, past: Sequence[Episode]) -> Any:
+        """The next episode's task.
+
+        :param n_objectives: the length of a task
+        :param index: the episode's number in the stream, from 0
+        :param rng: the environment's generator
+        :param past: the finished episodes
+        """
         regrets = self.regrets()
         task, state = rng.choice(np.argwhere(regrets >= regrets.max() - 1e-12))
         return Assignment(self._tasks[task], int(state))

@@ -30,7 +30,10 @@ class TaskEpisodes:
         self.observation_space = spaces.Dict(state=state_space, task=task_space, step=spaces.Discrete(horizon + 1))
 
     def set_tasks(self, tasks: Tasks) -> None:
-        """Replace the stream from the next episode on. Through a VecEnv: ``env_method("set_tasks", tasks)``."""
+        """Replace the stream from the next episode on. Through a VecEnv: ``env_method("set_tasks", tasks)``.
+
+        :param tasks: in any form that the constructor takes
+        """
         source = as_source(tasks)
         listed = [row for leaf in leaves(source) if isinstance(leaf, Cycle) for row in leaf.tasks]
         self._listed = [checked_task(row, self.n_objectives) for row in listed]
@@ -48,7 +51,10 @@ class TaskEpisodes:
         self.set_tasks(tasks)
 
     def set_next_task(self, task: Any) -> None:
-        """Fix the next episode's task. Through a VecEnv: ``env_method("set_next_task", task)``."""
+        """Fix the next episode's task. Through a VecEnv: ``env_method("set_next_task", task)``.
+
+        :param task: the weights on the objectives
+        """
         self._next = Assignment(checked_task(task, self.n_objectives))
 
     def _task_corners(self) -> np.ndarray:

@@ -85,6 +85,8 @@ class HouseholdRobot(TabularTaskEnv):
 
     :param tasks: as for :class:`TaskStream`; by default, shards left over bring a clean-up task
     :param feedback: ``"known"``, ``"vector"`` or ``"scalar"``: what a learner is told about rewards
+    :param horizon: the steps of an episode
+    :param render_mode: ``"ansi"``, ``"human"`` or ``"rgb_array"``
     """
 
     def __init__(

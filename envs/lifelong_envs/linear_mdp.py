@@ -26,6 +26,9 @@ class LinearMDP(TabularTaskEnv):
     :param stationary: whether all steps share one ``μ`` and ``A``
     :param feedback: ``"known"``, ``"vector"`` or ``"scalar"``: what a learner is told about rewards
     :param render_mode: ``"ansi"`` returns a line of text, ``"human"`` prints it, and ``"rgb_array"`` draws the state
+    :param n_states: the number of states
+    :param n_actions: the number of actions
+    :param horizon: another name for ``H``
     """
 
     def __init__(

@@ -76,7 +76,10 @@ class TaskStream(TaskEpisodes, gym.Wrapper, gym.utils.RecordConstructorArgs):  #
         return self._task_spec(*self._reward_bounds)
 
     def optimal_value(self, task: ArrayLike | None = None) -> float | None:
-        """The best expected return for ``task`` (this episode's by default), or None where that is not known."""
+        """The best expected return for ``task`` (this episode's by default), or None where that is not known.
+
+        :param task: the weights on the objectives
+        """
         task = self.task if task is None else checked_task(task, self.n_objectives)
         if self.true_front is None or (task < 0).any():  # a Pareto front says nothing about negative weights
             return None

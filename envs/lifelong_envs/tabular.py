@@ -72,12 +72,21 @@ class TabularTaskEnv(TaskEpisodes, gym.Env):  # type: ignore[misc]
         return spec
 
     def optimal_value(self, task: ArrayLike | None = None, state: int | None = None) -> float:
-        """``V*(state, task)`` at the first step; this episode's task and start state by default."""
+        """``V*(state, task)`` at the first step; this episode's task and start state by default.
+
+        :param task: the weights on the objectives
+        :param state: the one to start from
+        """
         task, state = self._or_current(task, state)
         return float(self.exact_model.optimal_q(task)[0, state].max())
 
     def policy_value(self, policy: ArrayLike, task: ArrayLike | None = None, state: int | None = None) -> float:
-        """``V^π(state, task)`` for actions ``[H, S]`` or action probabilities ``[H, S, A]``."""
+        """``V^π(state, task)`` for actions ``[H, S]`` or action probabilities ``[H, S, A]``.
+
+        :param policy: the actions, or their probabilities
+        :param task: this episode's by default
+        :param state: the one to start from; this episode's by default
+        """
         task, state = self._or_current(task, state)
         return float(self.exact_model.policy_values(np.asarray(policy), task)[state])
 
@@ -94,6 +103,7 @@ class TabularTaskEnv(TaskEpisodes, gym.Env):  # type: ignore[misc]
         return np.kron(np.arange(self.n_states)[None, :, None] == self.state, np.full((16, 16, 3), 255, np.uint8))
 
     def render(self) -> Any:
+        """The present state, as text or a picture, by ``render_mode``."""
         if self.render_mode == "human":
             print(self._as_text())
         return {"ansi": self._as_text, "rgb_array": self._as_picture}.get(self.render_mode or "", lambda: None)()

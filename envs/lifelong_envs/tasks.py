@@ -22,7 +22,11 @@ class Episode:
 
 @dataclass(frozen=True)
 class Assignment:
-    """A task together with the state to start from. Only the ``Lifelong/`` environments can set the state."""
+    """A task together with the state to start from. Only the ``Lifelong/`` environments can set the state.
+
+    :param task: the weights on the objectives
+    :param state: the one to start from
+    """
 
     task: ArrayLike
     start_state: int | None = None
@@ -78,6 +82,13 @@ class Drift(TaskSource):
         self.period, self.noise = period, noise
 
     def draw(self, n_objectives: int, index: int, rng: np.random.Generator, past: Sequence[Episode]) -> Any:
+        """The next episode's task.
+
+        :param n_objectives: the length of a task
+        :param index: the episode's number in the stream, from 0
+        :param rng: the environment's generator
+        :param past: the finished episodes
+        """
         leg, progress = divmod(index / self.period, 1)
         here, there = np.eye(n_objectives)[[int(leg) % n_objectives, (int(leg) + 1) % n_objectives]]
         task = (1 - progress) * here + progress * there
@@ -89,6 +100,7 @@ class Shift(TaskSource):
 
     :param before: the tasks of the first ``at`` episodes, in any form that ``tasks=`` takes
     :param after: the tasks from then on
+    :param at: the number of episodes before the change
     """
 
     def __init__(self, before: Tasks, after: Tasks, at: int) -> None:
@@ -97,6 +109,13 @@ class Shift(TaskSource):
         self.before, self.after, self.at = as_source(before), as_source(after), at
 
     def draw(self, n_objectives: int, index: int, rng: np.random.Generator, past: Sequence[Episode]) -> Any:
+        """The next episode's task.
+
+        :param n_objectives: the length of a task
+        :param index: the episode's number in the stream, from 0
+        :param rng: the environment's generator
+        :param past: the finished episodes
+        """
         if index < self.at:
             return self.before.draw(n_objectives, index, rng, past)
         return self.after.draw(n_objectives, index - self.at, rng, past)

@@ -15,6 +15,8 @@ class NetworkInput(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
 
     Each integer coordinate of the state becomes one-hot, bounded real ones are scaled to ``[-1, 1]``, the task is
     kept as it is, and the step becomes one-hot.
+
+    :param env: a task environment, or one with a ``Dict`` or ``Discrete`` observation
     """
 
     def __init__(self, env: gym.Env) -> None:

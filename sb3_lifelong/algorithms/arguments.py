@@ -13,12 +13,12 @@ import numpy as np
 import torch as th
 from stable_baselines3 import DQN, PPO, SAC, TD3
 
+from sb3_lifelong.core.problem import Settings
 from sb3_lifelong.distillation.sequential_qp import require_qpth
 from sb3_lifelong.distillation.solve import SOLVERS
 from sb3_lifelong.features.maps import FeatureMap, PerAction
 from sb3_lifelong.networks import Architecture
 from sb3_lifelong.policies import CnnPolicy, LinearPolicy
-from sb3_lifelong.settings import Settings
 
 SETTING_NAMES = tuple(field.name for field in dataclasses.fields(Settings))
 ARCHITECTURE_NAMES = tuple(field.name for field in dataclasses.fields(Architecture))
@@ -43,6 +43,12 @@ _NUMBERS: dict[str, _Rule] = {
     "anchor_budget": (lambda x: 0 <= x < math.inf and x == int(x), "a whole number, at least 0", int),
     "library_size": (lambda x: 2 <= x < math.inf and x == int(x), "a whole number, at least 2", int),
 }
+
+
+def passed_on(local_variables: dict[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments, from its ``locals()``, for the constructor of its base class."""
+    named = {name: value for name, value in local_variables.items() if name not in ("self", "unknown", "__class__")}
+    return named | local_variables["unknown"]
 
 
 def refuse_unknown(algorithm: str, names: Iterable[str]) -> None:

@@ -6,7 +6,7 @@ import pathlib
 import sys
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -18,8 +18,6 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage
 
-from sb3_lifelong.agent.learner import Learner, PlanningEvent
-from sb3_lifelong.agent.schedule import Schedule
 from sb3_lifelong.algorithms import environment, persistence
 from sb3_lifelong.algorithms.arguments import (
     ARCHITECTURE_NAMES,
@@ -29,55 +27,27 @@ from sb3_lifelong.algorithms.arguments import (
     refuse_unknown,
     require_solver,
 )
+from sb3_lifelong.algorithms.environment import check_spaces
+from sb3_lifelong.algorithms.model_selection import linear_model
 from sb3_lifelong.algorithms.offline import read_data_set
 from sb3_lifelong.algorithms.progress import data_set_progress, progress_bar_of, showing_planning
-from sb3_lifelong.algorithms.rollout import Episodes, Outcome, Rollout
-from sb3_lifelong.algorithms.spaces import check_spaces
+from sb3_lifelong.algorithms.rollout import Episodes, Rollout, StepResult
+from sb3_lifelong.core.interrupts import deferring_interrupts, uninterrupted
+from sb3_lifelong.core.learner import Learner, PlanningEvent, Schedule
+from sb3_lifelong.core.problem import Problem, Settings
 from sb3_lifelong.export import greedy_module
 from sb3_lifelong.features.maps import FeatureMap, Learned
-from sb3_lifelong.interrupts import deferring_interrupts, uninterrupted
-from sb3_lifelong.models.linear.model import LinearModel
-from sb3_lifelong.models.linear.planner import Planner
-from sb3_lifelong.models.problem import Problem
+from sb3_lifelong.linear.backward import Planner
 from sb3_lifelong.networks import Layers
 from sb3_lifelong.observations import ObservationReader, success
 from sb3_lifelong.policies import CnnPolicy, LinearPolicy
-from sb3_lifelong.settings import Settings
 
 Self = TypeVar("Self", bound="LifelongAlgorithm")
-_CHOSEN_BY_MODEL = ("features", "stationary", "ridge", "state_budget")
 _FIXED_BY_EXPERIENCE = ("horizon", "stationary", "features", "task_features", "joint_features")
 
 
 class LifelongAlgorithm(BaseAlgorithm):
-    """For each argument, None means: take what the environment declares, else infer it, else raise an error.
-
-    :param policy: ``"LinearPolicy"``; ``"MlpPolicy"`` and ``"MultiInputPolicy"`` are aliases, and ``"CnnPolicy"``
-        learns features through convolutions
-    :param env: a task environment, with ``Dict(state, task, step)`` observations, a goal environment, or any
-        other as a stream of one task; an instance, an id or a VecEnv
-    :param horizon: ``H``, the steps of an episode; learned features need none
-    :param features: ``φ``: a map from :mod:`sb3_lifelong.features`, or a callable ``states[B, ...] -> [B, A, d]``
-    :param task_features: ``ρ``: ``tasks[B, t] -> [B, m]``; the identity by default
-    :param joint_features: a general ``ψ`` in place of ``φ ⊗ ρ``: ``(states, tasks) -> [B, A, d']``
-    :param reward_fn: the known reward, ``(states, tasks, step) -> [B, A]``; with none, rewards are learned
-    :param reward_range: ``(low, high)`` of one step's reward
-    :param anchor_tasks: the representative tasks, ``(n, t)``
-    :param span_bound: ``L``, the most that a task's coefficients on the anchors sum to
-    :param beta: ``"auto"`` is the practical rule; a number, or ``"theory"``, is the paper to the letter
-    :param ridge: ``λ``; 1 in the paper, and far smaller under ``"auto"``
-    :param stationary: True pools all steps into one Gram matrix; False keeps one per step, as the paper does
-    :param gamma: the discount
-    :param replan_threshold: the growth of ``log det Λ`` that triggers planning
-    :param beta_constant: multiplies the radius of ``"theory"`` (it is the theorems' ``c``) or of ``"auto"``
-    :param delta: the theorems' ``δ``
-    :param lifetime_steps: the theorems' ``T``; by default the total that ``learn`` is asked for
-    :param reward_beta: ``β̃``, for scalar rewards with a numeric or theoretical ``beta``; ``√(λd')`` by default
-    :param state_budget: the most next states to keep, beyond which similar ones are merged; 1,024 for continuous
-        states under ``"auto"``, and otherwise no limit. Learned features forget the oldest instead.
-    :param memory_limit: bytes; matrices that would pass it are refused before they are allocated, and raw
-        transitions take at most a quarter of it
-    """
+    """What the four algorithms share. Each of them documents the constructor's arguments."""
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
         **dict.fromkeys(("LinearPolicy", "MlpPolicy", "MultiInputPolicy"), LinearPolicy),
@@ -152,15 +122,15 @@ class LifelongAlgorithm(BaseAlgorithm):
             is_linear = values["beta"] != "auto" or values["joint_features"] or values["reward_fn"]
             if self.learns_features and not is_linear and isinstance(values["features"], Learned | None):
                 self._has_goals = environment.has_goals(self.env)
-        self.__dict__.update(values)
+        vars(self).update(values)  # until the policy takes them over
         if _init_setup_model:
             self.set_random_seed(seed)
             self._setup_model()
 
     @classmethod
-    def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
+    def _make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
         """The algorithm: its value model and its schedule."""
-        return Learner(LinearModel(problem, cls.planner_class), Schedule(problem.settings.replan_threshold), seed)
+        return Learner(linear_model(problem, cls.planner_class), Schedule(problem.settings.replan_threshold), seed)
 
     @staticmethod
     def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
@@ -171,6 +141,18 @@ class LifelongAlgorithm(BaseAlgorithm):
             wrapped = wrapped.venv
         environment.check_supported(wrapped)
         return wrapped
+
+    if not TYPE_CHECKING:  # it would hide every misspelt attribute from mypy
+
+        def __getattr__(self, name: str) -> Any:
+            """The policy owns the settings. One that is assigned waits in ``__dict__`` for the next ``learn``."""
+            if name in SETTING_NAMES and "policy" in vars(self):
+                return getattr(self.policy.settings, name)
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def _forget_assigned_settings(self) -> None:
+        for name in SETTING_NAMES:
+            vars(self).pop(name, None)
 
     def _checked_settings(self) -> Settings:
         task_size = len(ObservationReader(self.observation_space).task_low)
@@ -189,7 +171,7 @@ class LifelongAlgorithm(BaseAlgorithm):
             **self.policy_kwargs,
         )
         self._connect_policy()
-        self.__dict__.update(vars(self.policy.settings))
+        self._forget_assigned_settings()
         is_open = self.policy.settings.adapts_features and self.policy.settings.beta == "auto"
         if set(self.policy_kwargs) & set(ARCHITECTURE_NAMES) and not (
             is_open or isinstance(self.policy.settings.features, Learned)
@@ -227,7 +209,7 @@ class LifelongAlgorithm(BaseAlgorithm):
             if changed:
                 self.policy.restore(self.policy.state_dict(), self._checked_settings())
         finally:
-            self.__dict__.update(vars(self.policy.settings))
+            self._forget_assigned_settings()
 
     @property
     def n_planning_calls(self) -> int:
@@ -245,9 +227,13 @@ class LifelongAlgorithm(BaseAlgorithm):
     ) -> Self:
         """Play and learn for ``total_timesteps`` steps. A rollout, for callbacks, lasts until some episode ends.
 
+        :param total_timesteps: the steps to play, over all environments
+        :param callback: an SB3 callback, or a list of them
         :param log_interval: episodes between two dumps of the logger; None or 0 for none
         :param tb_log_name: the class's name by default
         :param reset_num_timesteps: True resets the environment and the step count; the experience is kept either way
+        :param progress_bar: whether to show one
+        :return: the model
         """
         total_timesteps, callback = self._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name or type(self).__name__, progress_bar
@@ -285,12 +271,9 @@ class LifelongAlgorithm(BaseAlgorithm):
 
     def _note_model(self) -> None:
         """The learner may have changed its value model."""
-        description, settings = self.policy.learner.model.description, self.policy.settings
-        if description != self._announced:
-            if self._announced:
-                self.__dict__.update({name: getattr(settings, name) for name in _CHOSEN_BY_MODEL})
-            if self.verbose:
-                print(f"Using {description}, from step {self.num_timesteps}")
+        description = self.policy.learner.model.description
+        if description != self._announced and self.verbose:
+            print(f"Using {description}, from step {self.num_timesteps}")
         self._announced = description
 
     def learn_offline(self: Self, data: Any, progress_bar: bool = False) -> Self:
@@ -300,6 +283,8 @@ class LifelongAlgorithm(BaseAlgorithm):
             ``rewards`` (``[N]`` or ``[N, m]``), ``next_observations``, ``terminations`` and ``truncations``; and where
             actions are masked, ``action_masks`` and optionally ``next_action_masks``; and where a goal's reward needs
             them, ``infos``
+        :param progress_bar: whether to show one
+        :return: the model
         """
         self._prepare_to_learn()
         policy, before = self.policy, self.policy.state_dict()
@@ -314,7 +299,6 @@ class LifelongAlgorithm(BaseAlgorithm):
                 policy.learner.learn_from(data_set, bar.update if bar is not None else int)
         except BaseException:
             policy.restore(before)
-            self.__dict__.update(vars(policy.settings))
             raise
         self._note_model()
         return self
@@ -327,7 +311,16 @@ class LifelongAlgorithm(BaseAlgorithm):
         deterministic: bool = False,
         action_masks: ArrayLike | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
-        """See :meth:`LinearPolicy.predict`."""
+        """The action for one observation or a batch. This leaves training as it was.
+
+        :param observation: as the environment gives it
+        :param state: where observations hold no ``step``, the count that the last call returned; with none, this plays
+            the first step's policy
+        :param episode_start: where to count from 0 again
+        :param deterministic: True acts greedily; False adds the bonus, as ``learn`` does
+        :param action_masks: True for the valid actions, as in sb3-contrib
+        :return: the action, and the ``state`` for the next call
+        """
         masks = {} if action_masks is None else {"action_masks": action_masks}
         return self.policy.predict(observation, state, episode_start, deterministic, **masks)
 
@@ -347,7 +340,7 @@ class LifelongAlgorithm(BaseAlgorithm):
         self._last_obs = observation  # it stays None if it is refused, so that the next learn resets
         return rollout
 
-    def _step(self, rollout: Rollout) -> Outcome:
+    def _step(self, rollout: Rollout) -> StepResult:
         self._last_obs = None  # if the step fails, the environments are in a state that we have not recorded
         outcome = rollout.step(self.policy.learner)
         with uninterrupted:
@@ -386,6 +379,7 @@ class LifelongAlgorithm(BaseAlgorithm):
         super()._update_info_buffer(infos, dones)
 
     def dump_logs(self) -> None:
+        """Write the episodes' statistics and the speed to the logger."""
         elapsed = max((time.time_ns() - self.start_time) / 1e9, sys.float_info.epsilon)
         record = self.logger.record
         if episodes := self.ep_info_buffer:
@@ -401,6 +395,11 @@ class LifelongAlgorithm(BaseAlgorithm):
         self.logger.dump(step=self.num_timesteps)
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
+        """Go on in another environment, with the same spaces.
+
+        :param env: an environment or a VecEnv
+        :param force_reset: False goes on mid-episode, in an environment that is where the last one was
+        """
         wrapped = self._wrap_env(env, self.verbose)
         check_spaces(wrapped, self.observation_space, self.action_space)
         own_space = self.observation_space  # which may have the channels of its images elsewhere
@@ -414,9 +413,14 @@ class LifelongAlgorithm(BaseAlgorithm):
     def set_parameters(
         self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
     ) -> None:
-        """Take over the plan and the experience of another model with the same arguments."""
+        """Take over the plan and the experience of another model with the same arguments.
+
+        :param load_path_or_dict: a saved model, or what ``get_parameters`` gave
+        :param exact_match: False takes some entries only, such as the network's
+        :param device: where to load a file's tensors
+        """
         super().set_parameters(load_path_or_dict, exact_match, device)
-        self.__dict__.update(vars(self.policy.settings))
+        self._forget_assigned_settings()
 
     def save(
         self,
@@ -426,12 +430,16 @@ class LifelongAlgorithm(BaseAlgorithm):
     ) -> None:
         """Write the plan, the experience and the random state to one zip. A failure leaves the old file whole.
 
+        :param path: a file's name, or a file open for writing
         :param exclude: attributes to leave out; ``["experience"]`` gives a small file that plays, and cannot learn
+        :param include: attributes to save that are otherwise left out
         """
         excluded = {*(exclude or ()), *self._excluded_save_params()} - {*(include or ())}
         excluded |= {"policy", "_episodes", "_announced"}
         parameters = {"policy": self.policy.state_for_playing()} if "experience" in excluded else self.get_parameters()
-        attributes = {name: value for name, value in vars(self).items() if name not in excluded}
+        attributes = {
+            name: value for name, value in (vars(self.policy.settings) | vars(self)).items() if name not in excluded
+        }
         attributes |= {
             "_scaling": self.policy.scaling,
             "_steps": self._episodes.steps,
@@ -454,8 +462,11 @@ class LifelongAlgorithm(BaseAlgorithm):
     ) -> Self:
         """Load a model. The file may hold pickles, so it must come from a trusted source.
 
+        :param path: a file's name, or a file open for reading
         :param env: needed only to go on learning. It is not seeded again, unless ``seed`` is passed.
+        :param device: where the model's tensors go
         :param custom_objects: replacements for saved attributes, which are then not unpickled
+        :param print_system_info: whether to print this system's versions, and those in the file
         :param force_reset: False goes on mid-episode, in an environment that is where the saved one was
         :param kwargs: attributes to change
         """

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 
-from sb3_lifelong.actions import ActionCodec, Continuous, Factored
+from sb3_lifelong.core.actions import ActionCodec, Continuous, Factored
 
 
 class Source(NamedTuple):
@@ -85,7 +85,7 @@ def _from_replay_buffer(buffer: ReplayBuffer, codec: ActionCodec) -> Source:
         truncations[len(order) - 1 :: len(order)] = True
     if (
         isinstance(codec, Continuous)
-        and actions.shape[1] == codec.n_entries
+        and actions.shape[1] == codec.n_dimensions
         and abs(actions).max(initial=0) <= 1 + 1e-5
     ):
         actions = codec.decode(actions)  # SB3's algorithms store them scaled to [-1, 1]

@@ -7,11 +7,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from stable_baselines3.common.preprocessing import is_image_space
+from stable_baselines3.common.utils import check_for_correct_spaces
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
-from sb3_lifelong.actions import action_codec
 from sb3_lifelong.algorithms.stacks import above, stacks_of, vec_wrappers
-from sb3_lifelong.errors import LifelongWarning
+from sb3_lifelong.core.actions import action_codec
+from sb3_lifelong.core.errors import LifelongWarning
 from sb3_lifelong.observations import ObservationReader, is_goal_space, is_task_space
 
 DECLARABLE = (
@@ -165,3 +167,27 @@ def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:
 def _plain_spec(env: VecEnv) -> dict[str, Any]:
     """A task environment that was wrapped into a plain one no longer has the states that its declaration is about."""
     return {} if env.has_attr("set_tasks") else dict(attribute(env, "lifelong_spec") or {})
+
+
+def check_spaces(env: VecEnv, observation_space: spaces.Space, action_space: spaces.Space) -> None:
+    """Images may have their channels first or last. A ``Discrete``'s dtype changes nothing that is learned, and format
+    1 did not save it."""
+    pairs = (env.observation_space, observation_space), (env.action_space, action_space)
+    if not all(_are_alike(*pair) for pair in pairs):
+        check_for_correct_spaces(env, observation_space, action_space)
+
+
+def _are_alike(first: Any, second: Any) -> bool:
+    if type(first) is not type(second):
+        return bool(first == second)
+    if isinstance(first, spaces.Dict):
+        return set(first.spaces) == set(second.spaces) and all(
+            _are_alike(first[key], second[key]) for key in first.spaces
+        )
+    if isinstance(first, spaces.Tuple):
+        return len(first) == len(second) and all(map(_are_alike, first, second))
+    if isinstance(first, spaces.Discrete):
+        return bool(first.n == second.n and first.start == second.start)
+    if is_image_space(first) and is_image_space(second):
+        return any(tuple(np.roll(first.shape, shift)) == second.shape for shift in range(3))
+    return bool(first == second)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_lifelong.actions import ActionCodec, Factored, require_an_action
-from sb3_lifelong.agent.learner import DataSet, Learner
 from sb3_lifelong.algorithms.datasets import Source, as_source
-from sb3_lifelong.features.states import Part, StateCodec
-from sb3_lifelong.models.transitions import ObservationBatch, Transitions
+from sb3_lifelong.core.actions import ActionCodec, Factored, require_an_action
+from sb3_lifelong.core.learner import DataSet, Learner
+from sb3_lifelong.core.states import Part, StateCodec
+from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.observations import ObservationReader, own_info
 
 _REQUIRED = ("observations", "actions", "rewards", "next_observations", "terminations", "truncations")
@@ -30,7 +30,7 @@ class _States:
 
 
 def read_data_set(data: Any, reader: ObservationReader, learner: Learner) -> DataSet:
-    problem, actions = learner.problem, learner.problem.actions
+    problem, actions = learner.problem, learner.problem.domain.actions
     fields = (source := as_source(data, actions)).fields
     if missing := [name for name in _REQUIRED if name not in fields]:
         raise ValueError(f"The data set has no {', '.join(missing)}. It needs: {', '.join(_REQUIRED)}.")
@@ -57,7 +57,9 @@ def read_data_set(data: Any, reader: ObservationReader, learner: Learner) -> Dat
         _refuse("observations['step']", steps < 0, steps, "is negative")
     else:
         steps, is_counted = _counted_steps(source, is_first, follows, learner)
-    tasks = _numbers("observations['task']", extras["task"], n, (problem.task_size,)) if "task" in extras else None
+    tasks = (
+        _numbers("observations['task']", extras["task"], n, (problem.task_space.size,)) if "task" in extras else None
+    )
     tasks, rewards, vectors = _rewards(fields, tasks if reader.has_tasks else np.ones((n, 1)), n, learner)
     masks, next_masks = _masks(source, choices, follows & ~is_first, terminated, actions)
     infos = None if problem.goals is None else _infos(fields.get("infos"), n)
@@ -179,32 +181,38 @@ def _counted_steps(
 def _rewards(fields: Mapping[str, Any], tasks: np.ndarray | None, n: int, learner: Learner) -> tuple[np.ndarray, ...]:
     """The tasks, the rewards paid and the vectors."""
     problem, given = learner.problem, _numbers("rewards", fields["rewards"], n, None).astype(np.float64)
-    is_vector = given.size > n or (problem.task_size == 1 and (given.ndim > 1 or tasks is None or (tasks == 1).all()))
+    is_vector = given.size > n or (
+        problem.task_space.size == 1 and (given.ndim > 1 or tasks is None or (tasks == 1).all())
+    )
     vectors = given.reshape(n, -1) if is_vector else None
     rewards = given.reshape(n) if given.size == n else None
     if vectors is None and "vector_rewards" in fields:
         vectors = _numbers("vector_rewards", fields["vector_rewards"], n, None).astype(np.float64).reshape(n, -1)
-    if tasks is None and vectors is None and problem.reward_fn is None:
+    if tasks is None and vectors is None and problem.task_space.reward_fn is None:
         raise ValueError(
             f"rewards has shape {given.shape}, and the observations hold no task, so nothing tells what was rewarded. "
-            f"Give reward vectors {(n, problem.task_size)}, or observations with the keys state, task and step."
+            f"Give reward vectors {(n, problem.task_space.size)}, or observations with the keys state, task and step."
         )
     if tasks is None:  # any will do, and each anchor has its turn
-        anchors = problem.basis.anchors.cpu().numpy()
+        anchors = problem.task_space.anchors.cpu().numpy()
         tasks = anchors[np.arange(n) % len(anchors)]
     tasks = tasks.astype(np.float64)
-    if vectors is not None and vectors.shape[1] not in (problem.task_size, problem.task_map.task_dimension):
+    if vectors is not None and vectors.shape[1] not in (
+        problem.task_space.size,
+        problem.task_space.task_map.task_dimension,
+    ):
         raise ValueError(
-            f"rewards must have shape {(n,)} or {(n, problem.task_size)}, and from row 0 on has {vectors.shape}."
+            f"rewards must have shape {(n,)} or {(n, problem.task_space.size)}, and from row 0 on has {vectors.shape}."
         )
     size = learner.reward_size(None if vectors is None else vectors[0])
     if size and (vectors is None or vectors.shape[1] != size):
         raise ValueError(f"This model has been learning from reward vectors, so rewards must have shape {(n, size)}.")
     if rewards is None:
         assert vectors is not None
-        by_task = vectors.shape[1] == problem.task_size and not learner.model.rewards.weighted_by_rho
+        by_task = vectors.shape[1] == problem.task_space.size and not learner.model.rewards.weighted_by_rho
         rewards = (
-            vectors * (tasks if by_task else problem.task_map.rho(problem.domain.tensor(tasks)).cpu().numpy())
+            vectors
+            * (tasks if by_task else problem.task_space.task_map.rho(problem.domain.tensor(tasks)).cpu().numpy())
         ).sum(1)
     return tasks, rewards, np.empty((n, 0)) if vectors is None else vectors[:, :size]
 

@@ -10,7 +10,7 @@ from stable_baselines3.common.callbacks import BaseCallback, ProgressBarCallback
 from tqdm import TqdmExperimentalWarning
 from tqdm.rich import tqdm
 
-from sb3_lifelong.errors import Reporter
+from sb3_lifelong.core.errors import Reporter
 
 _SECONDS_BETWEEN_UPDATES = 0.25
 

@@ -7,11 +7,11 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from lifelong_envs.inspection import full_name
-from sb3_lifelong.actions import ActionCodec, require_an_action
-from sb3_lifelong.agent.learner import Learner, PlanningEvent
 from sb3_lifelong.algorithms.environment import VECTOR_REWARD, current_masks, masks_are_data
 from sb3_lifelong.algorithms.stacks import stacks_of, vec_wrappers
-from sb3_lifelong.models.transitions import ObservationBatch, Transitions
+from sb3_lifelong.core.actions import ActionCodec, require_an_action
+from sb3_lifelong.core.learner import Learner, PlanningEvent
+from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.observations import ObservationReader, all_finite, own_info
 
 
@@ -29,7 +29,7 @@ class Episodes:
     returns: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
-class Outcome(NamedTuple):
+class StepResult(NamedTuple):
     """One step: the actions, what the VecEnv returned, and what :meth:`Rollout.store` needs."""
 
     actions: np.ndarray
@@ -126,7 +126,7 @@ class Rollout:
             events.append(event)
         return events
 
-    def step(self, learner: Learner) -> Outcome:
+    def step(self, learner: Learner) -> StepResult:
         """Act in every environment."""
         now = self._now._replace(steps=self._now.steps % learner.problem.horizon) if self._is_overdue else self._now
         choices = learner.act(now)
@@ -162,7 +162,7 @@ class Rollout:
             transitions = transitions.select(~is_suspect)
         if self._adds_up:
             self._add_up(paid, dones, infos)
-        return Outcome(actions, new_obs, rewards, dones, infos, original, transitions, following, ended)
+        return StepResult(actions, new_obs, rewards, dones, infos, original, transitions, following, ended)
 
     def _add_up(self, paid: np.ndarray, dones: np.ndarray, infos: list[dict[str, Any]]) -> None:
         """The statistics of a wrapper inside ``TaskStream`` are of vectors, and miss the episodes that it truncates."""
@@ -171,7 +171,7 @@ class Rollout:
             infos[env]["episode"] = {"r": float(returns[env]), "l": int(self._now.steps[env]) + 1}
         self._episodes.returns = returns * ~dones
 
-    def store(self, learner: Learner, outcome: Outcome) -> int:
+    def store(self, learner: Learner, outcome: StepResult) -> int:
         """Hand a step to the learner, and move the episodes on. Returns how many of them ended."""
         if len(outcome.transitions.steps):
             learner.observe(outcome.transitions)

@@ -1,34 +1,71 @@
 """UCBlvd's schedule with generalised policy improvement."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch as th
 from gymnasium import spaces
+from numpy.typing import ArrayLike
+from stable_baselines3.common.type_aliases import GymEnv
 
-from sb3_lifelong.actions import Enumerated
-from sb3_lifelong.agent.adaptive import AdaptiveLearner
-from sb3_lifelong.agent.learner import Learner
-from sb3_lifelong.agent.model_selection import SMALL_SPACE
-from sb3_lifelong.agent.schedule import Schedule
+from sb3_lifelong.algorithms.arguments import passed_on
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.features.maps import Learned, OneHot
-from sb3_lifelong.models.base import ValueModel
-from sb3_lifelong.models.learned.model import LearnedModel
-from sb3_lifelong.models.linear.model import LinearModel
-from sb3_lifelong.models.problem import Problem
+from sb3_lifelong.algorithms.model_selection import SMALL_SPACE, AdaptiveLearner, linear_model
+from sb3_lifelong.core.actions import Enumerated
+from sb3_lifelong.core.learner import Learner, Schedule
+from sb3_lifelong.core.model import ValueModel
+from sb3_lifelong.core.problem import Problem, Settings
+from sb3_lifelong.deep.model import DeepModel
+from sb3_lifelong.features.maps import FeatureMap, Learned, OneHot
+from sb3_lifelong.linear.gpi import GPIPlanner
 from sb3_lifelong.networks import Layers
-from sb3_lifelong.planners.gpi import GPIPlanner
+from sb3_lifelong.policies import LinearPolicy
 
 
 class UCBlvdGPI(LifelongAlgorithm):
-    """Plans as rarely as UCBlvd, keeps a library of policies, and plays any task with the best of them at each step.
+    """Plans as rarely as UCBlvd, with successor features in place of the distillation. It takes any action or goal.
 
-    This project's extension of UCBlvd, built on successor features and generalised policy improvement (Barreto et al.,
-    2017). No theorem covers it. Unless ``features`` is given, it keeps a table where the states that it meets repeat,
-    and learns features where they do not, and for real actions, goals and rewards that are not linear in the task.
-    Arguments: see :class:`LifelongAlgorithm`, and
+    This project's extension of UCBlvd, which no theorem covers. Where states repeat it keeps a table and a library of
+    policies, and plays by generalised policy improvement (Barreto et al., 2017). Elsewhere, and for continuous actions,
+    goals and rewards that are not linear in the task, it fits a network that takes the task as an input.
 
-    :param library_size: the most policies to keep, 256 by default
+    :param policy: ``"MlpPolicy"``; ``"MultiInputPolicy"`` and ``"LinearPolicy"`` are the same. ``"CnnPolicy"`` learns
+        features through convolutions.
+    :param env: an environment, its id or a VecEnv. Its observations may hold a task, as ``Dict(state, task, step)``.
+    :param horizon: ``H``, the steps of an episode; by default the environment's time limit
+    :param features: ``φ``: a map from ``sb3_lifelong.features``, or a callable ``states[B, ...] -> [B, A, d]``. By
+        default it is chosen by the states.
+    :param task_features: ``ρ``: a callable ``tasks[B, t] -> [B, m]``; the identity by default
+    :param joint_features: a general ``ψ`` in place of ``φ ⊗ ρ``: a callable ``(states, tasks) -> [B, A, d']``
+    :param reward_fn: the known reward, a callable ``(states, tasks, step) -> [B, A]``; with none, rewards are learned
+    :param reward_range: ``(low, high)`` of one step's reward; inferred by default
+    :param anchor_tasks: the representative tasks, ``(n, t)``; by default taken from the task space
+    :param span_bound: ``L``, the most that a task's coefficients on the anchors sum to
+    :param beta: the size of the bonus. ``"auto"`` is the practical rule; a number, or ``"theory"``, is the paper to the
+        letter.
+    :param ridge: ``λ``; 1 in the paper, and far smaller under ``"auto"``
+    :param stationary: True pools all steps into one Gram matrix, as ``"auto"`` does; False keeps one per step, as the
+        paper does
+    :param gamma: the discount
+    :param replan_threshold: the growth of ``log det Λ`` that triggers planning
+    :param beta_constant: multiplies the bonus of ``"auto"`` or of ``"theory"``, where it is the theorems' ``c``
+    :param delta: the theorems' ``δ``
+    :param lifetime_steps: the theorems' ``T``; by default the total that ``learn`` is asked for
+    :param reward_beta: ``β̃``, for scalar rewards with a numeric or theoretical ``beta``; ``√(λd')`` by default
+    :param state_budget: the most states to keep. Past it, fixed features merge similar states, and learned features
+        forget the oldest.
+    :param memory_limit: in bytes. What would pass it is refused before it is allocated, and raw transitions take at
+        most a quarter of it.
+    :param library_size: the most policies to keep
+    :param stats_window_size: the episodes that ``rollout/ep_rew_mean`` is averaged over
+    :param tensorboard_log: the folder for TensorBoard's logs; None for no logs
+    :param policy_kwargs: the network of learned features, as for SB3's DQN: ``net_arch``, ``activation_fn``,
+        ``features_extractor_class``, ``features_extractor_kwargs`` and ``normalize_images``
+    :param verbose: 0 prints nothing, and 1 the logs and which model is in use
+    :param seed: of the model and the environment
+    :param device: ``"cpu"``, ``"cuda"`` or ``"auto"``
+    :param _init_setup_model: False leaves the model unbuilt, for ``load``
     """
 
     zoo_name = "ucblvd_gpi"
@@ -36,8 +73,44 @@ class UCBlvdGPI(LifelongAlgorithm):
     learns_features = True
     _own_arguments = ("library_size",)
 
+    def __init__(
+        self,
+        policy: str | type[LinearPolicy],
+        env: GymEnv | str | None,
+        *,
+        horizon: int | None = None,
+        features: FeatureMap | Callable[..., Any] | None = None,
+        task_features: Callable[..., Any] | None = None,
+        joint_features: Callable[..., Any] | None = None,
+        reward_fn: Callable[..., Any] | None = None,
+        reward_range: tuple[float, float] | None = None,
+        anchor_tasks: ArrayLike | None = None,
+        span_bound: float | None = None,
+        beta: float | str = "auto",
+        ridge: float | None = None,
+        stationary: bool | None = None,
+        gamma: float = 1.0,
+        replan_threshold: float = 1.0,
+        beta_constant: float = 1.0,
+        delta: float = 0.05,
+        lifetime_steps: int | None = None,
+        reward_beta: float | None = None,
+        state_budget: float | None = None,
+        memory_limit: float = Settings.memory_limit,
+        library_size: int = Settings.library_size,
+        stats_window_size: int = 100,
+        tensorboard_log: str | None = None,
+        policy_kwargs: dict[str, Any] | None = None,
+        verbose: int = 0,
+        seed: int | None = None,
+        device: th.device | str = "auto",
+        _init_setup_model: bool = True,
+        **unknown: Any,
+    ) -> None:
+        super().__init__(**passed_on(locals()))
+
     @classmethod
-    def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
+    def _make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
         settings, codec = problem.settings, problem.domain.codec
         schedule, can_learn = (
             Schedule(settings.replan_threshold, 2),
@@ -46,8 +119,8 @@ class UCBlvdGPI(LifelongAlgorithm):
 
         def make_model(features: Any) -> ValueModel:
             if isinstance(features, Learned) and can_learn:
-                return LearnedModel(problem, layers, seed)
-            return LinearModel(problem, GPIPlanner, features)
+                return DeepModel(problem, layers.trunk, seed)
+            return linear_model(problem, GPIPlanner, features)
 
         is_open = settings.features is None or isinstance(settings.features, OneHot | Learned)
         if not (settings.adapts_features and is_open and can_learn):
@@ -55,9 +128,14 @@ class UCBlvdGPI(LifelongAlgorithm):
         is_listed = isinstance(codec.space, spaces.Discrete)
         lacks_horizon = settings.horizon is None and not (is_listed or codec.is_small(SMALL_SPACE))
         has_extractor = layers.architecture.features_extractor_class is not None
-        if has_extractor or lacks_horizon or problem.goals is not None or not isinstance(problem.actions, Enumerated):
+        if (
+            has_extractor
+            or lacks_horizon
+            or problem.goals is not None
+            or not isinstance(problem.domain.actions, Enumerated)
+        ):
             return Learner(make_model(Learned()), schedule, seed)
-        if is_listed and not problem.region.varies:
+        if is_listed and not problem.task_space.region.varies:
             return Learner(make_model(OneHot()), schedule, seed)
         first = settings.features or (Learned() if not is_listed and (codec.is_float or layers.convolves) else OneHot())
         return AdaptiveLearner(make_model, first, schedule, seed)

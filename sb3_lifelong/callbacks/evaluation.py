@@ -36,6 +36,7 @@ class TaskEvalCallback(EventCallback):
         or goals, those of 20 fixed seeds.
     :param reference_point: of the hypervolume; by default a little below the first evaluation's worst returns. Pass one
         to compare runs.
+    :param verbose: as for any SB3 callback
     """
 
     _columns = ("timestep", "expected_utility", "hypervolume", "success_rate")

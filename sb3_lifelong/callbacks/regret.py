@@ -11,7 +11,7 @@ import numpy as np
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.callbacks.events import EventCallback
 from sb3_lifelong.callbacks.oracles import FunctionOracle, NoOracleError, Oracle, find_oracle
-from sb3_lifelong.errors import LifelongWarning
+from sb3_lifelong.core.errors import LifelongWarning
 
 
 @dataclass
@@ -37,6 +37,7 @@ class RegretCallback(EventCallback):
     ``history`` has ``timestep``, ``return``, ``regret`` and ``cumulative`` for each episode, with NaN for the unknown.
 
     :param optimal_value: the best expected return, given an episode's first observation
+    :param verbose: as for any SB3 callback
     """
 
     _columns = ("timestep", "return", "regret", "cumulative")

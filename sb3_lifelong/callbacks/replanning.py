@@ -3,7 +3,7 @@
 import math
 
 from sb3_lifelong.callbacks.events import EventCallback
-from sb3_lifelong.features import Learned
+from sb3_lifelong.features.maps import Learned
 
 
 class ReplanningCallback(EventCallback):
@@ -11,6 +11,8 @@ class ReplanningCallback(EventCallback):
 
     ``history`` has ``timestep``, ``episode`` and each logged quantity. It is NaN on the calls that a quantity does
     not apply to. With an algorithm that does not plan, it stays empty.
+
+    :param verbose: as for any SB3 callback
     """
 
     _columns = (

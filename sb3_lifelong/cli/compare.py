@@ -54,8 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--algorithms",
         nargs="+",
         metavar="NAME",
-        help=f"any of {', '.join(ALGORITHMS)} (default: LifelongLSVI UCBlvd UCBlvdGPI; for real actions or goals, "
-        "UCBlvdGPI and a peer)",
+        help=f"any of {', '.join(ALGORITHMS)} (default: LifelongLSVI UCBlvd UCBlvdGPI; for continuous actions or "
+        "goals, UCBlvdGPI and a baseline)",
     )
     add("--seeds", type=_count, default=3, metavar="N", help="run seeds 0 to N - 1 (default: 3)")
     budget = parser.add_mutually_exclusive_group()

@@ -53,7 +53,7 @@ def _draw(panel: Any, episodes: pd.DataFrame, column: str) -> None:
             curves = curves.rolling(max(1, len(curves) // 20), min_periods=1).mean()
         if len(curves):
             floor = -np.inf if column == "return" else min(0, curves.min().min())
-            style = {"label": algorithm, "color": COLOURS[algorithm], **_ON_TOP.get(algorithm, {"linewidth": 2.5})}
+            style = {"label": algorithm, "color": COLOURS.get(algorithm), **_ON_TOP.get(algorithm, {"linewidth": 2.5})}
             draw_band(panel, curves.index, curves.T, floor, **style)
     panel.set(xlabel="episode", ylabel=_LABELS[column])
 

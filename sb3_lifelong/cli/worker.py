@@ -17,11 +17,12 @@ import torch as th
 from stable_baselines3.common.callbacks import StopTrainingOnMaxEpisodes
 
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.callbacks import RegretCallback, ReplanningCallback
+from sb3_lifelong.callbacks.regret import RegretCallback
+from sb3_lifelong.callbacks.replanning import ReplanningCallback
 from sb3_lifelong.cli.fronts import learned_front
 from sb3_lifelong.cli.sweep import Sweep
 from sb3_lifelong.cli.versions import versions
-from sb3_lifelong.errors import LifelongWarning
+from sb3_lifelong.core.errors import LifelongWarning
 from sb3_lifelong.observations import success
 
 # SB3's own algorithms draw from the global generators, so two runs in one process's threads would change each other.

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 
 import torch as th
 
-from sb3_lifelong.features.anchors import RANK_TOLERANCE
+from sb3_lifelong.core.task_space import RANK_TOLERANCE
 
 
 def _row_space(matrix: th.Tensor) -> tuple[th.Tensor, th.Tensor]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch as th
 
-from sb3_lifelong.errors import BadOutputError
+from sb3_lifelong.core.errors import BadOutputError
 
 
 class Checked:

@@ -3,36 +3,15 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch as th
 from gymnasium import spaces
 
+from sb3_lifelong.core.states import NO_BOUND, Domain, RowIndex
 from sb3_lifelong.features.blocks import DenseFeatures, Features, IndexedFeatures, PerActionFeatures
 from sb3_lifelong.features.callables import Checked
-from sb3_lifelong.features.states import RowIndex, StateCodec
-
-NO_BOUND = 1e6  # environments write "unbounded" as infinity or as some huge number
-
-
-@dataclass(frozen=True)
-class Domain:
-    """What a feature map is defined on."""
-
-    codec: StateCodec
-    n_actions: int
-    device: th.device
-
-    def tensor(self, values: Any) -> th.Tensor:
-        return th.as_tensor(values, dtype=th.float64, device=self.device)
-
-    def indices(self, values: Any) -> th.Tensor:
-        return th.as_tensor(np.asarray(values, dtype=np.int64), device=self.device)
-
-    def states(self, rows: np.ndarray) -> Any:
-        return self.codec.to_tensors(rows, self.device)
 
 
 class Encoder(ABC):

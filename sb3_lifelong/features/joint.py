@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import torch as th
 
+from sb3_lifelong.core.states import Domain
 from sb3_lifelong.features.blocks import DenseFeatures, Features
 from sb3_lifelong.features.callables import Checked
-from sb3_lifelong.features.encoders import Domain, Encoder
+from sb3_lifelong.features.encoders import Encoder
 
 _N_PROBES = 32
 

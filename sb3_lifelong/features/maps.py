@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from sb3_lifelong.core.states import NO_BOUND, Domain, StateCodec
 from sb3_lifelong.features import encoders
-from sb3_lifelong.features.encoders import NO_BOUND, Domain, Encoder
-from sb3_lifelong.features.states import StateCodec
+from sb3_lifelong.features.encoders import Encoder
 
 
 class FeatureMap(ABC):
@@ -77,6 +77,8 @@ class PerAction(FeatureMap):
     """Your own map of states alone, ``states[B, ...] -> [B, k]``, with one copy per action.
 
     The Gram matrix is then block-diagonal, which is faster than returning the same features as ``[B, A, A * k]``.
+
+    :param function: a callable or a module, which is given the states as tensors
     """
 
     function: Callable[..., Any]

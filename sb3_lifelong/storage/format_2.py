@@ -11,12 +11,12 @@ from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, NatureCNN, create_mlp
 from torch import nn
 
-from sb3_lifelong.features.states import Part, StateCodec
-from sb3_lifelong.models.base import Actor, Plan
-from sb3_lifelong.models.learned.inputs import clock
-from sb3_lifelong.models.linear.acting.choice import best_actions
-from sb3_lifelong.models.problem import Problem
-from sb3_lifelong.models.transitions import ObservationBatch
+from sb3_lifelong.core.model import Actor, Plan
+from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.core.states import Part, StateCodec
+from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.deep.inputs import clock
+from sb3_lifelong.linear.plan import best_actions
 from sb3_lifelong.networks import Categories, Input, Layers, Numbers, SmallCNN, unbounded
 from sb3_lifelong.storage.tensors import load_module
 
@@ -164,7 +164,7 @@ class Format2Plan(Plan, Actor):
 
     def _tensors(self, batch: ObservationBatch) -> tuple[th.Tensor, th.Tensor, th.Tensor, th.Tensor | None]:
         domain = self._problem.domain
-        weights = self._problem.task_weights(domain.tensor(batch.tasks))
+        weights = self._problem.task_space.task_weights(domain.tensor(batch.tasks))
         valid = None if batch.masks is None else th.as_tensor(batch.masks, device=domain.device)
         return th.as_tensor(batch.rows, device=domain.device), weights, domain.indices(batch.steps), valid
 
@@ -178,9 +178,6 @@ class Format2Plan(Plan, Actor):
 
     def act(self, batch: ObservationBatch) -> np.ndarray:
         return self.choose(batch, True)
-
-    def spacing(self, n_steps: int, met_untried: bool) -> float:
-        return 0
 
     @th.inference_mode()
     def value_vectors(self, batch: ObservationBatch) -> np.ndarray:

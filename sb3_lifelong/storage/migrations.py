@@ -2,7 +2,17 @@
 
 from typing import Any
 
+import numpy as np
 import torch as th
+
+_FORMAT_3_READOUT = {
+    "longest_timed_horizon": 50,
+    "largest_input": 10.0,
+    "gap_increase": 0.5,
+    "prior_weight": 0.15,
+    "least_support": 0.05,
+    "n_policies": 8,
+}
 
 
 def migrate(state: dict[str, Any], n_actions: int) -> None:
@@ -11,6 +21,8 @@ def migrate(state: dict[str, Any], n_actions: int) -> None:
         _from_format_1(state, n_actions)
     if int(state["format_version"]) < 3:
         _from_format_2(state)
+    if int(state["format_version"]) < 4:
+        _from_format_3(state)
 
 
 def _from_format_1(state: dict[str, Any], n_actions: int) -> None:
@@ -42,3 +54,18 @@ def _from_format_2(state: dict[str, Any]) -> None:
     if "network" in memory:
         tasks = memory["buffer"].get("tasks", zero.new_zeros(0, 1))
         memory["largest_task"] = tasks.abs().sum(1).max() if len(tasks) else zero
+
+
+def _from_format_3(state: dict[str, Any]) -> None:
+    """A network was read with the constants of its release, and AdamW's state had names of our own."""
+    memory = state["memory"]
+    if "flags" in memory:
+        memory["readout"] = {name: th.as_tensor(np.array(value)) for name, value in _FORMAT_3_READOUT.items()}
+    slots = memory.pop("optimizer", {}) if "flags" in memory else {}
+    memory["optimizer"] = {
+        "lead": {index: each["lead"] for index, each in slots.items()},
+        "adam": {
+            index: {"step": each["step"], "exp_avg": each["mean"], "exp_avg_sq": each["square"]}
+            for index, each in slots.items()
+        },
+    }

@@ -12,7 +12,7 @@ from lifelong_envs import HouseholdRobot, TaskStream
 from problems import Floor
 from sb3_lifelong import UCBlvdGPI
 from sb3_lifelong.algorithms import progress
-from sb3_lifelong.planners import backward
+from sb3_lifelong.linear.practical import backward
 
 
 def floor(n):
@@ -43,7 +43,7 @@ def test_a_resume_in_the_middle_of_a_search_is_exact(tmp_path):
         make_vec_env(lambda: floor(16), 2),
     )
     half = UCBlvdGPI("MlpPolicy", env, seed=0).learn(2010)
-    assert half.policy.learner._actors[0]._detours is not None
+    assert half.policy.learner._actors[0]._search is not None
     half.save(tmp_path / "half")
     assert_same_parameters(
         UCBlvdGPI.load(tmp_path / "half", env, force_reset=False).learn(990, reset_num_timesteps=False), whole

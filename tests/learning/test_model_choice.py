@@ -12,7 +12,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 from helpers import EveryStep, assert_same_parameters, lake, n_transitions, play
 from sb3_lifelong import UCBlvdGPI
-from sb3_lifelong.agent.model_selection import table_serves
+from sb3_lifelong.algorithms.model_selection import table_serves
 from sb3_lifelong.features import Learned, OneHot, RandomFourier
 
 SMALL = {"policy_kwargs": {"net_arch": [8]}, "seed": 0}

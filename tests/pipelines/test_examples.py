@@ -10,7 +10,7 @@ import pytest
 
 from helpers import ROOT, code_blocks
 from sb3_lifelong.cli.main import main
-from sb3_lifelong.settings import Settings
+from sb3_lifelong.core.problem import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
 

@@ -11,12 +11,12 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from helpers import EveryStep, assert_same_parameters, lake, observations, small_mdp, treasure
 from sb3_lifelong import UCBlvd, UCBlvdGPI
-from sb3_lifelong.agent import learner
 from sb3_lifelong.callbacks import ReplanningCallback
+from sb3_lifelong.core import learner
 from sb3_lifelong.features import RadialBasis
 from sb3_lifelong.features.blocks import DenseFeatures
-from sb3_lifelong.models.linear.gram import Gram
-from sb3_lifelong.models.linear.merging import merge_pairs
+from sb3_lifelong.linear.gram import Gram
+from sb3_lifelong.linear.next_states import merge_pairs
 
 
 @pytest.mark.parametrize(("ridge", "spread"), [(1.0, 1e-4), (1e-2, 1e-5)])
@@ -123,7 +123,5 @@ def test_old_plans_are_freed_without_the_garbage_collector(algorithm, make, argu
     assert {
         kind
         for kind in kinds
-        if kind.__module__.startswith(
-            ("torch", "sb3_lifelong.models.linear", "sb3_lifelong.agent", "sb3_lifelong.planners")
-        )
+        if kind.__module__.startswith(("torch", "sb3_lifelong.linear", "sb3_lifelong.core.learner"))
     } == set()

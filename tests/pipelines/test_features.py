@@ -12,10 +12,9 @@ from stable_baselines3.common.monitor import Monitor
 from helpers import lake, observations, small_mdp, train
 from lifelong_envs import TaskStream
 from sb3_lifelong import LifelongLSVI, UCBlvd, UCBlvdGPI
+from sb3_lifelong.core.states import Domain, StateCodec
 from sb3_lifelong.features import GridInterpolation, OneHot, PerAction, RadialBasis, RandomFourier
-from sb3_lifelong.features.encoders import Domain
 from sb3_lifelong.features.maps import make_encoder
-from sb3_lifelong.features.states import StateCodec
 
 LAKES = {
     "MultiDiscrete": (spaces.MultiDiscrete([4, 4]), lambda s: np.array(divmod(s, 4)), OneHot),

@@ -23,8 +23,8 @@ from helpers import (
 from lifelong_envs import TaskStream
 from sb3_lifelong import LifelongWarning, LinearPolicy, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import ReplanningCallback
+from sb3_lifelong.deep.fitting import Trainer
 from sb3_lifelong.features import Learned, RandomFourier
-from sb3_lifelong.models.learned.fitting import Fitting
 
 
 def test_units_change_nothing():
@@ -146,9 +146,9 @@ def test_experience_stays_within_its_budget_and_keeps_the_latest(arguments):
 
 def test_a_fit_that_turns_non_finite_keeps_the_last_plan(monkeypatch):
     model, observation = UCBlvdGPI("MlpPolicy", "CartPole-v1", **QUICK).learn(260), np.ones(4, np.float32)
-    before, normalised = model.policy.q_values(observation), Fitting._normalised
+    before, normalised = model.policy.q_values(observation), Trainer._normalised
     with monkeypatch.context() as patch, pytest.warns(LifelongWarning, match="last good plan"):
-        patch.setattr(Fitting, "_normalised", lambda *arguments: [each * np.nan for each in normalised(*arguments)])
+        patch.setattr(Trainer, "_normalised", lambda *arguments: [each * np.nan for each in normalised(*arguments)])
         model.learn(250)
     np.testing.assert_array_equal(model.policy.q_values(observation), before)
     after = model.learn(250).policy.q_values(observation)

@@ -1,6 +1,7 @@
 """The package works when installed outside the checkout, and its layers import one way."""
 
 import ast
+import graphlib
 import os
 import shutil
 import subprocess
@@ -43,30 +44,48 @@ def test_an_installed_copy_runs_the_readme_and_compare(kind, tmp_path):
     assert "total regret" in run(site / "bin" / "sb3-lifelong", *words.split(), **outside)
 
 
+def imports():
+    """What each module of the package imports when it runs, from the package and from elsewhere."""
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("sb3_lifelong/**/*.py")}
+    found = {}
+    for module, path in paths.items():
+        tree = ast.parse(path.read_bytes())
+        tree.body = [
+            node for node in tree.body if "TYPE_CHECKING" not in ast.unparse(getattr(node, "test", ast.Pass()))
+        ]
+        names = {alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names}
+        for node in (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)):
+            names |= {name if (name := f"{node.module}.{alias.name}") in paths else node.module for alias in node.names}
+        found[module] = names
+    return found
+
+
 @pytest.mark.parametrize(
     ("layer", "forbidden"),
     [
-        ("features", ["distillation", "rewards", "exploration", "models", "planners", "agent"]),
-        ("distillation", ["rewards", "exploration", "models", "planners", "agent"]),
-        ("rewards", ["exploration", "models.linear", "models.learned", "planners", "agent"]),
-        ("exploration", ["models", "planners", "agent"]),
-        ("models", ["planners", "agent"]),
-        ("planners", ["agent"]),
-        ("agent", ["planners"]),
+        ("core", ["linear", "deep", "distillation"]),
+        ("features", ["linear", "deep", "distillation"]),
+        ("distillation", ["linear", "deep"]),
+        ("linear", ["deep"]),
+        ("deep", ["linear.practical", "linear.model", "distillation"]),
     ],
 )
-def test_tensor_code_imports_neither_sb3_nor_the_layers_above(layer, forbidden):
-    nodes = [
-        node
-        for path in (ROOT / "sb3_lifelong" / layer).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_bytes()))
-    ]
-    imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    imported |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    prefixes = (
-        "stable_baselines3",
-        "lifelong_envs",
-        *(f"sb3_lifelong.{name}" for name in [*forbidden, "algorithms", "cli"]),
-    )
-    assert any(name.startswith("sb3_lifelong") for name in imported)
-    assert [name for name in imported if name.startswith(prefixes)] == []
+def test_tensor_code_reaches_neither_sb3_nor_the_layers_above(layer, forbidden):
+    graph = imports()
+    reached = {module for module in graph if module.startswith(f"sb3_lifelong.{layer}.")}
+    while new := {name for module in reached for name in graph.get(module, ())} - reached:
+        reached |= new
+    ours = (f"sb3_lifelong.{name}" for name in [*forbidden, "algorithms", "cli", "policies", "networks"])
+    prefixes = ("stable_baselines3", "lifelong_envs", *ours)
+    assert "torch" in reached
+    assert [name for name in reached if name.startswith(prefixes)] == []
+
+
+def test_no_modules_import_each_other():
+    assert len(list(graphlib.TopologicalSorter(imports()).static_order())) > 50
+
+
+def test_the_paper_does_not_import_the_practical_rule():
+    paper = {name: used for name, used in imports().items() if ".linear." in name and ".practical." not in name}
+    assert "sb3_lifelong.linear.ucblvd" in paper
+    assert [name for name, used in paper.items() if any(".practical" in each for each in used)] == []

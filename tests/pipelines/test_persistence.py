@@ -21,8 +21,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from helpers import assert_same_parameters, lake, n_transitions, observations, small_mdp, treasure
 from sb3_lifelong import LifelongLSVI, UCBlvd
 from sb3_lifelong.features import PerAction, RandomFourier
-from sb3_lifelong.models.linear.fit import Fit
-from sb3_lifelong.models.linear.next_states import NextStateSums
+from sb3_lifelong.linear.fit import Fit
+from sb3_lifelong.linear.next_states import NextStateSums
 
 pytestmark = pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
 

@@ -21,9 +21,9 @@ from problems import Recorder
 from sb3_lifelong import LifelongLSVI, LifelongWarning, LinearPolicy, SharedLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.cli.main import main
 from sb3_lifelong.cli.sweep import Sweep
+from sb3_lifelong.deep.goals import GoalRelabeller
+from sb3_lifelong.deep.segments import Replay
 from sb3_lifelong.features import RandomFourier
-from sb3_lifelong.models.learned.goals import Goals
-from sb3_lifelong.models.learned.runs import Episodes
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::FutureWarning", "ignore::DeprecationWarning", "ignore::UserWarning:minari"
@@ -112,8 +112,8 @@ def test_real_actions_keep_to_a_narrow_data_set():
 
 def relabelled(model):
     learned, rng = model.policy.learner.model, np.random.default_rng(0)
-    episodes = Episodes(learned.buffer)
-    runs = Goals(learned.problem, episodes, rng, learned._goal_record).relabel(
+    episodes = Replay(learned.buffer)
+    runs = GoalRelabeller(learned.problem, episodes, rng, learned._goal_record).relabel(
         episodes.sample(200, rng), learned.network
     )
     rows, goals = np.flatnonzero(runs.is_played), learned.problem.goals

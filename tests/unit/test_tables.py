@@ -5,9 +5,9 @@ import pytest
 import torch as th
 
 from helpers import lake, small_mdp, treasure
-from sb3_lifelong.models.linear.plan import LinearPlan
-from sb3_lifelong.models.linear.tables import AffinePlan, ListedPlan
-from sb3_lifelong.models.transitions import ObservationBatch
+from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.linear.plan import LinearPlan
+from sb3_lifelong.linear.tables import AffinePlan, ListedPlan
 
 pytestmark = pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
 
@@ -31,7 +31,7 @@ def test_a_table_holds_the_values_computed_directly(algorithm, setup):
     learner, rng = model.policy.learner, np.random.default_rng(0)
     problem, met = learner.problem, learner.model.experience.next_points()[0]
     rows = np.vstack([met[:6], problem.domain.codec.probes(3)])
-    tasks = rng.dirichlet(np.ones(problem.task_size), 2)
+    tasks = rng.dirichlet(np.ones(problem.task_space.size), 2)
     tabulating = (learner._actors.get(0) or learner._plan(1, rows, tasks)[0]).plan
     plain = LinearPlan(tabulating.planner, tabulating.parameters)
     assert isinstance(tabulating, kind) or algorithm.__name__ == "SharedLSVI"

@@ -7,11 +7,12 @@ import pytest
 import torch as th
 from gymnasium import spaces
 
-from sb3_lifelong.actions import action_codec
-from sb3_lifelong.models.learned import targets
-from sb3_lifelong.models.learned.bonus import EllipticalBonus
-from sb3_lifelong.models.learned.heads import head_for
-from sb3_lifelong.rewards.linearity import is_nonlinear
+from sb3_lifelong.core.actions import action_codec
+from sb3_lifelong.deep import losses, targets
+from sb3_lifelong.deep.bonus import EllipticalBonus
+from sb3_lifelong.deep.config import Readout
+from sb3_lifelong.deep.heads import head_for
+from sb3_lifelong.linear.linearity import is_nonlinear
 
 
 def column(*values):
@@ -72,7 +73,10 @@ def test_a_ruinous_action_has_a_scale_of_its_own():
 )
 def test_a_finite_heads_best_is_the_best_of_all_valid_actions(space):
     codec, rng = action_codec(space), np.random.default_rng(0)
-    head, every = head_for(codec), np.array(list(itertools.product(*map(range, codec.sizes)))) + codec.first
+    head, every = (
+        head_for(codec, Readout.current()),
+        np.array(list(itertools.product(*map(range, codec.sizes)))) + codec.first,
+    )
     choices, masks = codec.encode(every)[0], rng.random((20, sum(codec.sizes))) < 0.6
     masks[:, codec.offsets] = True
     terms, valid = th.tensor(rng.normal(size=(20, head.n_terms))).float(), codec.valid(masks, 20)
@@ -82,7 +86,7 @@ def test_a_finite_heads_best_is_the_best_of_all_valid_actions(space):
 
 
 def test_the_continuous_heads_best_is_the_best_on_a_fine_grid():
-    head, axis = head_for(action_codec(spaces.Box(-1, 1, (2,)))), th.linspace(-1, 1, 201)
+    head, axis = head_for(action_codec(spaces.Box(-1, 1, (2,))), Readout.current()), th.linspace(-1, 1, 201)
     terms, grid = th.randn(50, 4, generator=th.Generator().manual_seed(0)), th.cartesian_prod(axis, axis)
     np.testing.assert_allclose(head.best(terms, None, None), grid[(terms @ head.basis(grid).T).argmax(1)], atol=0.006)
 
@@ -116,3 +120,9 @@ def test_noise_is_not_taken_for_a_reward_of_another_shape(bend, noise, n_distinc
         tasks = np.c_[first, 1 - first]
         rewards = groups / 10 * first - bend * abs(first - 0.5) + noise * rng.normal(size=2000)
         assert is_nonlinear(groups, tasks, tasks, rewards) == bool(bend)
+
+
+def test_the_loss_is_the_tasks_own_squared_error_and_each_components():
+    errors, task_weights = th.tensor([[1.0, -2], [3, 0]]), th.tensor([[0.6, 0.8], [1, 0]])
+    assert losses.value_loss(errors, task_weights, th.tensor([0.5, 0.25])) == pytest.approx((1 + 1.5 + 9 + 4.5) / 2)
+    assert losses.ridge_loss(th.tensor([[[9.0, 1, 2]], [[9, 0, 3]]])) == 7

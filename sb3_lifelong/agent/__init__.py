@@ -1,1 +1,0 @@
-"""The learner: it takes transitions, plans when its schedule says so, and acts."""

@@ -1,0 +1,200 @@
+"""Choosing the value model: the paper's or the practical one; and a table or a network, by the states that are met."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_lifelong.core.buffer import TransitionBuffer
+from sb3_lifelong.core.interrupts import uninterrupted
+from sb3_lifelong.core.learner import Learner, Schedule
+from sb3_lifelong.core.model import ValueModel
+from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.core.states import RowIndex
+from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.deep.model import DeepModel
+from sb3_lifelong.features.encoders import OneHotEncoder
+from sb3_lifelong.features.maps import FeatureMap, Learned, OneHot, default_features
+from sb3_lifelong.linear.backward import Planner
+from sb3_lifelong.linear.model import MOST_TESTED, LinearModel
+from sb3_lifelong.linear.practical.model import PracticalModel
+
+FEW_STATES = 1500  # a table serves these well, whatever they are
+SMALL_SPACE = 12_000  # declared states, up to which a table is kept whatever is met
+FIRST_EVIDENCE = 200  # steps
+_MOST_STATES = 50_000
+_SPARSE = 8  # states are combinatorial if fewer than one in so many combinations of their coordinates' values are met
+_FEWEST_CHANGES = 25
+
+
+def linear_model(problem: Problem, planner_class: type[Planner], features: Any = None) -> LinearModel:
+    """The one place that chooses between the paper's rule and the practical one."""
+    kind = PracticalModel if problem.settings.beta == "auto" else LinearModel
+    return kind(problem, planner_class, features)
+
+
+def table_serves(states: np.ndarray, n_steps: int) -> bool:
+    """Given the distinct states that were met. A large grid fills its box, and a table learns it; combinations of many
+    features do not, and only generalising can cover them."""
+    if len(states) <= FEW_STATES:
+        return n_steps < FIRST_EVIDENCE or len(states) < 0.8 * n_steps
+    if len(states) > _MOST_STATES or len(states) > 0.8 * n_steps:
+        return False
+    n_values = 1 + (np.diff(np.sort(states.astype(np.float64), 0), axis=0) != 0).sum(0)
+    # Real numbers take a new value at almost every state, which in one dimension would look like a full box.
+    is_continuous = states.dtype.kind == "f" and n_values.max() > FEW_STATES
+    return not is_continuous and np.log(n_values).sum() < np.log(_SPARSE * len(states))
+
+
+def are_aliased(experience: Iterable[Transitions], index: RowIndex) -> bool:
+    """Whether different states look alike. A table takes that for chance, and waits for luck that never comes.
+
+    If states are Markov, an action's second outcome in an episode differs from its first as often as the first outcomes
+    of other episodes do. If something hidden decides, it differs far less often.
+    """
+    columns = [
+        (index.find(each.states), each.actions, np.where(each.terminated, -2, index.find(each.next_states)), each.steps)
+        for each in experience
+    ]
+    states, actions, outcomes, steps = map(np.concatenate, zip(*columns, strict=True))
+    pairs, episodes = states * (actions.max() + 1) + actions, (np.diff(steps, prepend=0) != 1).cumsum()
+    order = np.lexsort((episodes, pairs))
+    pairs, episodes, outcomes = pairs[order], episodes[order], outcomes[order]
+    repeats = (np.diff(pairs) == 0) & (np.diff(episodes) == 0)
+    firsts = np.flatnonzero(np.append(True, ~repeats))
+    n_others, n_agreeing = (_times_met(keys[firsts]) - 1 for keys in (pairs, pairs * (len(index) + 2) + outcomes + 2))
+    is_tested = np.append(repeats, False)[firsts] & (n_others > 0)
+    expected = (1 - n_agreeing[is_tested] / n_others[is_tested]).sum()
+    observed = (outcomes[firsts[is_tested]] != outcomes[firsts[is_tested] + 1]).sum()
+    return bool(expected >= _FEWEST_CHANGES and observed < 0.4 * expected)
+
+
+def _times_met(keys: np.ndarray) -> np.ndarray:
+    _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return counts[which]
+
+
+_LAST_CHANCE = 5000  # steps, for a network to hand over to a table
+_MOST_TESTED_FOR_ALIASING = 100_000  # steps, after which states are not tested for aliasing
+
+
+class AdaptiveLearner(Learner):
+    """Real numbers and images start with learned features, and go to a table if they soon turn out to repeat. Whole
+    numbers start with a table. A table that is outgrown, or whose reward is not linear in the task, is left for good;
+    until that is ruled out, the raw transitions are kept beside it."""
+
+    def __init__(
+        self, make_model: Callable[[FeatureMap], ValueModel], first: Any, schedule: Schedule, seed: int
+    ) -> None:
+        super().__init__(make_model(first), schedule, seed)
+        self._make_model, self._is_settled = make_model, False
+        codec = self.problem.domain.codec
+        self._is_listed = isinstance(codec.space, spaces.Discrete)  # there is nothing to generalise from
+        self._fits_small_space = self._is_listed or (codec.is_small(SMALL_SPACE) and first == OneHot())
+        self._buffer = TransitionBuffer(self.problem.domain.codec, self.problem.settings)
+
+    @property
+    def _doubts_reward(self) -> bool:
+        return (
+            self.problem.task_space.region.varies
+            and not self.model.rewards.is_vector
+            and self.model.n_samples <= 2 * MOST_TESTED
+        )
+
+    @property
+    def _may_change(self) -> bool:
+        return not self._is_settled and (self._doubts_reward or not self._fits_small_space)
+
+    def pause(self) -> None:
+        if not self._may_change:  # the buffer's rows depend on how they are batched
+            super().pause()
+
+    def _take(self, transitions: Transitions) -> None:
+        self._fits_small_space &= self._is_listed or self.problem.domain.codec.holds(transitions.states)
+        if self._may_change and isinstance(self.model, LinearModel):
+            self._buffer.add(transitions)
+        super()._take(transitions)
+
+    @property
+    def _can_leave_for_reward(self) -> bool:
+        has_it_all = self._buffer.n_transitions == self.model.n_samples
+        return not self._is_settled and self._doubts_reward and has_it_all
+
+    def _report_nonlinear_reward(self) -> None:
+        if not self._can_leave_for_reward:
+            super()._report_nonlinear_reward()
+
+    def _reconsider_reward(self) -> bool:
+        """Leave a table whose reward is not linear in the task. True if it did."""
+        if not (self._can_leave_for_reward and isinstance(self.model, LinearModel) and len(self._buffer)):
+            return False
+        if self.problem.task_space.reward_fn is None:
+            is_nonlinear = bool(self.model.nonlinear_reward)
+        else:
+            is_nonlinear = not self._buffer.fits_known_reward(self.problem.task_space)
+        if is_nonlinear:
+            self._change(Learned(), self._buffer)
+        return is_nonlinear
+
+    def _reconsider(self) -> None:
+        model = self.model
+        if self._reconsider_reward():
+            return
+        if self._is_settled or self._fits_small_space or model.n_samples < FIRST_EVIDENCE:
+            return
+        if isinstance(model, DeepModel):
+            # With task features the buffer holds other rewards than those that a table needs.
+            fits_table = self.problem.task_space.task_map.is_linear or not model.rewards.is_vector
+            if fits_table and model.buffer.n_distinct_states() < min(0.3 * len(model.buffer), FEW_STATES):
+                self._change(OneHot(), model.buffer)
+                self._reconsider_reward()
+            else:
+                self._is_settled = model.n_samples > _LAST_CHANCE
+            return
+        assert isinstance(model, LinearModel) and isinstance(model.setup.encoder, OneHotEncoder)
+        index = model.setup.encoder.index
+        is_aliased = (
+            model.n_samples < _MOST_TESTED_FOR_ALIASING
+            and len(self._buffer) > 1
+            and are_aliased(self._buffer.replay(), index)
+        )
+        if is_aliased or not table_serves(index.rows(), model.n_samples):
+            self._change(Learned(), self._buffer)
+
+    def _change(self, features: FeatureMap, experience: TransitionBuffer) -> None:
+        model, buffer = self._make_model(features), TransitionBuffer(self.problem.domain.codec, self.problem.settings)
+        model.take_rewards_from(self.model)
+        if self._expected is not None:
+            model.expect(*self._expected)
+        for transitions in experience.replay():
+            if not model.rewards.is_vector:
+                transitions = transitions._replace(vector_rewards=transitions.vector_rewards[:, :0])
+            model.update(transitions)
+            if features == OneHot():
+                buffer.add(transitions)
+        with uninterrupted:
+            self.model, self._buffer, self._is_settled = model, buffer, features != OneHot()
+            self._actors, self._information = {}, []
+
+    def state_dict(self) -> dict[str, Any]:
+        flags = {"is_settled": self._is_settled, "fits_small_space": self._fits_small_space}
+        return {**super().state_dict(), **flags, "buffer": self._buffer.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """The state says which model it is of. Format 1 had other defaults, and its models stay what they were."""
+        memory, present = state["memory"], self.model.settings.features
+        features: FeatureMap
+        if "network" in memory:
+            features = present if isinstance(present, Learned) else Learned()
+        elif "rows" in memory.get("encoder", {}):
+            features = OneHot()
+        else:
+            features = default_features(self.problem.domain.codec)
+        if features != present:
+            self.model = self._make_model(features)
+        super().load_state_dict(state)
+        self._is_settled = bool(state.get("is_settled", True))
+        if "buffer" in state:
+            self._fits_small_space = bool(state["fits_small_space"])
+            self._buffer.load_state_dict(state["buffer"])

@@ -1,0 +1,133 @@
+"""Raw transitions, in the order in which they were played, within a budget."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sb3_lifelong.core.problem import Settings
+from sb3_lifelong.core.states import StateCodec
+from sb3_lifelong.core.task_space import TaskSpace
+from sb3_lifelong.core.transitions import Transitions, restored, savable
+
+_SHARE_OF_MEMORY = 0.25  # of memory_limit; growing the buffer and saving it each make a copy
+_REPLAY_BATCH, _NUMBERS_IN_A_BATCH = 4096, 2**22
+_INFO_BYTES = 400  # about what a small dict takes
+_MOST_TESTED = 512  # rows
+
+
+class TransitionBuffer:
+    """A ring of rows, each a state and what was done there. The next state is the next row's, so each is stored once,
+    in its own type; a segment of consecutive transitions ends in a row that is only a state. The oldest go first."""
+
+    def __init__(self, codec: StateCodec, settings: Settings) -> None:
+        self._codec, self._settings = codec, settings
+        self.columns: dict[str, np.ndarray] = {}
+        self.n_rows = self.n_transitions = 0
+        """Ever added."""
+        self.capacity, self._expected = 2, 0
+
+    def __len__(self) -> int:
+        return min(self.n_rows, self.capacity)
+
+    def positions(self, index: np.ndarray) -> np.ndarray:
+        """Where in the columns the rows are that are ``index`` after the oldest."""
+        return (index + self.n_rows - len(self)) % self.capacity
+
+    def latest(self, n_rows: int) -> np.ndarray:
+        """The positions of up to so many of the last rows, oldest first."""
+        return self.positions(np.arange(max(0, len(self) - n_rows), len(self)))
+
+    def states(self, positions: np.ndarray) -> np.ndarray:
+        return self._codec.unpack(self.columns["states"][positions])
+
+    def expect(self, n_transitions: int) -> None:
+        """Make room for so many at once, when the next come. Growing by steps would copy them again and again."""
+        self._expected = len(self) + n_transitions * 9 // 8
+
+    def add(self, transitions: Transitions) -> None:
+        steps = transitions.select(np.argsort(transitions.envs, kind="stable"))
+        goes_on = (steps.next_states[:-1] == steps.states[1:]).all(1) & (np.diff(steps.steps) == 1)
+        ends = np.append(~goes_on | steps.terminated[:-1] | (np.diff(steps.envs) != 0), True)
+        source = np.arange(len(ends)).repeat(1 + ends)
+        is_played = np.diff(source, prepend=-1) == 1
+        names = ("tasks", "steps", "actions", "rewards", "vector_rewards", "terminated", "masks", "envs", "infos")
+        rows = {name: field[source] for name in names if (field := getattr(steps, name)) is not None}
+        rows |= {"states": self._codec.pack(steps.states)[source], "is_played": is_played}
+        rows["states"][~is_played] = self._codec.pack(steps.next_states[ends])
+        rows["masks"][~is_played] = steps.next_masks[ends]
+        self._write(rows)
+        self.n_transitions += len(ends)
+
+    def _start(self, rows: dict[str, np.ndarray]) -> None:
+        settings = self._settings
+        row_bytes = sum(values[:1].nbytes for values in rows.values()) + _INFO_BYTES * ("infos" in rows)
+        most = min(settings.state_budget or math.inf, _SHARE_OF_MEMORY * settings.memory_limit / row_bytes, 2**40)
+        self.capacity, self.columns = max(2, int(most)), {name: values[:0] for name, values in rows.items()}
+
+    def _write(self, rows: dict[str, np.ndarray]) -> None:
+        if not self.columns:
+            self._start(rows)
+        n_new = min(len(rows["steps"]), self.capacity)
+        self.n_rows += len(rows["steps"])
+        positions = self.latest(n_new)
+        for name, column in self.columns.items():
+            if len(column) < len(self):
+                room = self._expected if self._expected >= len(self) else len(self) * 3 // 2
+                grown = np.zeros((min(room, self.capacity), *column.shape[1:]), column.dtype)
+                grown[: len(column)] = column
+                self.columns[name] = column = grown
+            column[positions] = rows[name][-n_new:]
+
+    def by_episode(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the rows, an environment at a time, and how many rows came after each. Where an episode was
+        added in pieces, the rows that only ended a piece are left out."""
+        order = np.argsort(self.columns["envs"][self.latest(len(self))], kind="stable")
+        positions = self.positions(order)
+        is_played, steps, terminated = (self.columns[name][positions] for name in ("is_played", "steps", "terminated"))
+        joints = np.flatnonzero(~is_played[:-1] & ~terminated[:-1] & (np.diff(steps) == 1))
+        states = self.columns["states"]
+        joints = joints[(states[positions[joints]] == states[positions[joints + 1]]).all(1)]
+        return np.delete(positions, joints), len(self) - 1 - np.delete(order, joints)
+
+    def replay(self) -> Iterator[Transitions]:
+        """The transitions held, oldest first."""
+        size = max(1, min(_REPLAY_BATCH, _NUMBERS_IN_A_BATCH // self._codec.size))
+        for start in range(0, len(self), size):
+            here = self.positions(np.arange(start, min(start + size, len(self))))
+            here = here[self.columns["is_played"][here]]
+            after = (here + 1) % self.capacity
+            fields = {name: column[here] for name, column in self.columns.items() if name in Transitions._fields}
+            fields |= {"states": self.states(here), "next_states": self.states(after)}
+            if len(here):
+                yield Transitions(**fields, next_masks=self.columns["masks"][after])
+
+    def n_distinct_states(self) -> int:
+        played = np.flatnonzero(self.columns["is_played"][: len(self)])
+        return len({hash(self.columns["states"][position].tobytes()) for position in played.tolist()})
+
+    def fits_known_reward(self, task_space: TaskSpace) -> bool:
+        """Whether ``reward_fn`` is linear in the task, at some of the latest states and at the best and worst paid."""
+        by_reward = self.columns["rewards"][: len(self)].argsort()
+        rows = np.concatenate([self.latest(_MOST_TESTED), by_reward[:8], by_reward[-8:]])
+        steps = self.columns["steps"][rows]
+        tasks = task_space.domain.tensor(
+            self.columns["tasks"][rows[:: 1 + len(rows) // 8].tolist() + rows[-1:].tolist()]
+        )
+        tested = [*np.unique(steps)[:: 1 + steps.max() // 8].tolist(), int(steps.max()), int(steps[-1])]
+        return not any(task_space.nonlinearity(self.states(rows[steps == step]), tasks, step) for step in set(tested))
+
+    def state_dict(self) -> dict[str, Any]:
+        order = self.latest(len(self)) if self.n_rows > self.capacity else slice(len(self))
+        columns = savable({name: column[order] for name, column in self.columns.items()})
+        return {"n_transitions": self.n_transitions, **columns}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """It keeps the tensors, and makes no copy of them. The budget may have changed."""
+        self.n_transitions = int(state["n_transitions"])
+        if rows := restored({name: values for name, values in state.items() if name != "n_transitions"}):
+            self._start(rows)
+            self.n_rows = min(len(rows["steps"]), self.capacity)
+            is_whole = self.n_rows == len(rows["steps"])
+            self.columns = rows if is_whole else {name: values[-self.n_rows :].copy() for name, values in rows.items()}

@@ -1,0 +1,79 @@
+"""A goal environment's own functions, applied to rows of states."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sb3_lifelong.core.errors import BadOutputError
+from sb3_lifelong.core.states import StateCodec
+
+_N_COMPARED = 3  # rows, on which a batch's results must be those of one row at a time
+
+
+class _Batched:
+    """A function of an achieved goal, a desired one and an info, which may or may not take batches."""
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self._function, self._name = function, name
+        self._takes_batches: bool | None = None
+
+    def _whole(self, achieved: np.ndarray, desired: np.ndarray, infos: np.ndarray) -> np.ndarray:
+        """As SB3's ``HerReplayBuffer`` calls it, with a ``Discrete`` goal as a column."""
+        goals = (each[:, None] if each.ndim == 1 else each for each in (achieved, desired))
+        return np.array(self._function(*goals, infos), np.float64).reshape(len(infos))
+
+    def _by_row(self, *batch: np.ndarray) -> np.ndarray:
+        return np.array([self._function(*row) for row in zip(*batch, strict=True)], np.float64).reshape(len(batch[0]))
+
+    def __call__(self, *batch: np.ndarray) -> np.ndarray:
+        if self._takes_batches is None and len(batch[0]) > _N_COMPARED:
+            self._takes_batches = False
+            with contextlib.suppress(Exception):  # whatever a function of one row does with many
+                whole, self._takes_batches = self._whole(*batch)[:_N_COMPARED], True
+                self._takes_batches = np.allclose(whole, self._by_row(*(each[:_N_COMPARED] for each in batch)))
+        if self._takes_batches is None and len(batch[0]):
+            return self(*(each.repeat(_N_COMPARED + 1, 0) for each in batch))[:: _N_COMPARED + 1]
+        try:
+            values = self._whole(*batch) if self._takes_batches and len(batch[0]) else self._by_row(*batch)
+        except KeyError as error:
+            raise ValueError(
+                f"{self._name} needs {error} from a step's info, which lacks it. A data set must hold its infos: "
+                "record them with copy_info_dict=True or record_infos=True, or give them under the key infos."
+            ) from error
+        if not np.isfinite(values).all():
+            raise BadOutputError(f"{self._name} returned NaN or infinity: it must be finite for every pair of goals.")
+        return values
+
+
+class GoalFunctions:
+    """``achieved`` and ``desired`` are the goals' columns in a state's row."""
+
+    def __init__(self, codec: StateCodec) -> None:
+        parts = {part.key: part for part in codec.parts}
+        self._parts = parts["achieved_goal"], parts["desired_goal"]
+        self.achieved, self.desired = map(codec.columns, self._parts)
+        self._reward: _Batched | None = None
+        self._terminated: _Batched | None = None
+
+    def attach(self, compute_reward: Callable[..., Any] | None, compute_terminated: Callable[..., Any] | None) -> None:
+        """They are the environment's, and are not saved."""
+        self._reward = None if compute_reward is None else _Batched(compute_reward, "compute_reward")
+        self._terminated = None if compute_terminated is None else _Batched(compute_terminated, "compute_terminated")
+
+    def _goals(self, reached: np.ndarray, desired: np.ndarray) -> list[np.ndarray]:
+        pairs = zip((reached[:, self.achieved], desired), self._parts, strict=True)
+        return [goals.astype(part.dtype).reshape(-1, *part.shape) for goals, part in pairs]
+
+    def rewards(self, reached: np.ndarray, desired: np.ndarray, infos: np.ndarray) -> np.ndarray:
+        """For steps that led to the states ``reached``, had their goals been ``desired``."""
+        if self._reward is None:
+            raise ValueError(
+                "Learning goals needs the environment's compute_reward: pass env= to load, or call set_env."
+            )
+        return self._reward(*self._goals(reached, desired), infos)
+
+    def terminations(self, reached: np.ndarray, desired: np.ndarray, infos: np.ndarray) -> np.ndarray | None:
+        """None if the environment has no ``compute_terminated``."""
+        return None if self._terminated is None else self._terminated(*self._goals(reached, desired), infos) != 0

@@ -1,0 +1,117 @@
+"""Relabelling. Tasks share their dynamics, so a segment that was played for one teaches any other."""
+
+import numpy as np
+import torch as th
+
+from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.deep.config import CONFIG
+from sb3_lifelong.deep.network import SuccessorNetwork
+from sb3_lifelong.deep.segments import Replay, Segments
+
+
+class Relabeller:
+    """One task, or weights on a reward vector, whose cumulants serve every task. It lives for one planning call."""
+
+    def __init__(self, problem: Problem, replay: Replay, rng: np.random.Generator) -> None:
+        self._problem, self._replay, self._rng = problem, replay, rng
+
+    def draw(self, n: int) -> np.ndarray:
+        """Most are the stream's. The others are from all over, since the stream may shift."""
+        tasks = self._replay.column("tasks", self._rng.integers(len(self._replay), size=n))
+        if len(others := self._all_over()):
+            tasks[::4] = self._rng.choice(others, len(tasks[::4]))
+        return tasks
+
+    def _all_over(self) -> np.ndarray:
+        region, anchors = self._problem.task_space.region, self._problem.task_space.anchors.cpu().numpy()
+        return np.vstack([anchors, region.around(anchors, 4 * len(anchors), self._rng)])
+
+    def _new_tasks(self, segments: Segments) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's task, and whether it is another than its own."""
+        length = self._replay.length
+        is_new = (self._rng.random(len(segments.rows) // length) < CONFIG.relabelled_share).repeat(length)
+        return np.where(is_new[:, None], self.draw(len(is_new) // length).repeat(length, 0), segments.tasks), is_new
+
+    def relabel(self, segments: Segments, network: SuccessorNetwork) -> Segments:
+        if not self._problem.task_space.region.varies:
+            return segments
+        return segments._replace(
+            tasks=self._new_tasks(segments)[0], cumulants=np.pad(segments.cumulants, ((0, 0), (0, 1)))
+        )
+
+    def reward_loss(self, network: SuccessorNetwork) -> th.Tensor | None:
+        """On a batch of the last segments, if rewards have to be learned."""
+        return None
+
+    def for_statistics(self, states: np.ndarray) -> np.ndarray:
+        """States that are spread as the relabelled ones will be."""
+        return states
+
+
+class _AnyTask(Relabeller):
+    def _all_over(self) -> np.ndarray:
+        region = self._problem.task_space.region
+        return region.spread() if region.is_bounded else np.empty((0, len(region.low)))
+
+
+class KnownRewardRelabeller(_AnyTask):
+    """A ``reward_fn`` that is not linear in the task. All of it goes into the last of the reward's components."""
+
+    def relabel(self, segments: Segments, network: SuccessorNetwork) -> Segments:
+        tasks, cumulants = self._new_tasks(segments)[0], np.zeros((len(segments.rows), segments.cumulants.shape[1] + 1))
+        played = np.flatnonzero(segments.is_played)
+        cumulants[played, -1] = self._problem.task_space.rewards_at(
+            segments.states[played], tasks[played, None], segments.steps[played], segments.actions[played]
+        )[:, 0]
+        return segments._replace(tasks=tasks, cumulants=cumulants)
+
+
+class ScalarRewardRelabeller(_AnyTask):
+    """Only the reward paid is seen, so another task's is predicted: ``r = w · c(s, a) + remainder(s, a, task)``. The
+    cumulants ``c`` are fitted first and without the task, so where the reward is linear nothing remains.
+
+    :param units: the largest reward, and the largest task's weights
+    """
+
+    def __init__(self, problem: Problem, replay: Replay, rng: np.random.Generator, units: tuple[float, float]) -> None:
+        super().__init__(problem, replay, rng)
+        self._reward_unit, self._weight_unit = units[0] or 1.0, units[1] or 1.0
+        self._examples: list[th.Tensor] = []
+
+    def _describe(
+        self, segments: Segments, tasks: np.ndarray, network: SuccessorNetwork
+    ) -> tuple[th.Tensor, th.Tensor]:
+        domain = self._problem.domain
+        weights = self._problem.task_space.task_weights(given := domain.tensor(tasks))
+        context = network.context(network.task_inputs(given, weights), domain.indices(segments.steps))
+        return context, (weights / self._weight_unit).float()
+
+    @staticmethod
+    def _predict(network: SuccessorNetwork, inputs: th.Tensor, basis: th.Tensor, context: th.Tensor) -> th.Tensor:
+        """``[B, m + 1]``."""
+        blind = th.cat([th.zeros_like(context[:, : network.task_size]), context[:, network.task_size :]], 1)
+        outputs = network.reward(network.trunk(inputs.repeat(2, 1), th.cat([blind, context])))
+        without, given = (outputs.view(2, len(inputs), -1, basis.shape[2]) * basis).sum(3)
+        return th.cat([without[:, :-1], given[:, -1:]], 1)
+
+    def relabel(self, segments: Segments, network: SuccessorNetwork) -> Segments:
+        device, (tasks, is_new) = self._problem.domain.device, self._new_tasks(segments)
+        inputs = network.encode(th.as_tensor(segments.states, device=device))
+        basis = network.basis(th.as_tensor(segments.actions, device=device))
+        paid = th.as_tensor(segments.rewards / self._reward_unit, device=device).float()
+        is_played, is_own = (th.as_tensor(each, device=device) for each in (segments.is_played, ~is_new))
+        self._examples = [
+            each[is_played] for each in (inputs, basis, *self._describe(segments, segments.tasks, network), paid)
+        ]
+        context, weights = self._describe(segments, tasks, network)
+        cumulants = self._predict(network, inputs, basis, context)
+        cumulants[is_own, -1] = (paid - (weights * cumulants[:, :-1]).sum(1))[is_own]
+        cumulants[:, :-1] /= self._weight_unit
+        return segments._replace(tasks=tasks, cumulants=cumulants.cpu().numpy() * self._reward_unit)
+
+    def reward_loss(self, network: SuccessorNetwork) -> th.Tensor:
+        batch = self._problem.domain.indices(self._rng.integers(len(self._examples[0]), size=CONFIG.batch_size // 2))
+        inputs, basis, context, weights, paid = (each[batch] for each in self._examples)
+        predicted = self._predict(network, inputs, basis, context)
+        left = paid - (weights * predicted[:, :-1]).sum(1)
+        return 4 * (left.square() + (predicted[:, -1] - left.detach()).square()).mean()

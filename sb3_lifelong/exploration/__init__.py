@@ -1,1 +1,0 @@
-"""How to explore: by the paper's rule, or by the practical one."""

@@ -1,0 +1,100 @@
+"""The experience as one planning call sees it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch as th
+
+from sb3_lifelong.core.rewards import RewardBounds, RewardModel
+from sb3_lifelong.features.blocks import IndexedFeatures
+from sb3_lifelong.linear.experience import Experience
+from sb3_lifelong.linear.regression import Backup
+from sb3_lifelong.linear.rule import Residuals, Rule
+from sb3_lifelong.linear.terms import Estimates, QTerms
+
+# With pooled steps the noise changes slowly, and is measured again only when the steps left have grown by this factor.
+_REMEASURE_AFTER = 1.1
+
+
+class Fit:
+    """Factorised Gram matrices, reward estimates and backups. It reads the experience and never changes it."""
+
+    def __init__(
+        self, experience: Experience, rewards: RewardModel, bounds: RewardBounds, rule: Rule, longest_episode: int
+    ) -> None:
+        self.setup = setup = experience.setup
+        self.rule, self._experience = rule, experience
+        self.depth = rule.depth(longest_episode, setup.steps_are_alike)
+        phi = experience.phi_gram.factor()
+        psi = None if experience.psi_gram is None else experience.psi_gram.factor()
+        n_samples, weights, noise, reward_radius = int(experience.n_samples.sum()), None, 0.0, 0.0
+        if experience.reward_sums is not None:
+            weights, noise = experience.reward_sums.fit(psi if psi and rewards.needs_psi else phi, n_samples)
+        if rewards.needs_psi:  # its noise has a bonus of its own
+            papers = math.sqrt(setup.ridge * setup.psi.dimension) * (bounds.high - bounds.low)
+            reward_radius, noise = rule.reward_radius(noise, n_samples, papers), 0.0
+        self.estimates = Estimates(phi, psi, rewards, weights, reward_radius, bounds)
+        self._reward_noise = noise * float(self.setup.task_space.anchors.norm(dim=1).max()) if noise else 0.0
+        self.rows, self._phi, self.own_tasks = experience.next_points()
+        self._gram, self._factor = experience.value_gram.matrix(), psi if setup.values_on_psi and psi else phi
+        self._is_sparse = isinstance(self._phi, IndexedFeatures) and len(self._gram[0]) > 1
+        self.is_exact = rule.tries_everything and setup.is_one_hot and psi is None
+        """One-hot regression is an average, which cannot run away: it is not clipped unless the paper is asked for."""
+        self._backups: dict[int, Backup] = {}
+        self._last_radius: tuple[Backup | None, int, float] = None, 0, 0.0
+        self._last_terms: tuple[th.Tensor | None, QTerms] | None = None
+
+    def backup(self, step: int) -> Backup:
+        """The regression of step ``step``."""
+        group = self.setup.group(step)
+        if group not in self._backups:
+            n_samples, sums = int(self._experience.n_samples[group]), self._experience.next_states
+            self._backups = {group: Backup(sums, self._gram[group], self._factor, group, n_samples, self._is_sparse)}
+        return self._backups[group]
+
+    def is_noiseless(self) -> bool:
+        return self.setup.n_groups == 1 and self.backup(0).is_noiseless
+
+    def radius(self, step: int, regression: Callable[[], tuple[th.Tensor, th.Tensor]]) -> float:
+        """``β`` for a step. ``regression`` gives some values and their fit, should the rule need their residual.
+
+        They must be values with no bonus in them: otherwise a bonus would add to the next step's noise, and explode.
+        """
+        backup, n_steps = self.backup(step), self.setup.horizon - step
+        measured_on, measured_at, radius = self._last_radius
+
+        def deviation() -> float | None:
+            return None if backup.is_noiseless else backup.deviation(*regression()) if n_steps > 1 else 0.0
+
+        if measured_on is not backup or not measured_at < n_steps < _REMEASURE_AFTER * measured_at:
+            shown = Residuals(backup.n_samples, backup.n_parameters, deviation, self._reward_noise)
+            radius = self.rule.radius(shown, self.estimates.bounds)
+            self._last_radius = backup, n_steps, radius
+        return radius
+
+    def terms_after(self, step: int, tasks: th.Tensor | None, modes: tuple[bool, ...]) -> QTerms:
+        """The states that ``step`` led to, as seen from the next step, with ``tasks`` ``[T, t]`` or else their own."""
+        last = self._last_terms
+        if last is not None and self.setup.n_groups == 1 and last[0] is tasks and last[1].modes == modes:
+            return last[1]
+        ids, rows, phi, own_tasks = self.backup(step).point_ids, self.rows, self._phi, self.own_tasks
+        if len(ids) < len(rows):
+            index = self.setup.domain.indices(ids)
+            rows, phi, own_tasks = rows[ids], phi.select(index), None if own_tasks is None else own_tasks[index]
+        chosen = own_tasks if tasks is None else tasks[None]
+        assert chosen is not None
+        terms = QTerms(self.setup, self.estimates, rows, phi, chosen, self.setup.group(step + 1), modes)
+        self._last_terms = tasks, self._with_masks(terms)
+        return self._last_terms[1]
+
+    def terms(self, rows: np.ndarray, tasks: th.Tensor, modes: tuple[bool, ...]) -> QTerms:
+        """Any states at the first step, with ``tasks`` ``[T, t]``."""
+        return self._with_masks(
+            QTerms(self.setup, self.estimates, rows, self.setup.encoder(rows), tasks[None], 0, modes)
+        )
+
+    def _with_masks(self, terms: QTerms) -> QTerms:
+        if (masks := self._experience.masks.of(terms.rows)) is not None:
+            terms.valid = th.as_tensor(masks, device=self.setup.domain.device)
+        return terms

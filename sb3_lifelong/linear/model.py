@@ -1,0 +1,254 @@
+"""The linear value model: sums of past transitions, and a planner that runs least squares on them."""
+
+from typing import Any
+
+import numpy as np
+import torch as th
+
+from sb3_lifelong.core.actions import require_enumerated
+from sb3_lifelong.core.errors import BadOutputError
+from sb3_lifelong.core.interrupts import uninterrupted
+from sb3_lifelong.core.model import Plan, PlanningContext, Report, ValueModel
+from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.features.encoders import Encoder, OneHotEncoder
+from sb3_lifelong.features.maps import default_features, make_encoder
+from sb3_lifelong.linear.backward import Parameters, Planner
+from sb3_lifelong.linear.equations import Sizes, most_log_det
+from sb3_lifelong.linear.experience import Encoded, Experience
+from sb3_lifelong.linear.fit import Fit
+from sb3_lifelong.linear.linearity import is_nonlinear
+from sb3_lifelong.linear.plan import LinearActor, LinearPlan
+from sb3_lifelong.linear.recognition import Recognition
+from sb3_lifelong.linear.rule import Defaults, Rule
+from sb3_lifelong.linear.setup import LinearSetup
+from sb3_lifelong.linear.tables import make_plan
+
+MOST_TESTED = 4096
+"""Steps, on which a scalar reward is tested for linearity."""
+
+_RELEARNING_BATCH = 4096
+_MOST_UNREPEATED = 5000  # states
+_NONLINEAR_REWARD = (
+    "The reward that is paid cannot be linear in these features of the task, so the plans are for another reward. "
+    "Pass task_features= or joint_features= in which it is linear, or use UCBlvdGPI with its default features, which "
+    "learns any reward."
+)
+
+
+class LinearModel(ValueModel):
+    """The paper to the letter.
+
+    :param features: in place of those of the settings
+    """
+
+    def __init__(self, problem: Problem, planner_class: type[Planner], features: Any = None) -> None:
+        require_enumerated(problem.domain.actions)
+        problem.settings.require_horizon()
+        features = problem.settings.features if features is None else features
+        features = default_features(problem.domain.codec) if features is None else features
+        encoder = make_encoder(features, problem.domain)
+        rule = self._rule(problem, encoder)
+        self.setup = setup = LinearSetup(problem, features, encoder, rule, planner_class.values_on_psi)
+        super().__init__(problem, rule.defaults.headroom)
+        self.planner, self.settings = planner_class(setup), setup.settings
+        self._early: list[Transitions] = []  # kept while the feature map is still calibrating
+        self._is_calibrating, self._longest_episode = encoder.calibration_steps > 0, 0
+        self._has_data_set = self._reads_data_set = False
+        self._recognition: tuple[int, Recognition] | None = None
+        self._tested: list[Transitions] = []  # the first steps with scalar rewards
+        self.description = "a table" if setup.is_one_hot else "fixed features"
+        self._restart()
+
+    @staticmethod
+    def _rule(problem: Problem, encoder: Encoder) -> Rule:
+        settings, beta = problem.settings, problem.settings.beta
+        number = settings.beta_constant if isinstance(beta, str) else beta
+        return Rule(problem.horizon, settings.gamma, Defaults(), number, isinstance(beta, str), settings.reward_beta)
+
+    def _restart(self) -> None:
+        self._log_dets: list[float] | None = None
+        self.experience = Experience(self.setup, self.rewards)
+
+    @property
+    def n_samples(self) -> int:
+        return sum(self.experience.n_samples.tolist())
+
+    @property
+    def ignores_batching(self) -> bool:
+        return self.setup.is_one_hot and self.experience.psi_gram is None
+
+    def information(self) -> list[float]:
+        if self._log_dets is None:
+            self._log_dets = [value for gram, _ in self.experience.watched_grams() for value in gram.log_det()]
+        return self._log_dets
+
+    def most_information(self, n_episodes: int) -> float:
+        """For features of norm at most 1. Pooled steps are one matrix with ``KH`` terms."""
+        n_groups = self.setup.n_groups
+        n_terms = n_episodes * self.problem.horizon / n_groups
+        return n_groups * sum(most_log_det(d, n_terms, gram.ridge) for gram, d in self.experience.watched_grams())
+
+    def check_tasks(self, tasks: np.ndarray) -> None:
+        self.planner.check_tasks(tasks)
+
+    def learns_from(self, task: np.ndarray) -> bool:
+        return self.planner.learns_from(task)
+
+    def actor(self, plan: Plan) -> LinearActor:
+        assert isinstance(plan, LinearPlan)
+        return LinearActor(plan)
+
+    def expect(self, n_transitions: int, has_true_endings: bool) -> None:
+        self._has_data_set = self._reads_data_set = True
+
+    def recognition(self) -> Recognition | None:
+        """For a table of states that can be rounded."""
+        encoder = self.setup.encoder
+        if self.problem.domain.codec.is_discrete or not isinstance(encoder, OneHotEncoder) or not len(encoder.index):
+            return None
+        if self._recognition is None or self._recognition[0] != self.n_samples:
+            self._recognition = (
+                self.n_samples,
+                Recognition(self.problem.domain.codec, self.problem.reporter, encoder.index.rows(), self._has_data_set),
+            )
+        return self._recognition[1]
+
+    def recognise(self, rows: np.ndarray) -> np.ndarray:
+        return rows if (recognition := self.recognition()) is None else recognition(rows)
+
+    def update(self, transitions: Transitions) -> None:
+        if self._has_data_set and not self._reads_data_set and (recognition := self.recognition()) is not None:
+            recognition.check(transitions.states)
+        try:
+            self._commit([self.experience.encode(transitions)])
+        except BadOutputError:
+            self._commit(self._encode_what_is_sound(transitions))
+            raise
+        self._check_rewards(transitions)
+        self._check_features(transitions)
+        if self.rewards.needs_psi and self.problem.task_space.region.varies and not self.nonlinear_reward:
+            self._test_linearity(transitions)
+
+    def _test_linearity(self, transitions: Transitions) -> None:
+        """On the first steps, each time that they have doubled."""
+        before = sum(len(batch.steps) for batch in self._tested)
+        if self.n_samples - len(transitions.steps) >= MOST_TESTED or self.setup.psi.block_size > MOST_TESTED / 8:
+            self._tested = []
+            return
+        self._tested.append(transitions.select(slice(MOST_TESTED - before)))
+        self._tested = [steps := Transitions.join(self._tested)]
+        if len(steps.steps).bit_length() > max(7, before.bit_length()) and self._shows_nonlinear_reward(steps):
+            self.nonlinear_reward = _NONLINEAR_REWARD
+
+    def _shows_nonlinear_reward(self, steps: Transitions) -> bool:
+        setup, domain = self.setup, self.problem.domain
+        psi = setup.psi(steps.states, setup.encoder(steps.states), domain.tensor(steps.tasks).unsqueeze(1))
+        blocks, x = (each.cpu().numpy() for each in psi.taken(domain.indices(steps.actions)))
+        places = steps.tasks if setup.is_one_hot else np.hstack([steps.tasks, steps.states])
+        return is_nonlinear(blocks * setup.n_groups + steps.steps % setup.n_groups, x, places, steps.rewards)
+
+    def _encode_what_is_sound(self, transitions: Transitions) -> list[Encoded]:
+        """One bad feature must not cost the rest of its episode, nor block all learning after it."""
+        sound = []
+        for index in range(len(transitions.steps)):
+            try:
+                sound.append(self.experience.encode(transitions.select(slice(index, index + 1))))
+            except BadOutputError:
+                continue
+        return sound
+
+    @th.inference_mode()
+    def _commit(self, batches: list[Encoded]) -> None:
+        self._log_dets = None
+        for batch in batches:
+            self.experience.add(batch)
+            self._note_rewards(batch.transitions)
+            self._longest_episode = max(self._longest_episode, int(batch.transitions.steps.max()) + 1)
+            if self._is_calibrating:
+                self._early.append(batch.transitions)
+        self.experience.keep_to_budget()
+
+    def prepare(self) -> None:
+        """While the feature map adapts, refit it to the states seen, and learn them again."""
+        self._reads_data_set = False
+        if not self._is_calibrating or not self._early:
+            return
+        encoder, transitions = self.setup.encoder, Transitions.join(self._early)
+        with uninterrupted:
+            has_changed = encoder.calibrate(transitions.states)
+            self._is_calibrating = len(transitions.steps) < encoder.calibration_steps
+            self._early = [transitions] if self._is_calibrating and not has_changed else []
+            if has_changed:
+                self._restart()
+                starts = range(0, len(transitions.steps), _RELEARNING_BATCH)
+                for batch in (transitions.select(slice(start, start + _RELEARNING_BATCH)) for start in starts):
+                    self._commit([self.experience.encode(batch)])
+
+    def _check_features(self, transitions: Transitions) -> None:
+        encoder, warn = self.setup.encoder, self.problem.reporter.warn
+        if not self._is_calibrating and not encoder.covers(transitions.states):
+            warn(
+                "bounds",
+                "States lie outside the grid of RadialBasis, which can no longer move, so they cannot be told apart. "
+                "Declare bounds that hold them all, or use UCBlvdGPI with features=Learned().",
+            )
+        if isinstance(encoder, OneHotEncoder) and len(encoder.index) > max(_MOST_UNREPEATED, 0.9 * self.n_samples):
+            warn(
+                "repeats",
+                f"{len(encoder.index):,} states were met and hardly any twice, so a table learns nothing from them. "
+                "Use UCBlvdGPI with features=Learned(), or pass features= that generalise, such as RandomFourier().",
+            )
+
+    def fit(self, total_steps: int = 1) -> Fit:
+        setup, settings = self.setup, self.settings
+
+        def theorems_radius() -> float:
+            d, d_joint, n_steps = setup.encoder.dimension, setup.psi.dimension, settings.lifetime_steps or total_steps
+            sizes = Sizes(d, d_joint, self.problem.horizon, n_steps, setup.ridge, settings.delta)
+            return self.planner.theory_radius(sizes, self.rewards.needs_psi)
+
+        rule = setup.rule.with_theorem(theorems_radius)
+        return Fit(self.experience, self.rewards, self.reward_range.bounds(), rule, self._longest_episode)
+
+    @th.inference_mode()  # it spares each of the many small operations a quarter of its time
+    def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
+        parameters, report = self.planner.plan(self.fit(context.total_steps), context)
+        self.nonlinear_reward = self.nonlinear_reward or self.planner.nonlinear_reward(parameters, context.starts)
+        return make_plan(self.planner, parameters), report
+
+    def load_plan(self, state: dict[str, Any]) -> Plan:
+        if int(state["horizon"]) != self.problem.horizon:
+            raise ValueError(f"they were learned with horizon={int(state['horizon'])}")
+        return make_plan(self.planner, Parameters.from_state_dict(state))
+
+    @th.inference_mode()
+    def first_step_loss(self, plan: Plan, starts: np.ndarray) -> float:
+        assert isinstance(plan, LinearPlan)
+        planned, constant = (plan.policy_values(self.fit(), starts, is_constant) for is_constant in (False, True))
+        scale = max(float(planned.abs().max()), plan.parameters.estimates.bounds.typical)
+        return float((planned - constant).mean()) / scale
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            **super().state_dict(),
+            "tested": Transitions.state_dict(self._tested),
+            "is_nonlinear": self.nonlinear_reward == _NONLINEAR_REWARD,
+            "has_data_set": self._has_data_set,
+            "is_calibrating": self._is_calibrating,
+            "longest_episode": self._longest_episode,
+            "encoder": self.setup.encoder.state_dict(),
+            "experience": self.experience.state_dict(),
+            "early": Transitions.state_dict(self._early),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.setup.encoder.load_state_dict(state.get("encoder", {}))
+        super().load_state_dict(state)
+        if "experience" in state:
+            self.experience.load_state_dict(state["experience"])
+        self._tested = Transitions.from_state_dict(state.get("tested"))
+        self.nonlinear_reward = _NONLINEAR_REWARD if state["is_nonlinear"] else ""
+        self._has_data_set, self._is_calibrating = bool(state["has_data_set"]), bool(state["is_calibrating"])
+        self._longest_episode = int(state["longest_episode"])
+        self._early = Transitions.from_state_dict(state.get("early"))

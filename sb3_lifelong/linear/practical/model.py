@@ -1,0 +1,87 @@
+"""The linear model of ``beta="auto"``."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from sb3_lifelong.core.model import Actor, Plan
+from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.features.encoders import Encoder, OneHotEncoder
+from sb3_lifelong.linear.backward import Planner
+from sb3_lifelong.linear.model import LinearModel
+from sb3_lifelong.linear.plan import LinearActor, LinearPlan
+from sb3_lifelong.linear.practical.actor import PracticalActor
+from sb3_lifelong.linear.practical.frontier import Frontier
+from sb3_lifelong.linear.practical.rule import CONTINUOUS_STATES, FINITE_STATES, ONE_HOT, PracticalRule
+from sb3_lifelong.linear.rule import Rule
+
+
+class PracticalModel(LinearModel):
+    """It has the practical rule, an actor that keeps exploring between planning calls, and for a table a frontier."""
+
+    def __init__(self, problem: Problem, planner_class: type[Planner], features: Any = None) -> None:
+        super().__init__(problem, planner_class, features)
+        self._frontier = Frontier(problem.domain) if self.setup.is_one_hot and self.setup.n_groups == 1 else None
+        self._searches = False  # whether an actor reads the frontier, which must then be kept up at every step
+        self._has_truncated = False
+
+    @staticmethod
+    def _rule(problem: Problem, encoder: Encoder) -> Rule:
+        defaults = FINITE_STATES if problem.domain.codec.is_discrete else CONTINUOUS_STATES
+        defaults = ONE_HOT if isinstance(encoder, OneHotEncoder) else defaults
+        return PracticalRule(problem.horizon, problem.settings.gamma, defaults, problem.settings.beta_constant)
+
+    def actor(self, plan: Plan) -> LinearActor:
+        assert isinstance(plan, LinearPlan)
+        return PracticalActor(plan, self._frontier, self.n_samples)
+
+    def adopt(self, actors: Iterable[Actor]) -> None:
+        self._searches = any(isinstance(actor, PracticalActor) and actor.is_costly for actor in actors)
+
+    def watch(self, transitions: Transitions) -> None:
+        if self._searches and self._frontier is not None:
+            self._frontier.add(transitions)
+
+    def expect(self, n_transitions: int, has_true_endings: bool) -> None:
+        super().expect(n_transitions, has_true_endings)
+        self._has_truncated |= has_true_endings
+
+    def update(self, transitions: Transitions) -> None:
+        if not self._searches and self._frontier is not None:
+            self._frontier.add(transitions)
+        super().update(self._without_clock_endings(transitions))
+
+    def _without_clock_endings(self, transitions: Transitions) -> Transitions:
+        """Some environments report their time limit as a termination. Pooled with the other steps, that would look
+        like a chance of dying anywhere. It shows as episodes that always end at the horizon, in states that go on
+        at other steps."""
+        horizon = self.problem.horizon
+        if self._has_truncated or self.setup.n_groups > 1 or horizon == 1:
+            return transitions
+        states, terminated = transitions.next_states, transitions.terminated.copy()
+        for last in np.flatnonzero(transitions.steps == horizon - 1).tolist():
+            if not terminated[last]:
+                self._has_truncated = True
+                break
+            in_this_batch = ((states[:last] == states[last]).all(1) & ~terminated[:last]).any()
+            terminated[last] = not (in_this_batch or self.experience.leads_to(states[last]))
+        return transitions._replace(terminated=terminated)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            **super().state_dict(),
+            "frontier": self._frontier and self._frontier.state_dict(),
+            "searches": self._searches,
+            "has_truncated": self._has_truncated,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """A state of the paper's model lacks all three."""
+        super().load_state_dict(state)
+        if self._frontier is not None and "frontier" in state:
+            self._frontier.load_state_dict(state["frontier"])
+        else:
+            self._frontier = None
+        self._searches, self._has_truncated = bool(state.get("searches")), bool(state.get("has_truncated"))

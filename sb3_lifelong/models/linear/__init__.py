@@ -1,1 +1,0 @@
-"""Least squares on fixed features. Only this package knows the shape of a Gram matrix."""

@@ -1,1 +1,0 @@
-"""The planning call of each algorithm with linear features."""
