@@ -130,14 +130,14 @@ class GreedyPolicy(nn.Module):
         )
 
 
-def greedy_module(policy: LinearPolicy) -> nn.Module:
+def greedy_module(policy: LinearPolicy, task: str | None) -> nn.Module:
     learner, problem = policy.learner, policy.learner.problem
     if isinstance(learner, PerTaskLearner) and policy.reader.has_tasks:
         raise ValueError("LifelongLSVI plans each task when it comes, which a module cannot. Export a UCBlvdGPI model.")
     batch = ObservationBatch(
         problem.domain.codec.probes(1), problem.task_space.anchors[:1].cpu().numpy(), np.zeros(1, int)
     )
-    plan = learner.actor(batch).plan
+    plan = learner.actor(batch, policy.task_index(task)).plan
     if not problem.task_space.task_map.is_linear:
         raise ValueError("export cannot hold task_features or joint_features: put them into the environment's task.")
     if isinstance(plan, DeepPlan):

@@ -15,6 +15,9 @@ Scaling = dict[Any, tuple[np.ndarray, np.ndarray]]
 """The mean and deviation of each normalised entry of a ``Dict``; under the key None, of a whole ``Box``."""
 
 
+SPOILED_SCALING = "VecNormalize's statistics hold NaN or infinity, from an observation that did."
+
+
 def all_finite(values: np.ndarray) -> bool:
     """On the few numbers of one step, Python's sum is several times quicker than NumPy's test."""
     return math.isfinite(sum(values.ravel().tolist())) if values.size < 64 else bool(np.isfinite(values).all())
@@ -26,11 +29,6 @@ def is_task_space(space: spaces.Space) -> bool:
 
 def is_goal_space(space: spaces.Space) -> bool:
     return isinstance(space, spaces.Dict) and {"achieved_goal", "desired_goal"} <= set(space.spaces)
-
-
-def success(info: Mapping[str, Any], default: Any = None) -> Any:
-    """Some goal environments write ``success``, where SB3 reads ``is_success``."""
-    return info.get("is_success", info.get("success", default))
 
 
 def own_info(info: Mapping[str, Any]) -> dict[str, Any]:
@@ -97,3 +95,7 @@ def scaling_of(normalizer: VecNormalize | None) -> Scaling:
         return {}
     statistics: Any = normalizer.obs_rms if isinstance(normalizer.obs_rms, dict) else {None: normalizer.obs_rms}
     return {key: (rms.mean, np.sqrt(rms.var + normalizer.epsilon)) for key, rms in statistics.items()}
+
+
+def is_sound(scaling: Scaling) -> bool:
+    return all(np.isfinite(statistics).all() for statistics in scaling.values())

@@ -1,6 +1,7 @@
 """The policy of all four algorithms: action values, and the experience that they are planned from."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar
 
@@ -12,6 +13,7 @@ from stable_baselines3.common.utils import get_device
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_lifelong.core.actions import Enumerated, action_codec, require_an_action
+from sb3_lifelong.core.errors import LifelongWarning
 from sb3_lifelong.core.goals import GoalFunctions
 from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.problem import Problem, Settings
@@ -22,7 +24,7 @@ from sb3_lifelong.deep.model import own_torch_state
 from sb3_lifelong.deep.plan import DeepPlan
 from sb3_lifelong.linear.lsvi import PerTaskLearner
 from sb3_lifelong.networks import Architecture, Layers
-from sb3_lifelong.observations import ObservationReader, Scaling, scaling_of
+from sb3_lifelong.observations import SPOILED_SCALING, ObservationReader, Scaling, is_sound, scaling_of
 from sb3_lifelong.storage import files, portable, tensors
 from sb3_lifelong.storage.format_2 import Format2Plan
 from sb3_lifelong.storage.migrations import migrate
@@ -82,10 +84,30 @@ class LinearPolicy(BasePolicy):
     def scaling(self) -> Scaling:
         return self._saved_scaling if self._normalizer is None else scaling_of(self._normalizer)
 
+    def savable_scaling(self) -> Scaling:
+        if is_sound(self.scaling):
+            return self.scaling
+        warnings.warn(
+            f"{SPOILED_SCALING} The saved model takes observations that are not normalised.", LifelongWarning, 3
+        )
+        return {}
+
     @property
     def settings(self) -> Settings:
         """Those in use, with the defaults written in."""
         return self.learner.model.settings
+
+    @property
+    def task_names(self) -> list[str]:
+        return [task.name for task in self.learner.model.named_tasks]
+
+    def task_index(self, name: str | None) -> int | None:
+        if name is not None and name not in (names := self.task_names):
+            raise ValueError(
+                f"There is no task {name!r}; the tasks are {names}. Add it with set_task({name!r}, env=...) or "
+                f"set_task({name!r}, reward=...)."
+            )
+        return None if name is None else names.index(name)
 
     def normalise_with(self, normalizer: VecNormalize | None, saved: Scaling | None = None) -> None:
         """Say how the observations given to ``predict`` are normalised: by a live wrapper, or by saved statistics."""
@@ -99,12 +121,15 @@ class LinearPolicy(BasePolicy):
         rows = self.learner.model.recognise(batch.rows)
         return ObservationBatch(rows, batch.tasks, batch.steps % self.learner.problem.horizon), is_batch
 
-    def q_values(self, observation: Any, deterministic: bool = False, step: Any = 0) -> np.ndarray:
+    def q_values(
+        self, observation: Any, deterministic: bool = False, step: Any = 0, task: str | None = None
+    ) -> np.ndarray:
         """The values ``[A]`` or ``[B, A]`` that ``predict`` maximises.
 
         :param observation: one observation or a batch
         :param deterministic: False includes the bonus
         :param step: for observations that do not hold it
+        :param task: the name of the task to play; by default the present one
         """
         if not isinstance(self.actions, Enumerated):
             raise ValueError(
@@ -112,15 +137,16 @@ class LinearPolicy(BasePolicy):
                 "best action, policy.action_value(observation, action) for the value of one, or value_vectors."
             )
         batch, is_batch = self.read(observation, step)
-        q = self.learner.q_values(batch, not deterministic)
+        q = self.learner.q_values(batch, not deterministic, self.task_index(task))
         return q if is_batch else q[0]
 
-    def action_value(self, observation: Any, action: Any, step: Any = 0) -> np.ndarray:
+    def action_value(self, observation: Any, action: Any, step: Any = 0, task: str | None = None) -> np.ndarray:
         """The estimated return of playing ``action`` and then acting greedily: a number, or ``[B]`` for a batch.
 
         :param observation: one observation or a batch
         :param action: one for each observation
         :param step: for observations that do not hold it
+        :param task: the name of the task to play; by default the present one
         """
         batch, is_batch = self.read(observation, step)
         if np.size(action) != len(batch.rows) * self.actions.n_dimensions:
@@ -129,9 +155,9 @@ class LinearPolicy(BasePolicy):
         if not is_known.all():
             raise ValueError(f"Action {is_known.argmin()} is not in the action space, {self.action_space}.")
         if isinstance(self.actions, Enumerated):
-            values = self.learner.q_values(batch, False)[np.arange(len(choices)), choices]
+            values = self.learner.q_values(batch, False, self.task_index(task))[np.arange(len(choices)), choices]
         else:
-            plan = self.learner.actor(batch).plan
+            plan = self.learner.actor(batch, self.task_index(task)).plan
             assert isinstance(plan, DeepPlan)
             values = plan.value(batch, choices)
         return values if is_batch else values[0]
@@ -143,6 +169,7 @@ class LinearPolicy(BasePolicy):
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
         action_masks: Any = None,
+        task: str | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """The action for one observation or a batch.
 
@@ -152,6 +179,7 @@ class LinearPolicy(BasePolicy):
         :param episode_start: where to count from 0 again
         :param deterministic: True acts greedily; False adds the bonus, as ``learn`` does
         :param action_masks: True for the valid actions, as in sb3-contrib
+        :param task: the name of the task to play; by default the present one
         """
         count: Any = 0
         if state is not None and not self.reader.has_tasks:
@@ -159,9 +187,9 @@ class LinearPolicy(BasePolicy):
         batch, is_batch = self.read(observation, count)
         if action_masks is not None:
             batch = batch._replace(masks=require_an_action(self.actions.valid(action_masks, len(batch.rows)), "row"))
-        actions = self.actions.decode(self.learner.choose(batch, not deterministic))
+        actions = self.actions.decode(self.learner.choose(batch, not deterministic, self.task_index(task)))
         if not self.reader.has_tasks:
-            self._check_counting(state is None and episode_start is None)
+            self._check_counting(state is None and episode_start is None and task is None)
             state = (batch.steps + 1,)
         return actions if is_batch else actions.reshape(self.actions.shape), state
 
@@ -171,7 +199,8 @@ class LinearPolicy(BasePolicy):
         if not is_loop or self._checked_plan == learner.n_calls or "step" in learner.problem.reporter:
             return
         self._checked_plan = learner.n_calls
-        if learner.n_calls and (loss := learner.first_step_loss()) > _LOSS_THAT_MATTERS:
+        is_lost = learner.model.named_tasks[learner.model.task].is_lost
+        if learner.n_calls and not is_lost and (loss := learner.first_step_loss()) > _LOSS_THAT_MATTERS:
             learner.problem.reporter.warn(
                 "step",
                 "The best action here depends on the steps left, and predict is not told of them, so it plays as at "
@@ -268,6 +297,10 @@ class LinearPolicy(BasePolicy):
             ) from error
         if learner.network is not None and type(learner.network) is type(self.learner.network):
             tensors.keep_parameters(self.network, learner.network)
+        held = {task.name: task for task in self.learner.model.named_tasks if task.reward is not None}
+        for index, task in enumerate(learner.model.named_tasks):
+            if task.is_lost and task.name in held:  # a function that cannot be pickled
+                learner.model.named_tasks[index] = held[task.name]
         self.learner, self._checked_plan = learner, -1
 
     def _load_into(self, learner: Learner, state: dict[str, Any]) -> None:
@@ -292,7 +325,7 @@ class LinearPolicy(BasePolicy):
             "action_space": self.action_space,
             "algorithm": self._algorithm,
             "settings": dict(vars(self.settings)),
-            "scaling": self.scaling,
+            "scaling": self.savable_scaling(),
             **({} if self.goals is None else {"has_goals": True}),
             **self._architecture,
         }

@@ -80,7 +80,7 @@ def rows(name: str, results: dict[str, list[dict[str, Any]]]) -> Iterator[list[A
             "; ".join(map(number, np.median(curves[method][:, :, -1], 0))),
             "; ".join(map(number, np.median(final, 0))),
             np.median(final_scores.mean(1)),
-            np.median(list(map(forgetting, scores[method][:, :, -1], final_scores))),
+            np.median(list(map(forgetting, scores[method][:, :-1, -1], final_scores[:, :-1]))),
             transfer,
         ]
 

@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike
 
 @dataclass(frozen=True)
 class Episode:
-    """A finished episode, as a task callable sees it."""
+    """A finished episode, as a task callable sees it.
+
+    :param task: its weights on the objectives
+    :param start_state: its first state
+    :param final_state: its last state
+    :param total_reward: its return
+    :param length: its steps
+    """
 
     task: np.ndarray
     start_state: Any

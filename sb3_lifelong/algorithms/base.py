@@ -5,6 +5,7 @@ import io
 import pathlib
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
@@ -12,11 +13,11 @@ import gymnasium as gym
 import numpy as np
 import torch as th
 from numpy.typing import ArrayLike
-from stable_baselines3.common.base_class import BaseAlgorithm, maybe_make_env
+from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
-from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage
+from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_lifelong.algorithms import environment, persistence
 from sb3_lifelong.algorithms.arguments import (
@@ -27,33 +28,35 @@ from sb3_lifelong.algorithms.arguments import (
     refuse_unknown,
     require_solver,
 )
-from sb3_lifelong.algorithms.environment import check_spaces
 from sb3_lifelong.algorithms.model_selection import linear_model
 from sb3_lifelong.algorithms.offline import read_data_set
 from sb3_lifelong.algorithms.progress import data_set_progress, progress_bar_of, showing_planning
 from sb3_lifelong.algorithms.rollout import Episodes, Rollout, StepResult
+from sb3_lifelong.algorithms.switching import TaskSwitching
+from sb3_lifelong.core.errors import LifelongWarning
+from sb3_lifelong.core.goals import success
 from sb3_lifelong.core.interrupts import deferring_interrupts, uninterrupted
-from sb3_lifelong.core.learner import Learner, PlanningEvent, Schedule
+from sb3_lifelong.core.learner import Learner, PlanningEvent
 from sb3_lifelong.core.problem import Problem, Settings
+from sb3_lifelong.core.schedule import Schedule
 from sb3_lifelong.export import greedy_module
 from sb3_lifelong.features.maps import FeatureMap, Learned
 from sb3_lifelong.linear.backward import Planner
 from sb3_lifelong.networks import Layers
-from sb3_lifelong.observations import ObservationReader, success
+from sb3_lifelong.observations import SPOILED_SCALING, ObservationReader, is_sound
 from sb3_lifelong.policies import CnnPolicy, LinearPolicy
 
 Self = TypeVar("Self", bound="LifelongAlgorithm")
 _FIXED_BY_EXPERIENCE = ("horizon", "stationary", "features", "task_features", "joint_features")
 
 
-class LifelongAlgorithm(BaseAlgorithm):
+class LifelongAlgorithm(TaskSwitching):
     """What the four algorithms share. Each of them documents the constructor's arguments."""
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
         **dict.fromkeys(("LinearPolicy", "MlpPolicy", "MultiInputPolicy"), LinearPolicy),
         "CnnPolicy": CnnPolicy,
     }
-    policy: LinearPolicy
     horizon: int | None
     _has_goals = False
 
@@ -114,6 +117,7 @@ class LifelongAlgorithm(BaseAlgorithm):
         )
         values = {field.name: given.get(field.name, field.default) for field in dataclasses.fields(Settings)}
         self._episodes, self._announced = Episodes(), ""
+        self._task_envs, self._comparison = {}, None
         if _init_setup_model:
             if self.env is None:
                 raise ValueError(f"{name} needs an environment; to use a saved model without one, call {name}.load.")
@@ -131,16 +135,6 @@ class LifelongAlgorithm(BaseAlgorithm):
     def _make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
         """The algorithm: its value model and its schedule."""
         return Learner(linear_model(problem, cls.planner_class), Schedule(problem.settings.replan_threshold), seed)
-
-    @staticmethod
-    def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
-        """As SB3 does, except that images stay as the environment gave them."""
-        environment.check_before_wrapping(env)
-        wrapped = BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
-        if isinstance(wrapped, VecTransposeImage) and wrapped is not env:
-            wrapped = wrapped.venv
-        environment.check_supported(wrapped)
-        return wrapped
 
     if not TYPE_CHECKING:  # it would hide every misspelt attribute from mypy
 
@@ -181,20 +175,14 @@ class LifelongAlgorithm(BaseAlgorithm):
                 f"({', '.join(self.policy_kwargs)}): remove them, or pass features=Learned()."
             )
 
-    def _connect_policy(self) -> None:
-        """Give it what it needs of the environment."""
-        self.policy.normalise_with(self._vec_normalize_env)
-        if self.env is not None and self.policy.goals is not None:
-            self.policy.goals.attach(
-                *(environment.method(self.env, f"compute_{name}") for name in ("reward", "terminated"))
-            )
-
     def _prepare_to_learn(self) -> None:
         if not self.policy.learner.has_experience:
             raise ValueError(
                 'This model was saved with exclude=["experience"]. It plays, but each planning call fits all the past '
                 "steps, and it lacks them. To go on learning, load a file that was saved whole."
             )
+        if not is_sound(self.policy.scaling):
+            raise ValueError(f"{SPOILED_SCALING} Wrap the environment in a new VecNormalize, and pass that to set_env.")
         self._apply_changed_attributes()
 
     def _apply_changed_attributes(self) -> None:
@@ -238,7 +226,7 @@ class LifelongAlgorithm(BaseAlgorithm):
         total_timesteps, callback = self._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name or type(self).__name__, progress_bar
         )
-        rollout, in_rollout = self._start_rollout(), False
+        rollout, in_rollout, stepped, last_obs = self._start_rollout(), False, self.env, self._last_obs
         planning_events: list[PlanningEvent] = []
         callback.on_training_start(locals(), globals())
         self._note_model()
@@ -246,18 +234,21 @@ class LifelongAlgorithm(BaseAlgorithm):
             while self.num_timesteps < total_timesteps:
                 if not in_rollout:
                     callback.on_rollout_start()
+                if self.env is not stepped or self._last_obs is not last_obs:  # a callback has changed it
+                    rollout, stepped = self._restart_rollout(), self.env
                 planning_events = rollout.begin_episodes(self.policy.learner)
                 if planning_events:
                     self._note_model()
                 episodes_before = self._episode_num
                 actions, new_obs, rewards, dones, infos = self._step(rollout)[:5]
-                in_rollout = not self._episodes.unbegun
+                ended, last_obs = self._episodes.unbegun, new_obs
+                in_rollout = not ended
                 self._update_info_buffer(infos, dones)
                 self._update_current_progress_remaining(self.num_timesteps, total_timesteps)
                 callback.update_locals(locals())
                 goes_on = callback.on_step()
                 if not in_rollout:
-                    self.policy.learner.end_episodes(self._episodes.unbegun)
+                    self.policy.learner.end_episodes(ended)
                     callback.on_rollout_end()
                     if log_interval and self._episode_num // log_interval > episodes_before // log_interval:
                         self.dump_logs()
@@ -276,21 +267,26 @@ class LifelongAlgorithm(BaseAlgorithm):
             print(f"Using {description}, from step {self.num_timesteps}")
         self._announced = description
 
-    def learn_offline(self: Self, data: Any, progress_bar: bool = False) -> Self:
-        """Learn from logged transitions, with no step in the environment. If it fails, the model is as it was.
+    def learn_offline(self: Self, data: Any, progress_bar: bool = False, scaled_actions: bool | None = None) -> Self:
+        """Learn from logged transitions, for the present task. If it fails, the model is as it was.
 
         :param data: a Minari dataset, an SB3 replay buffer, or a mapping of the arrays ``observations``, ``actions``,
             ``rewards`` (``[N]`` or ``[N, m]``), ``next_observations``, ``terminations`` and ``truncations``; and where
             actions are masked, ``action_masks`` and optionally ``next_action_masks``; and where a goal's reward needs
             them, ``infos``
         :param progress_bar: whether to show one
+        :param scaled_actions: whether a replay buffer's continuous actions are scaled to ``[-1, 1]``, as SAC's and
+            TD3's are. None goes by their values, and warns if both readings fit.
         :return: the model
         """
         self._prepare_to_learn()
         policy, before = self.policy, self.policy.state_dict()
         self._note_model()
         try:
-            data_set, reporter = read_data_set(data, policy.reader, policy.learner), policy.learner.problem.reporter
+            data_set, reporter = (
+                read_data_set(data, policy.reader, policy.learner, scaled_actions),
+                policy.learner.problem.reporter,
+            )
             with (
                 deferring_interrupts(),
                 data_set_progress(data_set.size, progress_bar) as bar,
@@ -300,6 +296,7 @@ class LifelongAlgorithm(BaseAlgorithm):
         except BaseException:
             policy.restore(before)
             raise
+        self._comparison = None
         self._note_model()
         return self
 
@@ -310,6 +307,7 @@ class LifelongAlgorithm(BaseAlgorithm):
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
         action_masks: ArrayLike | None = None,
+        task: str | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """The action for one observation or a batch. This leaves training as it was.
 
@@ -319,18 +317,24 @@ class LifelongAlgorithm(BaseAlgorithm):
         :param episode_start: where to count from 0 again
         :param deterministic: True acts greedily; False adds the bonus, as ``learn`` does
         :param action_masks: True for the valid actions, as in sb3-contrib
+        :param task: the name of the task to play; by default the present one
         :return: the action, and the ``state`` for the next call
         """
-        masks = {} if action_masks is None else {"action_masks": action_masks}
-        return self.policy.predict(observation, state, episode_start, deterministic, **masks)
+        # A program's own subclass of the policy need not take these two.
+        given: Any = {
+            name: value for name, value in (("action_masks", action_masks), ("task", task)) if value is not None
+        }
+        return self.policy.predict(observation, state, episode_start, deterministic, **given)
 
-    def export(self) -> th.nn.Module:
+    def export(self, task: str | None = None) -> th.nn.Module:
         """The greedy policy as a plain module on the CPU, which can be traced, or exported by torch or to ONNX.
 
         ``module(observations)`` or ``module(observations, steps)`` gives the actions for a batch: a tensor, or a dict
         of tensors. It is a snapshot, which further learning does not change.
+
+        :param task: the name of the task to play; by default the present one
         """
-        return greedy_module(self.policy)
+        return greedy_module(self.policy, task)
 
     def _start_rollout(self) -> Rollout:
         assert self.env is not None
@@ -340,6 +344,17 @@ class LifelongAlgorithm(BaseAlgorithm):
         self._last_obs = observation  # it stays None if it is refused, so that the next learn resets
         return rollout
 
+    def _restart_rollout(self) -> Rollout:
+        """In mid-call, with new episodes."""
+        assert self.env is not None
+        self._prepare_to_learn()
+        self._episodes = Episodes.beginning(self.n_envs)
+        if self._last_obs is None:
+            self._last_obs = self.env.reset()  # type: ignore[assignment]
+        if self._vec_normalize_env is not None:
+            self._last_original_obs = self._vec_normalize_env.get_original_obs()
+        return self._start_rollout()
+
     def _step(self, rollout: Rollout) -> StepResult:
         self._last_obs = None  # if the step fails, the environments are in a state that we have not recorded
         outcome = rollout.step(self.policy.learner)
@@ -348,6 +363,8 @@ class LifelongAlgorithm(BaseAlgorithm):
             self.num_timesteps += self.n_envs
             self._last_obs, self._last_episode_starts = outcome.new_obs, outcome.dones
             self._last_original_obs = None if self._vec_normalize_env is None else outcome.original_obs
+        if self._comparison is not None:
+            self._compare_with_experience(outcome.transitions)
         return outcome
 
     def _setup_learn(
@@ -364,7 +381,7 @@ class LifelongAlgorithm(BaseAlgorithm):
         require_solver(self.policy.settings.solver)
         if reset_num_timesteps or self._last_obs is None:
             self._last_obs = None
-            self._episodes = Episodes(np.zeros(self.n_envs, np.int64), list(range(self.n_envs)), np.zeros(self.n_envs))
+            self._episodes = Episodes.beginning(self.n_envs)
         total, callback = super()._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
@@ -394,22 +411,6 @@ class LifelongAlgorithm(BaseAlgorithm):
         record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
         self.logger.dump(step=self.num_timesteps)
 
-    def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
-        """Go on in another environment, with the same spaces.
-
-        :param env: an environment or a VecEnv
-        :param force_reset: False goes on mid-episode, in an environment that is where the last one was
-        """
-        wrapped = self._wrap_env(env, self.verbose)
-        check_spaces(wrapped, self.observation_space, self.action_space)
-        own_space = self.observation_space  # which may have the channels of its images elsewhere
-        self.observation_space, self.action_space = wrapped.observation_space, wrapped.action_space
-        force_reset |= wrapped.num_envs != self.n_envs
-        self.n_envs = wrapped.num_envs
-        super().set_env(wrapped, force_reset)
-        self.observation_space = own_space
-        self._connect_policy()
-
     def set_parameters(
         self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
     ) -> None:
@@ -421,6 +422,7 @@ class LifelongAlgorithm(BaseAlgorithm):
         """
         super().set_parameters(load_path_or_dict, exact_match, device)
         self._forget_assigned_settings()
+        self._task_envs, self._comparison = {}, None
 
     def save(
         self,
@@ -435,13 +437,21 @@ class LifelongAlgorithm(BaseAlgorithm):
         :param include: attributes to save that are otherwise left out
         """
         excluded = {*(exclude or ()), *self._excluded_save_params()} - {*(include or ())}
-        excluded |= {"policy", "_episodes", "_announced"}
+        excluded |= {"policy", "_episodes", "_announced", "_task_envs", "_comparison", "_snapshot"}
+        for task in self.policy.learner.model.named_tasks:
+            if task.reward is not None and task.reward.pickled() is None:
+                warnings.warn(
+                    f"The reward of the task {task.name!r} cannot be pickled. The saved model has its plan; to learn "
+                    f"it further, give it again after loading, with set_task({task.name!r}, reward=...).",
+                    LifelongWarning,
+                    stacklevel=2,
+                )
         parameters = {"policy": self.policy.state_for_playing()} if "experience" in excluded else self.get_parameters()
         attributes = {
             name: value for name, value in (vars(self.policy.settings) | vars(self)).items() if name not in excluded
         }
         attributes |= {
-            "_scaling": self.policy.scaling,
+            "_scaling": self.policy.savable_scaling(),
             "_steps": self._episodes.steps,
             "_unbegun": self._episodes.unbegun,
             "_returns": self._episodes.returns,

@@ -1,5 +1,6 @@
 """SB3's replay buffers, Minari's datasets and pandas' tables, as mappings of arrays."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 
 from sb3_lifelong.core.actions import ActionCodec, Continuous, Factored
+from sb3_lifelong.core.errors import LifelongWarning
 
 
 class Source(NamedTuple):
@@ -24,14 +26,14 @@ class Source(NamedTuple):
     may_lack_masks: bool = False
 
 
-def as_source(data: Any, actions: ActionCodec) -> Source:
+def as_source(data: Any, actions: ActionCodec, scaled_actions: bool | None) -> Source:
     if isinstance(data, Mapping) or hasattr(data, "iloc"):
         return Source(
             {name: _from_cells(values) for name, values in data.items() if name != "infos"}
             | {"infos": data.get("infos")}
         )
     if isinstance(data, ReplayBuffer):
-        return _from_replay_buffer(data, actions)
+        return _from_replay_buffer(data, actions, scaled_actions)
     if hasattr(data, "iterate_episodes"):
         return _from_minari(data, actions)
     raise TypeError(
@@ -66,7 +68,28 @@ def _each(function: Callable[..., Any], *values: Any) -> Any:
     return function(*values)
 
 
-def _from_replay_buffer(buffer: ReplayBuffer, codec: ActionCodec) -> Source:
+def _are_scaled(actions: np.ndarray, codec: Continuous, stated: bool | None) -> bool:
+    """SB3's algorithms store actions scaled to ``[-1, 1]``. A buffer that was filled by hand may hold them as they
+    are."""
+    can_be_scaled = actions.shape[1] == codec.n_dimensions and abs(actions).max(initial=0) <= 1 + 1e-5
+    if stated and not can_be_scaled:
+        raise ValueError("scaled_actions=True, but the buffer's actions do not all lie in [-1, 1]: pass False.")
+    if stated is not None or not can_be_scaled:
+        return bool(stated)
+    if codec.encode(actions)[1].all() and not np.allclose(
+        codec.decode(actions).reshape(actions.shape), actions, atol=1e-5
+    ):
+        warnings.warn(
+            f"The buffer's actions lie both in [-1, 1] and in the action space, {codec.space}. They are read as scaled "
+            "to [-1, 1], which is how SAC and TD3 store them. Pass scaled_actions=True to confirm that, or "
+            "scaled_actions=False if they are the environment's own.",
+            LifelongWarning,
+            stacklevel=6,
+        )
+    return True
+
+
+def _from_replay_buffer(buffer: ReplayBuffer, codec: ActionCodec, scaled_actions: bool | None) -> Source:
     """Oldest first, and one environment after another."""
     order = (np.arange(buffer.size()) + buffer.pos * buffer.full) % buffer.buffer_size
     is_compact = buffer.optimize_memory_usage
@@ -83,12 +106,8 @@ def _from_replay_buffer(buffer: ReplayBuffer, codec: ActionCodec) -> Source:
     truncations = dones & timeouts
     if len(order):
         truncations[len(order) - 1 :: len(order)] = True
-    if (
-        isinstance(codec, Continuous)
-        and actions.shape[1] == codec.n_dimensions
-        and abs(actions).max(initial=0) <= 1 + 1e-5
-    ):
-        actions = codec.decode(actions)  # SB3's algorithms store them scaled to [-1, 1]
+    if isinstance(codec, Continuous) and _are_scaled(actions, codec, scaled_actions):
+        actions = codec.decode(actions)
     elif not isinstance(buffer.action_space, spaces.Discrete):
         actions = actions.reshape(-1, *buffer.action_space.shape or ())
     fields = {

@@ -2,18 +2,19 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.utils import check_for_correct_spaces
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecNormalize
 
-from sb3_lifelong.algorithms.stacks import above, stacks_of, vec_wrappers
+from sb3_lifelong.algorithms.stacks import GOAL_CALLER, above, stacks_of, vec_wrappers
 from sb3_lifelong.core.actions import action_codec
 from sb3_lifelong.core.errors import LifelongWarning
+from sb3_lifelong.core.goals import Batched
 from sb3_lifelong.observations import ObservationReader, is_goal_space, is_task_space
 
 DECLARABLE = (
@@ -36,9 +37,30 @@ VECTOR_REWARD = (
 )
 
 
+def _foreign_attribute(env: VecEnv, name: str) -> Any:
+    """SB3's loops never ask a VecEnv for attributes, so a simulator's own may raise, or give one answer to all."""
+
+    def ask(name: str) -> Any:
+        try:
+            return env.get_attr(name)[0]
+        except Exception:
+            return None
+
+    return ask(name) if ask("_no_such_attribute") is None else None
+
+
+def has(env: VecEnv, name: str) -> bool:
+    """Whether the environments have an attribute."""
+    if isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv):
+        return env.has_attr(name)
+    return _foreign_attribute(env, name) is not None
+
+
 def attribute(env: VecEnv, name: str) -> Any:
     """An attribute of the first environment, or None."""
-    return env.get_attr(name, 0)[0] if env.has_attr(name) else None
+    if isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv):
+        return env.get_attr(name, 0)[0] if env.has_attr(name) else None
+    return _foreign_attribute(env, name)
 
 
 def masks_are_data(env: VecEnv) -> bool:
@@ -56,7 +78,7 @@ def time_limits(env: VecEnv) -> list[int | None]:
     counted = int(space["step"].n) - 1 if is_task_space(space) and isinstance(space["step"], spaces.Discrete) else None
     limits = [[counted, *(layer.time_limit for layer in stack)] for stack in stacks_of(env)]
     if not all(any(each) for each in limits):  # an environment may count its own steps
-        own = attribute(env, "_max_episode_steps") or (attribute(env, "horizon") if env.has_attr("set_tasks") else None)
+        own = attribute(env, "_max_episode_steps") or (attribute(env, "horizon") if has(env, "set_tasks") else None)
         limits = [each if any(each) else [own] for each in limits]
     return [min((int(limit) for limit in each if limit), default=None) for each in limits]
 
@@ -122,7 +144,23 @@ def has_goals(env: VecEnv) -> bool:
     space: Any = env.observation_space
     if not is_goal_space(space):
         return False
-    if env.has_attr("compute_reward") and space["achieved_goal"].shape == space["desired_goal"].shape:
+    stack, inner = stacks_of(env)[0], cast(Any, env.unwrapped.observation_space)
+    own_shape = (
+        stack[-1].goal_shape
+        if stack and "compute_reward" not in {n for layer in stack[:-1] for n in layer.has}
+        else None
+    )
+    own_shape = own_shape or (inner["achieved_goal"].shape if is_goal_space(inner) else None)
+    if own_shape not in (None, space["achieved_goal"].shape):
+        warnings.warn(
+            f"A wrapper, such as a frame stack, has changed the goals from shape {own_shape} to "
+            f"{space['achieved_goal'].shape}, which compute_reward does not take. So each step teaches only its own "
+            "goal, which is far slower. Let the wrapper change only the key observation.",
+            LifelongWarning,
+            stacklevel=3,
+        )
+        return False
+    if has(env, "compute_reward") and space["achieved_goal"].shape == space["desired_goal"].shape:
         return True
     warnings.warn(
         "The observations have goals, but the environment has no compute_reward, or its two goals differ in shape. So "
@@ -134,13 +172,20 @@ def has_goals(env: VecEnv) -> bool:
     return False
 
 
-def method(env: VecEnv, name: str) -> Callable[..., Any] | None:
-    """The first environment's, or None. It is called directly, where that is in this process."""
-    if not env.has_attr(name):
+def goal_function(env: VecEnv, name: str) -> Callable[..., np.ndarray] | None:
+    """The first environment's, for batches; or None."""
+    if not has(env, name):
         return None
-    if isinstance(env.unwrapped, DummyVecEnv):
-        return env.get_attr(name, 0)[0]
-    return lambda *arguments: env.env_method(name, *arguments, indices=0)[0]
+    if not (stacks_of(env)[0] and has(env, GOAL_CALLER)):
+        return Batched(lambda *arguments: env.env_method(name, *arguments, indices=[0])[0], name)
+
+    def call(*batch: np.ndarray) -> np.ndarray:
+        result = env.env_method(GOAL_CALLER, name, *batch, indices=[0])[0]
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+    return call
 
 
 def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:
@@ -166,7 +211,7 @@ def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:
 
 def _plain_spec(env: VecEnv) -> dict[str, Any]:
     """A task environment that was wrapped into a plain one no longer has the states that its declaration is about."""
-    return {} if env.has_attr("set_tasks") else dict(attribute(env, "lifelong_spec") or {})
+    return {} if has(env, "set_tasks") else dict(attribute(env, "lifelong_spec") or {})
 
 
 def check_spaces(env: VecEnv, observation_space: spaces.Space, action_space: spaces.Space) -> None:

@@ -2,8 +2,9 @@
 
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.algorithms.model_selection import linear_model
-from sb3_lifelong.core.learner import EVERY_EPISODE, Learner
+from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.core.schedule import EVERY_EPISODE
 from sb3_lifelong.linear.lsvi import LSVIPlanner, PerTaskLearner
 from sb3_lifelong.networks import Layers
 

@@ -8,12 +8,14 @@ from gymnasium import spaces
 
 from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.interrupts import uninterrupted
-from sb3_lifelong.core.learner import Learner, Schedule
-from sb3_lifelong.core.model import ValueModel
+from sb3_lifelong.core.learner import Learner
+from sb3_lifelong.core.model import Plan, ValueModel
 from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.core.schedule import Schedule
 from sb3_lifelong.core.states import RowIndex
 from sb3_lifelong.core.transitions import Transitions
 from sb3_lifelong.deep.model import DeepModel
+from sb3_lifelong.deep.plan import DeepPlan
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.features.maps import FeatureMap, Learned, OneHot, default_features
 from sb3_lifelong.linear.backward import Planner
@@ -175,7 +177,17 @@ class AdaptiveLearner(Learner):
                 buffer.add(transitions)
         with uninterrupted:
             self.model, self._buffer, self._is_settled = model, buffer, features != OneHot()
-            self._actors, self._information = {}, []
+            self._actors, self._resting, self._information = {}, {}, []
+            self.n_steps = model.n_samples  # fewer than before, if the buffer has forgotten some
+
+    def split_task(self, name: str, transitions: Transitions, snapshot: Plan | None) -> None:
+        is_of_this_model = isinstance(snapshot, DeepPlan) == isinstance(self.model, DeepModel)
+        super().split_task(name, transitions, snapshot if is_of_this_model else None)
+        self._buffer.reassign(len(transitions.steps), self.model.task)
+
+    def forget(self) -> None:
+        super().forget()
+        self._buffer = TransitionBuffer(self.problem.domain.codec, self.problem.settings)
 
     def state_dict(self) -> dict[str, Any]:
         flags = {"is_settled": self._is_settled, "fits_small_space": self._fits_small_space}

@@ -29,9 +29,9 @@ class _States:
         return self._codec.to_rows(parts.get(None, parts))[0]
 
 
-def read_data_set(data: Any, reader: ObservationReader, learner: Learner) -> DataSet:
+def read_data_set(data: Any, reader: ObservationReader, learner: Learner, scaled_actions: bool | None) -> DataSet:
     problem, actions = learner.problem, learner.problem.domain.actions
-    fields = (source := as_source(data, actions)).fields
+    fields = (source := as_source(data, actions, scaled_actions)).fields
     if missing := [name for name in _REQUIRED if name not in fields]:
         raise ValueError(f"The data set has no {', '.join(missing)}. It needs: {', '.join(_REQUIRED)}.")
     played = _numbers("actions", fields["actions"], None, actions.shape)
@@ -71,10 +71,15 @@ def read_data_set(data: Any, reader: ObservationReader, learner: Learner) -> Dat
     if not len(kept := np.flatnonzero(is_kept)):
         raise ValueError("The buffer holds no episode's start, and this model tells steps apart: pass stationary=True.")
 
+    task = learner.model.task
+    known = learner.model.named_tasks[task].reward
+
     def batch(rows: np.ndarray) -> Transitions:
         played = tasks[rows], steps[rows] % problem.horizon, choices[rows], rewards[rows], vectors[rows]
         outcome = next_states.rows(rows), terminated[rows], masks[rows], next_masks[rows], np.zeros(len(rows), np.int64)
-        return Transitions(states.rows(rows), *played, *outcome, None if infos is None else infos[rows])
+        payers = np.full(len(rows), task, np.int32)
+        steps_played = Transitions(states.rows(rows), *played, *outcome, payers, None if infos is None else infos[rows])
+        return steps_played if known is None else steps_played.paid_by(task, known.of(steps_played))
 
     size, starts = (
         max(16, min(_BATCH, _NUMBERS_IN_A_BATCH // reader.codec.size)),

@@ -1,5 +1,6 @@
 """Progress bars, which must not look stuck while a planning call runs."""
 
+import contextlib
 import time
 import warnings
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from tqdm.rich import tqdm
 from sb3_lifelong.core.errors import Reporter
 
 _SECONDS_BETWEEN_UPDATES = 0.25
+_SECONDS_BEFORE_A_BAR = 2.0
 
 
 def progress_bar_of(callback: BaseCallback) -> Any:
@@ -35,6 +37,25 @@ def data_set_progress(n_transitions: int, is_shown: bool) -> Iterator[Any]:
     with bar:
         yield bar
         bar.refresh()
+
+
+@contextmanager
+def planning_progress(reporter: Reporter, is_shown: bool | None) -> Iterator[None]:
+    """A bar for one planning call. With None, it appears once the call has run for a while."""
+    started, bar = time.monotonic(), None
+
+    def show(share_done: float | None) -> None:
+        nonlocal bar
+        if bar is None and (is_shown or time.monotonic() > started + _SECONDS_BEFORE_A_BAR):
+            bar = stack.enter_context(data_set_progress(100, True))
+        if bar is not None:
+            bar.update((100 if share_done is None else round(100 * share_done)) - bar.n)
+
+    with contextlib.ExitStack() as stack:
+        stack.callback(setattr, reporter, "listener", reporter.listener)
+        if is_shown is not False and reporter.listener is None:
+            reporter.listener = show
+        yield
 
 
 @contextmanager

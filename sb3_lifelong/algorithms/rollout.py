@@ -7,7 +7,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from lifelong_envs.inspection import full_name
-from sb3_lifelong.algorithms.environment import VECTOR_REWARD, current_masks, masks_are_data
+from sb3_lifelong.algorithms.environment import VECTOR_REWARD, current_masks, has, masks_are_data
 from sb3_lifelong.algorithms.stacks import stacks_of, vec_wrappers
 from sb3_lifelong.core.actions import ActionCodec, require_an_action
 from sb3_lifelong.core.learner import Learner, PlanningEvent
@@ -27,6 +27,10 @@ class Episodes:
     steps: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     unbegun: list[int] = field(default_factory=list)
     returns: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    @staticmethod
+    def beginning(n_envs: int) -> "Episodes":
+        return Episodes(np.zeros(n_envs, np.int64), list(range(n_envs)), np.zeros(n_envs))
 
 
 class StepResult(NamedTuple):
@@ -68,7 +72,8 @@ class _KeepsEndings:
 
 
 class Rollout:
-    """Lives for one ``learn`` call, and alone changes ``episodes``. A callback may replace the learner at any step.
+    """Lives for one ``learn`` call in one environment, and alone changes ``episodes``. A callback may replace the
+    learner at any step.
 
     :param observation: the environments' last, before any normalisation
     """
@@ -83,7 +88,7 @@ class Rollout:
         observation: Any,
     ) -> None:
         self._env, self._normalizer, self._reader, self._episodes = env, normalizer, reader, episodes
-        self._actions, self._has_masks = actions, env.has_attr("action_masks")
+        self._actions, self._has_masks = actions, has(env, "action_masks")
         self._envs, self._no_masks = np.arange(env.num_envs), np.zeros((env.num_envs, actions.n), dtype=bool)
         self._none_ended, stacks = np.zeros(env.num_envs, dtype=bool), stacks_of(env)
         names = {*(layer.name for layer in stacks[0]), *map(full_name, vec_wrappers(env))}
@@ -91,11 +96,11 @@ class Rollout:
         self._adds_up &= reader.has_tasks and any("RecordEpisodeStatistics" in name for name in names)
         self._masks_are_data = self._has_masks and masks_are_data(env)
         self._keeper = _KeepsEndings(normalizer) if normalizer is not None and normalizer.norm_obs else None
-        self._may_overwrite = np.array([not stack for stack in stacks]) if not all(stacks) else None
+        self._may_overwrite = [not stack for stack in stacks]
         self._now = self._read(observation, episodes.steps)
         episodes.steps = self._now.steps
         self._is_overdue = True  # a step can be past the horizon only while this holds
-        self._planned_for: Learner | None = None  # it has a plan for every environment
+        self._planned_for: tuple[Learner, int] | None = None  # it has this task's plan for every environment
 
     def _read(self, observation: Any, count: np.ndarray | None) -> ObservationBatch:
         batch = self._reader.read(observation, count)[0]
@@ -108,7 +113,7 @@ class Rollout:
         """Tell the learner of the episodes that start now, and return the planning calls that this caused."""
         episodes, horizon = self._episodes, learner.problem.horizon
         events: list[PlanningEvent] = []
-        if not episodes.unbegun and learner is self._planned_for:
+        if not episodes.unbegun and (learner, learner.model.task) == self._planned_for:
             return [event] if (event := learner.go_on()) else events
         for env in range(self._env.num_envs):
             if env in episodes.unbegun or not learner.has_plan(env):
@@ -121,7 +126,7 @@ class Rollout:
                 event = learner.begin_episode(env, self._now.rows[env], self._now.tasks[env])
                 episodes.unbegun = [other for other in episodes.unbegun if other != env]
                 events += [event] if event else []
-        self._planned_for = learner
+        self._planned_for = learner, learner.model.task
         if not events and learner.idle_steps and (event := learner.go_on()):
             events.append(event)
         return events
@@ -139,36 +144,52 @@ class Rollout:
             if any(words in str(error) for words in ("arrays can be converted", "element with a sequence")):
                 raise ValueError(VECTOR_REWARD) from error
             raise
-        normalizer = self._normalizer
+        normalizer, rewards, dones = self._normalizer, np.asarray(rewards), np.asarray(dones).ravel() != 0
         original = normalizer.get_original_obs() if normalizer is not None and normalizer.norm_obs else new_obs
         paid = normalizer.get_original_reward() if normalizer is not None and normalizer.norm_reward else rewards
         counted = None if self._reader.has_tasks else (self._now.steps + 1) * ~dones
         following, paid = self._read(original, counted), _checked_rewards(paid)
         ended = dones.nonzero()[0].tolist()
-        next_rows, terminated = (
-            self._endings(following.rows, ended, infos) if ended else (following.rows, self._none_ended)
-        )
+        next_rows, terminated, is_lost = following.rows, self._none_ended, None
+        if ended:
+            next_rows, terminated, is_lost = self._endings(following.rows, ended, infos)
+        task = learner.model.task
+        if (known := learner.model.named_tasks[task].reward) is not None:
+            rewards = paid = known(now.rows, choices, next_rows)
         vectors = self._vector_rewards(learner, paid, infos)
         masks = next_masks = self._no_masks
         if now.masks is not None and following.masks is not None:  # an episode's last mask is lost in the reset
             masks, next_masks = now.masks, following.masks & ~dones[:, None]
         kept = None if learner.problem.goals is None else np.array([own_info(info) for info in infos], object)
         transitions = Transitions(
-            *now[:3], choices, paid, vectors, next_rows, terminated, masks, next_masks, self._envs, kept
+            *now[:3],
+            choices,
+            paid,
+            vectors,
+            next_rows,
+            terminated,
+            masks,
+            next_masks,
+            self._envs,
+            np.full(len(paid), task, np.int32),
+            kept,
         )
-        if self._may_overwrite is not None:
-            # An environment that could not be tidied may have reset the very array that was its last observation.
-            is_suspect = self._may_overwrite & dones & ~terminated & (next_rows == following.rows).all(1)
-            transitions = transitions.select(~is_suspect)
-        if self._adds_up:
+        if is_lost is not None and is_lost.any():
+            transitions = transitions.select(~is_lost)
+        if self._adds_up or known is not None:
             self._add_up(paid, dones, infos)
         return StepResult(actions, new_obs, rewards, dones, infos, original, transitions, following, ended)
 
     def _add_up(self, paid: np.ndarray, dones: np.ndarray, infos: list[dict[str, Any]]) -> None:
-        """The statistics of a wrapper inside ``TaskStream`` are of vectors, and miss the episodes that it truncates."""
+        """The statistics of a wrapper inside ``TaskStream`` are of vectors, and miss the episodes that it truncates.
+        And no wrapper sees a known reward."""
         returns = self._episodes.returns + paid
         for env in dones.nonzero()[0].tolist():
-            infos[env]["episode"] = {"r": float(returns[env]), "l": int(self._now.steps[env]) + 1}
+            infos[env]["episode"] = {
+                **infos[env].get("episode", {}),
+                "r": float(returns[env]),
+                "l": int(self._now.steps[env]) + 1,
+            }
         self._episodes.returns = returns * ~dones
 
     def store(self, learner: Learner, outcome: StepResult) -> int:
@@ -184,15 +205,21 @@ class Rollout:
         return len(ended)
 
     def _endings(
-        self, rows: np.ndarray, ended: list[int], infos: list[dict[str, Any]]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The next states and terminations. Where an episode ended, ``rows`` is already the next episode's."""
-        rows, terminated = rows.copy(), self._none_ended.copy()
+        self, following: np.ndarray, ended: list[int], infos: list[dict[str, Any]]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The next states, the terminations, and the truncated steps whose next state is not known. Where an episode
+        ended, ``following`` is already the next episode's."""
+        rows, terminated, is_lost = following.copy(), self._none_ended.copy(), self._none_ended.copy()
         for env in ended:
-            last = self._keeper.endings[env] if self._keeper else infos[env]["terminal_observation"]
-            rows[env] = self._reader.codec.to_rows(last["state"] if self._reader.has_tasks else last)[0]
+            last = self._keeper.endings[env] if self._keeper else infos[env].get("terminal_observation")
             terminated[env] = not infos[env].get("TimeLimit.truncated", False)
-        return rows, terminated
+            if last is None:  # a termination needs no next state
+                rows[env], is_lost[env] = self._now.rows[env], not terminated[env]
+                continue
+            rows[env] = self._reader.codec.to_rows(last["state"] if self._reader.has_tasks else last)[0]
+            # An environment that could not be tidied may have reset the very array that was its last observation.
+            is_lost[env] = self._may_overwrite[env] and not terminated[env] and (rows[env] == following[env]).all()
+        return rows, terminated, is_lost
 
     def _vector_rewards(self, learner: Learner, paid: np.ndarray, infos: list[dict[str, Any]]) -> np.ndarray:
         size = learner.reward_size(infos[0].get("vector_reward") if self._reader.has_tasks else 0.0)

@@ -11,10 +11,12 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
 from lifelong_envs import inspection
 from lifelong_envs.episodes import TaskEpisodes
+from sb3_lifelong.core.goals import Batched
+from sb3_lifelong.observations import is_goal_space
 
 _LIBRARIES = ("gymnasium.", "mo_gymnasium.", "stable_baselines3.", "rl_zoo3.", "lifelong_envs.")
 _KEEP_VECTORS = ("MOClipReward", "MONormalizeReward", "MOMaxAndSkipObservation")
-_RESULT = "_lifelong_stack"
+_RESULT, GOAL_CALLER = "_lifelong_stack", "_lifelong_goal_caller"
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Layer:
 
     :param time_limit: its own
     :param has: which of the attributes that give an oracle, a declaration or masks are its own
+    :param goal_shape: of the environment itself, if it has goals
     """
 
     name: str
@@ -32,6 +35,7 @@ class Layer:
     pays_vector: bool = False
     time_limit: int | None = None
     has: tuple[str, ...] = ()
+    goal_shape: tuple[int, ...] | None = None
 
 
 Stack = tuple[Layer, ...]
@@ -42,7 +46,9 @@ def _describe(env: gym.Env) -> Stack:
     inner = env.unwrapped
     space = getattr(inner, "reward_space", None)
     pays_vector = isinstance(space, gym.spaces.Box) and space.low.size > 1 and not hasattr(inner, "set_tasks")
-    layers = [Layer(inspection.full_name(inner), pays_vector=pays_vector, has=_own(inner))]
+    states: Any = getattr(inner, "observation_space", None)
+    goal_shape = states["achieved_goal"].shape if is_goal_space(states) else None
+    layers = [Layer(inspection.full_name(inner), pays_vector=pays_vector, has=_own(inner), goal_shape=goal_shape)]
     for wrapper in reversed(list(inspection.wrappers(env))):
         name, keeps_optimum = inspection.full_name(wrapper), inspection.keeps_optimum(wrapper)
         keeps_vector = (
@@ -63,7 +69,11 @@ def _describe(env: gym.Env) -> Stack:
 
 
 def _own(layer: gym.Env) -> tuple[str, ...]:
-    names = [name for name in ("optimal_value", "lifelong_spec") if hasattr(type(layer), name) or name in vars(layer)]
+    names = [
+        name
+        for name in ("optimal_value", "lifelong_spec", "compute_reward")
+        if hasattr(type(layer), name) or name in vars(layer)
+    ]
     if not callable(getattr(type(layer), "action_masks", vars(layer).get("action_masks", callable))):
         names.append("masks as data")  # an array or a property, where sb3-contrib has a method
     # A subclass of a toy-text environment may play by other rules than its table's, and so does a fickle passenger.
@@ -105,6 +115,38 @@ class _PassTasksOn:
         return self._reset(**arguments)
 
 
+def _stand_in(layer: Any) -> Any:
+    """A copy of an environment and its wrappers, on which assigning attributes, drawing random numbers and changing
+    arrays leave the original as it was. It shares all else, such as a simulator, which may not be copyable."""
+    twin = object.__new__(type(layer))
+    for name, value in vars(layer).items():
+        is_copied = isinstance(value, np.ndarray | list | dict | np.random.Generator)
+        vars(twin)[name] = (
+            (copy.deepcopy if isinstance(value, np.random.Generator) else copy.copy)(value) if is_copied else value
+        )
+    if isinstance(layer, gym.Wrapper):
+        twin.env = _stand_in(layer.env)
+    return twin
+
+
+class _GoalCaller:
+    """Calls an environment's goal functions on a stand-in, in its own process and on a whole batch. An error is
+    returned, since raising it would kill a worker."""
+
+    def __init__(self, env: gym.Env) -> None:
+        self._env = env
+        self._functions: dict[str, Batched] = {}
+
+    def __call__(self, name: str, *batch: np.ndarray) -> np.ndarray | Exception:
+        function = _stand_in(self._env).get_wrapper_attr(name)
+        batched = self._functions.setdefault(name, Batched(function, name))
+        batched.function = function
+        try:
+            return batched(*batch)
+        except Exception as error:
+            return error
+
+
 def _tidy(env: gym.Env) -> Stack:
     """Methods are replaced, and no wrapper added, so that a program still finds each attribute where it was."""
     layers = [*inspection.wrappers(env), env.unwrapped]
@@ -115,6 +157,8 @@ def _tidy(env: gym.Env) -> Stack:
     hides_tasks = not isinstance(env, TaskEpisodes) and any(isinstance(layer, TaskEpisodes) for layer in layers)
     if hides_tasks and inspection.full_name(env).startswith(_LIBRARIES) and not isinstance(env.reset, _PassTasksOn):
         env.reset = _PassTasksOn(env)  # type: ignore[method-assign, arg-type]
+    if is_goal_space(env.observation_space) and GOAL_CALLER not in vars(env):
+        setattr(env, GOAL_CALLER, _GoalCaller(env))
     return _describe(env)
 
 
@@ -136,9 +180,10 @@ def stacks_of(env: VecEnv) -> list[Stack]:
         return [_tidy(each) for each in inner.envs]
     try:
         are_wrapped = inner.env_is_wrapped(_Visitor)  # type: ignore[arg-type]
-    except NotImplementedError:
-        are_wrapped = [False] * env.num_envs
-    return [inner.get_attr(_RESULT, index)[0] if is_wrapped else () for index, is_wrapped in enumerate(are_wrapped)]
+        stacks = [inner.get_attr(_RESULT, index)[0] if are_wrapped[index] else () for index in range(env.num_envs)]
+    except Exception:  # a simulator's own VecEnv need not answer
+        return [()] * env.num_envs
+    return [stack if isinstance(stack, tuple) else () for stack in stacks]
 
 
 def vec_wrappers(env: VecEnv) -> Iterator[VecEnvWrapper]:

@@ -11,8 +11,9 @@ from stable_baselines3.common.type_aliases import GymEnv
 from sb3_lifelong.algorithms.arguments import passed_on
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.algorithms.model_selection import linear_model
-from sb3_lifelong.core.learner import Learner, Schedule
+from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.problem import Problem, Settings
+from sb3_lifelong.core.schedule import Schedule
 from sb3_lifelong.features.maps import FeatureMap
 from sb3_lifelong.linear.ucblvd import CHECK_GROWTH, UCBlvdPlanner
 from sb3_lifelong.networks import Layers

@@ -13,9 +13,10 @@ from sb3_lifelong.algorithms.arguments import passed_on
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.algorithms.model_selection import SMALL_SPACE, AdaptiveLearner, linear_model
 from sb3_lifelong.core.actions import Enumerated
-from sb3_lifelong.core.learner import Learner, Schedule
+from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.model import ValueModel
 from sb3_lifelong.core.problem import Problem, Settings
+from sb3_lifelong.core.schedule import Schedule
 from sb3_lifelong.deep.model import DeepModel
 from sb3_lifelong.features.maps import FeatureMap, Learned, OneHot
 from sb3_lifelong.linear.gpi import GPIPlanner

@@ -1,158 +1,205 @@
-"""The greedy policy on fixed tasks that it was not trained on."""
+"""Evaluating the greedy policy on fixed tasks."""
 
 import importlib.util
-import inspect
 import math
-import random
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import torch as th
 from numpy.typing import ArrayLike
 from stable_baselines3.common.logger import Figure
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from sb3_lifelong.algorithms.environment import attribute, current_masks, masks_are_data
+from sb3_lifelong.algorithms.base import LifelongAlgorithm
+from sb3_lifelong.algorithms.environment import attribute
+from sb3_lifelong.algorithms.stacks import stacks_of
 from sb3_lifelong.callbacks.events import EventCallback
-from sb3_lifelong.observations import success
+from sb3_lifelong.callbacks.figures import front_figure, tasks_figure
+from sb3_lifelong.callbacks.metrics import forgetting
+from sb3_lifelong.callbacks.playing import SEED, play_greedily, require_tasks
+from sb3_lifelong.core.errors import LifelongWarning, Reporter
 
-_N_TASKS, _SEED = 20, 20_220_601
+_N_TASKS = 20
+_MOST_OBJECTIVES, _MOST_OBJECTIVES_OF_MANY_TASKS = 12, 6  # for the hypervolume, whose cost is exponential in them
 
 
 class TaskEvalCallback(EventCallback):
-    """Plays one greedy episode of each of some fixed tasks, with our algorithms or with SB3's own. Training goes on
-    exactly as it would have without it.
+    """Plays greedy episodes of some fixed tasks, with our algorithms or with SB3's own. Training goes on exactly as it
+    would have without it, even if an evaluation fails.
 
-    It logs the mean return as ``eval/expected_utility``. Where the environment gives ``info["vector_reward"]``, it also
-    logs ``eval/hypervolume`` and the figure ``eval/front``; and where it reports success, ``eval/success_rate``.
-    ``history`` has ``timestep`` and those three numbers, and ``front`` the last return vectors ``[n, m]``.
+    Given one environment, it plays one episode of each task, and logs the mean return as ``eval/expected_utility``.
+    Where the environment gives ``info["vector_reward"]``, it also logs ``eval/hypervolume`` and the figure
+    ``eval/front``; and where it reports success, ``eval/success_rate``. ``history`` has ``timestep`` and those three
+    numbers, and ``front`` the last return vectors ``[n, m]``.
 
-    :param eval_env: an environment of its own, wrapped as the training one is; ``VecNormalize`` may be left off
+    Given a dictionary of environments, it logs each one's ``eval/return/NAME``, their mean ``eval/expected_utility``,
+    ``eval/forgetting`` and the figure ``eval/tasks``. ``history`` then has ``forgetting`` and ``return/NAME`` too.
+
+    :param eval_env: an environment of its own, wrapped as the training one is; an outermost ``VecNormalize`` may be
+        left off. Or a dictionary of those, by the names of ``set_task``; for SB3's algorithms, in the order of
+        training.
     :param eval_freq: in calls of the callback, as for ``EvalCallback``; 0 for never
     :param tasks: ``(n, m)``. By default 20 that are uniform on the simplex; or where an environment draws its own tasks
-        or goals, those of 20 fixed seeds.
-    :param reference_point: of the hypervolume; by default a little below the first evaluation's worst returns. Pass one
-        to compare runs.
+        or goals, those of fixed seeds.
+    :param reference_point: of the hypervolume. By default it is a little below the worst returns so far, and
+        ``history`` is worked out again when it moves. Pass one to compare runs.
     :param verbose: as for any SB3 callback
+    :param n_eval_episodes: in each environment, where there are no ``tasks``
     """
 
-    _columns = ("timestep", "expected_utility", "hypervolume", "success_rate")
+    _columns: tuple[str, ...] = ("timestep", "expected_utility", "hypervolume", "success_rate")
 
     def __init__(
         self,
-        eval_env: gym.Env | VecEnv,
+        eval_env: gym.Env | VecEnv | Mapping[str, gym.Env | VecEnv],
         eval_freq: int = 10_000,
         tasks: ArrayLike | None = None,
         reference_point: ArrayLike | None = None,
         verbose: int = 0,
+        n_eval_episodes: int = _N_TASKS,
     ) -> None:
+        self._named = (
+            {str(name): _as_vec_env(env) for name, env in eval_env.items()} if isinstance(eval_env, Mapping) else {}
+        )
+        if isinstance(eval_env, Mapping) and (not eval_env or tasks is not None or reference_point is not None):
+            raise ValueError(
+                "A dictionary needs at least one environment, and takes neither tasks nor reference_point."
+            )
+        if n_eval_episodes < 1:
+            raise ValueError(f"n_eval_episodes must be at least 1; got {n_eval_episodes}.")
+        self._columns += ("forgetting", *(f"return/{name}" for name in self._named)) if self._named else ()
         super().__init__(verbose)
-        if not isinstance(eval_env, gym.Env | VecEnv):
-            raise TypeError(f"eval_env must be a Gymnasium environment or a VecEnv; got {eval_env!r}.")
-        self.eval_env = eval_env if isinstance(eval_env, VecEnv) else DummyVecEnv([lambda: eval_env])  # type: ignore[list-item]
-        self.eval_freq, self.front = eval_freq, np.zeros((0, 0))
-        m = attribute(self.eval_env, "n_objectives")
-        if (
-            m is None
-            and self.eval_env.has_attr("reward_space")
-            and attribute(self.eval_env, "reward_space").low.size > 1
-        ):
-            raise ValueError("eval_env pays a reward vector: wrap it in TaskStream, as the training environment is.")
+        self.eval_env = next(iter(self._named.values())) if self._named else _as_vec_env(eval_env)
+        self.eval_freq, self.n_eval_episodes, self.front = eval_freq, n_eval_episodes, np.zeros((0, 0))
+        m = None if self._named else attribute(self.eval_env, "n_objectives")
         if tasks is None and m is not None:
-            tasks = np.random.default_rng(_SEED).dirichlet(np.ones(m), _N_TASKS)
+            tasks = np.random.default_rng(SEED).dirichlet(np.ones(m), _N_TASKS)
         self.tasks = None if tasks is None else _checked("tasks", tasks, 2, m)
         self.reference_point = None if reference_point is None else _checked("reference_point", reference_point, 1, m)
         if m is not None and not all(map(importlib.util.find_spec, ("moocore", "matplotlib"))):
             raise ImportError("TaskEvalCallback needs moocore and matplotlib: install them, or the extra [mo].")
+        self._moves_reference, self._reporter = reference_point is None, Reporter()
+        self._fronts: dict[int, np.ndarray] = {}  # by the row of the history
+        self._training_envs: list[VecEnv] = []
+        self._turns: list[str | None] = []  # the task that was being trained at each evaluation
+        self._n_steps = 0  # over all calls of learn
+        self._steps_so_far: list[int] = []  # that count, at each evaluation
 
     def _init_callback(self) -> None:
-        own, training = (
-            {id(each.unwrapped) for each in getattr(env.unwrapped, "envs", [env])}
-            for env in (self.eval_env, self.training_env)
-        )
-        if own & training:
+        training = _inner_envs(self.training_env)
+        if any(_inner_envs(env) & training for env in self._named.values() or [self.eval_env]):
             raise ValueError("eval_env is the training environment, whose episodes it would cut short: make another.")
+        if self.tasks is not None and self.eval_freq > 0:
+            require_tasks(self.eval_env, self.tasks)
 
     def _on_step(self) -> bool:
+        self._n_steps += self.training_env.num_envs
+        if self._named and self.training_env not in self._training_envs:
+            self._training_envs.append(self.training_env)
         if self.eval_freq <= 0 or self.n_calls % self.eval_freq:
             return True
-        n_tasks, n_envs = _N_TASKS if self.tasks is None else len(self.tasks), self.eval_env.num_envs
-        with _keeping_random_state():
-            episodes = [each for first in range(0, n_tasks, n_envs) for each in self._play(first)][:n_tasks]
-        returns, vectors, successes = zip(*episodes, strict=True)
-        values = {
-            "expected_utility": float(np.mean(returns)),
-            "hypervolume": math.nan,
-            "success_rate": float(np.mean(successes)),
-        }
-        if np.isfinite(front := np.array(vectors)).all():
-            self.front, values["hypervolume"] = front, self._hypervolume(front)
-            self.logger.record(
-                "eval/front", Figure(self._picture(front), close=True), exclude=("stdout", "log", "json", "csv")
-            )
+        try:
+            values = self._evaluate_named_tasks() if self._named else self._evaluate()
+        except LifelongWarning:
+            raise
+        except Exception as error:
+            message = f"TaskEvalCallback could not evaluate ({type(error).__name__}: {error}). Training goes on."
+            self._reporter.warn("failure", f"{message} Check that eval_env is wrapped as the training one is.")
+            return True
+        self._keep(timestep=self.num_timesteps, **{"hypervolume": math.nan, **values})
         for name, value in values.items():
             if not math.isnan(value):
-                self.logger.record(f"eval/{name}", value)
-        self._keep(timestep=self.num_timesteps, **values)
+                # The console cuts long keys short, and refuses two that are then the same.
+                self.logger.record(f"eval/{name}", value, exclude=("stdout", "log") if len(name) > 30 else None)
+        if self._named and importlib.util.find_spec("matplotlib"):
+            returns = {name: self._history[f"return/{name}"] for name in self._named}
+            self._record_figure("tasks", tasks_figure(self._steps_so_far, returns, self._turns))
         self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
         self.logger.dump(self.num_timesteps)
         return True
 
-    def _play(self, first: int) -> list[list[Any]]:
-        """An episode in each environment, from this task on: its return, its vector and its success, or else NaN."""
-        env, model, n_envs = self.eval_env, self.model, self.eval_env.num_envs
-        inner, outer = unwrap_vec_normalize(env), model.get_vec_normalize_env()
-        reads_masks = env.has_attr("action_masks") and "action_masks" in inspect.signature(model.predict).parameters
-        are_data = reads_masks and masks_are_data(env)
-        env.seed(_SEED + first)
-        tasks = None if self.tasks is None else self.tasks[(first + np.arange(n_envs)) % len(self.tasks)]
-        env.set_options(None if tasks is None else [{"task": task} for task in tasks])
-        observations: Any = env.reset()
-        episodes: list[list[Any]] = [[0.0, 0.0, math.nan] for _ in range(n_envs)]
-        if tasks is not None:
-            _require_tasks(observations if inner is None else inner.get_original_obs(), tasks, env)
-        state, starts, is_over = None, np.ones(n_envs, bool), np.zeros(n_envs, bool)
-        while not is_over.all():
-            observations = observations if inner is None else inner.get_original_obs()
-            masks = {"action_masks": current_masks(env, are_data)} if reads_masks else {}
-            observations = observations if outer is None else outer.normalize_obs(observations)
-            actions, state = model.predict(observations, state, starts, deterministic=True, **masks)
-            observations, rewards, starts, infos = env.step(actions)
-            rewards = rewards if inner is None else inner.get_original_reward()
-            for index in np.flatnonzero(~is_over).tolist():
-                episode, info = episodes[index], infos[index]
-                episode[0] += float(rewards[index])
-                episode[1] = episode[1] + np.asarray(info.get("vector_reward", math.nan), np.float64)
-                episode[2] = float(success(info, math.nan))
-            is_over |= starts
-        return episodes
+    def _record_figure(self, name: str, figure: Any) -> None:
+        self.logger.record(f"eval/{name}", Figure(figure, close=True), exclude=("stdout", "log", "json", "csv"))
+
+    def _evaluate(self) -> dict[str, float]:
+        played = play_greedily(self.model, self.eval_env, self.tasks, self.n_eval_episodes, self._reporter)
+        values = {"expected_utility": float(played.returns.mean()), "success_rate": float(played.successes.mean())}
+        if np.isfinite(played.vectors).all():
+            self.front, values["hypervolume"] = played.vectors, self._hypervolume(played.vectors)
+            self._record_figure("front", front_figure(self.front, self.tasks))
+        return values
+
+    def _evaluate_named_tasks(self) -> dict[str, float]:
+        """A task that the model does not have yet is played as its present one."""
+        known = self.model.tasks if isinstance(self.model, LifelongAlgorithm) else []
+        played = {
+            name: play_greedily(
+                self.model, env, None, self.n_eval_episodes, self._reporter, name if name in known else None
+            )
+            for name, env in self._named.items()
+        }
+        returns = {name: float(each.returns.mean()) for name, each in played.items()}
+        turn = self._turn()
+        last_rows = {name: row for row, name in enumerate(self._turns) if name not in (turn, None)}
+        before = [self._history[f"return/{name}"][row] for name, row in last_rows.items()]
+        self._turns.append(turn)
+        self._steps_so_far.append(self._n_steps)
+        return {
+            "expected_utility": float(np.mean(list(returns.values()))),
+            "success_rate": float(np.mean([each.successes for each in played.values()])),
+            "forgetting": forgetting(before, [returns[str(name)] for name in last_rows]) if before else 0.0,
+            **{f"return/{name}": value for name, value in returns.items()},
+        }
+
+    def _turn(self) -> str | None:
+        """The task that is being trained. SB3's algorithms have no names, so each new environment is the next task."""
+        names = list(self._named)
+        if not isinstance(self.model, LifelongAlgorithm):
+            return names[self._training_envs.index(self.training_env) % len(names)]
+        if self.model.task not in names and not set(names) <= set(self.model.tasks):
+            self._reporter.warn(
+                "names",
+                f"The model's task {self.model.task!r} is not among TaskEvalCallback's {names}, and those that the "
+                f"model "
+                'lacks are played as that one. Use the names of set_task; the first task is "default".',
+            )
+        return self.model.task if self.model.task in names else None
 
     def _hypervolume(self, front: np.ndarray) -> float:
         import moocore
 
-        if self.reference_point is None:
-            self.reference_point = front.min(0) - 0.1 * np.where(abs(front).max(0) > 0, abs(front).max(0), 1)
+        front = np.unique(front, axis=0)
+        if front.shape[1] > (_MOST_OBJECTIVES if len(front) <= _N_TASKS else _MOST_OBJECTIVES_OF_MANY_TASKS):
+            self._reporter.warn(
+                "hypervolume",
+                f"The hypervolume of {front.shape[1]} objectives would take too long, so TaskEvalCallback leaves it "
+                f"out.",
+            )
+            return math.nan
+        self._fronts[len(self._history["timestep"])] = front
+        if self._moves_reference and (self.reference_point is None or (front <= self.reference_point).any()):
+            points = np.vstack(list(self._fronts.values()))
+            self.reference_point = points.min(0) - 0.1 * np.where(abs(points).max(0) > 0, abs(points).max(0), 1)
+            for row, earlier in list(self._fronts.items())[:-1]:
+                self._history["hypervolume"][row] = moocore.hypervolume(
+                    earlier, ref=self.reference_point, maximise=True
+                )
         return float(moocore.hypervolume(front, ref=self.reference_point, maximise=True))
 
-    def _picture(self, front: np.ndarray) -> Any:
-        """Two objectives against each other; more as a line for each task."""
-        from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(5, 4), layout="constrained")
-        panel = figure.subplots()
-        if front.shape[1] == 2:
-            colours = np.arange(len(front)) if self.tasks is None else self.tasks[:, 0]
-            points = panel.scatter(front[:, 0], front[:, 1], c=colours)
-            figure.colorbar(points, label="episode" if self.tasks is None else "weight of objective 1")
-            panel.set(xlabel="return of objective 1", ylabel="return of objective 2")
-        else:
-            objectives = np.arange(front.shape[1]) + 1
-            panel.plot(objectives, front.T, "o-", alpha=0.6)
-            panel.set(xlabel="objective", ylabel="return, a line for each task", xticks=objectives)
-        return figure
+def _as_vec_env(env: Any) -> VecEnv:
+    if not isinstance(env, gym.Env | VecEnv):
+        raise TypeError(f"eval_env must be a Gymnasium environment, a VecEnv or a dictionary of those; got {env!r}.")
+    wrapped = env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env])
+    if any(layer.pays_vector for layer in stacks_of(wrapped)[0][:1]):
+        raise ValueError("eval_env pays a reward vector: wrap it in TaskStream, as the training environment is.")
+    return wrapped
+
+
+def _inner_envs(env: VecEnv) -> set[int]:
+    inner = env.unwrapped
+    return {id(each.unwrapped) for each in inner.envs} if isinstance(inner, DummyVecEnv) else {id(inner)}
 
 
 def _checked(name: str, values: ArrayLike, n_axes: int, m: int | None) -> np.ndarray:
@@ -167,24 +214,3 @@ def _checked(name: str, values: ArrayLike, n_axes: int, m: int | None) -> np.nda
             f"{name} must be finite, with {m or 'm'} numbers along the last of {n_axes} axes; got {values!r}."
         )
     return array
-
-
-def _require_tasks(observations: Any, tasks: np.ndarray, env: VecEnv) -> None:
-    shown = observations.get("task") if isinstance(observations, dict) else None
-    if not env.has_attr("set_tasks") and not (shown is not None and np.allclose(shown, tasks, atol=1e-5)):
-        raise ValueError(
-            'eval_env did not take the task in reset(options={"task": ...}). Make it do so, or remove tasks=, and it '
-            "will draw its own from fixed seeds."
-        )
-
-
-@contextmanager
-def _keeping_random_state() -> Iterator[None]:
-    """An environment or a policy may draw from the global generators, as SB3's training does."""
-    python, numpy = random.getstate(), np.random.get_state()
-    try:
-        with th.random.fork_rng(devices=[]):
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)

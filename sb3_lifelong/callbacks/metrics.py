@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 
 def forgetting(after_own_turn: ArrayLike, at_the_end: ArrayLike) -> float:
-    """The mean over tasks of a task's score at the end of its turn, minus its score at the very end."""
+    """The mean, over the tasks whose turn is over, of the score at the end of that turn minus the score at the end."""
     return float(np.mean(np.subtract(after_own_turn, at_the_end)))
 
 

@@ -1,7 +1,7 @@
 """Oracles for regret. They read the environment's model or optimum, which no learner does."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch as th
@@ -14,8 +14,10 @@ from lifelong_envs.inspection import full_name
 from lifelong_envs.oracles import table_optimum
 from lifelong_envs.tabular import every_observation
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.algorithms.environment import time_limits
+from sb3_lifelong.algorithms.environment import has, time_limits
 from sb3_lifelong.algorithms.stacks import Stack, above, stacks_of, vec_wrappers
+from sb3_lifelong.core.actions import ActionCodec
+from sb3_lifelong.core.tasks import KnownReward
 from sb3_lifelong.observations import is_task_space
 
 _HARMLESS_VEC_WRAPPERS = {
@@ -94,7 +96,7 @@ class ExactOracle(EnvironmentOracle):
 
     def policy(self, env: int, observation: Any) -> np.ndarray | None:
         if isinstance(model := self._model, LifelongAlgorithm) and (
-            model.policy.learner.network is not None or self._env.has_attr("action_masks")
+            model.policy.learner.network is not None or has(self._env, "action_masks")
         ):
             return self._exact[env].optimal_q(observation["task"]).argmax(2)
         space: Any = self._env.observation_space
@@ -129,12 +131,32 @@ def _policy_being_played(model: BaseAlgorithm, observations: dict[str, np.ndarra
     return None
 
 
+def known_reward(model: BaseAlgorithm) -> KnownReward | None:
+    """That of the named task that is being played, in place of the environment's."""
+    if not isinstance(model, LifelongAlgorithm):
+        return None
+    value_model = model.policy.learner.model
+    return value_model.named_tasks[value_model.task].reward
+
+
+def _paid_by(table: Any, reward: KnownReward, actions: ActionCodec) -> Any:
+    """A toy-text table, with another reward."""
+    steps = np.array(
+        [(s, a, outcome[1]) for s, row in table.items() for a, outcomes in row.items() for outcome in outcomes]
+    )
+    paid = iter(reward(steps[:, :1], actions.encode(steps[:, 1])[0], steps[:, 2:]).tolist())
+    return {
+        state: {action: [(p, to, next(paid), ends) for p, to, _, ends in outcomes] for action, outcomes in row.items()}
+        for state, row in table.items()
+    }
+
+
 def find_oracle(env: VecEnv, model: BaseAlgorithm) -> Oracle:
     """An oracle is believed only through wrappers that are known to leave its answer true."""
     stacks, names = stacks_of(env), [full_name(wrapper) for wrapper in vec_wrappers(env)]
-    has_own = env.has_attr("optimal_value") and env.has_attr("set_tasks")
+    has_own = has(env, "optimal_value") and has(env, "set_tasks")
     if not has_own and not all(
-        any("P" in layer.has for layer in stack) if stack else env.has_attr("P") for stack in stacks
+        any("P" in layer.has for layer in stack) if stack else has(env, "P") for stack in stacks
     ):
         raise NoOracleError("for this environment")
     _trust([name for name in names if name not in _HARMLESS_VEC_WRAPPERS or names.count(name) > 1])
@@ -142,11 +164,13 @@ def find_oracle(env: VecEnv, model: BaseAlgorithm) -> Oracle:
         return _own_oracle(env, model, [above(stack, "optimal_value") for stack in stacks])
     _trust([layer.name for stack in stacks for layer in above(stack, "P") if not layer.is_transparent])
     tables, limits = env.get_attr("P"), time_limits(env)
-    is_fickle = env.has_attr("fickle_passenger") and any(env.get_attr("fickle_passenger"))
+    is_fickle = has(env, "fickle_passenger") and any(env.get_attr("fickle_passenger"))
     if is_fickle or not all(
         isinstance(each, dict) and getattr(env.observation_space, "n", None) == len(each) for each in tables
     ):
         raise NoOracleError("for this environment")
+    if (known := known_reward(model)) is not None:
+        tables = [_paid_by(table, known, cast(Any, model).policy.actions) for table in tables]
     horizon = getattr(model, "horizon", None)
     for table in (table for table, limit in zip(tables, limits, strict=True) if limit is None):
         if not horizon or not np.allclose(table_optimum(table, horizon), table_optimum(table, 2 * horizon), atol=1e-4):
@@ -158,10 +182,10 @@ def _own_oracle(env: VecEnv, model: BaseAlgorithm, outside: list[Stack]) -> Orac
     _trust([layer.name for stack in outside for layer in stack if not layer.keeps_optimum])
     space: Any = env.observation_space
     counted = int(space["step"].n) - 1 if is_task_space(space) and hasattr(space["step"], "n") else np.inf
-    horizons = env.get_attr("horizon") if env.has_attr("horizon") else [counted] * env.num_envs
+    horizons = env.get_attr("horizon") if has(env, "horizon") else [counted] * env.num_envs
     pairs = zip(outside, horizons, strict=True)
     _trust([layer.name for stack, horizon in pairs for layer in stack if (layer.time_limit or np.inf) < horizon])
-    is_exact = env.has_attr("exact_model") and env.has_attr("policy_value") and counted < np.inf
+    is_exact = has(env, "exact_model") and has(env, "policy_value") and counted < np.inf
     return ExactOracle(env, model) if is_exact else EnvironmentOracle(env)
 
 

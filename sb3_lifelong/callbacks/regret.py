@@ -10,7 +10,7 @@ import numpy as np
 
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.callbacks.events import EventCallback
-from sb3_lifelong.callbacks.oracles import FunctionOracle, NoOracleError, Oracle, find_oracle
+from sb3_lifelong.callbacks.oracles import FunctionOracle, NoOracleError, Oracle, find_oracle, known_reward
 from sb3_lifelong.core.errors import LifelongWarning
 
 
@@ -48,6 +48,7 @@ class RegretCallback(EventCallback):
         self._oracle: Oracle | None = None
         self._episodes: list[_Episode] = []
         self._last_seen: Any = None
+        self._played: tuple[Any, Any] = (None, None)
         self._states: Any = None  # where the actions of the next step are played
         self._total, self._kind, self._has_warned = 0.0, "", False
 
@@ -57,16 +58,23 @@ class RegretCallback(EventCallback):
         regrets = np.array(self._history["regret"])
         return regrets[~np.isnan(regrets)]
 
-    def _on_training_start(self) -> None:
-        env, model = self.training_env, cast(Any, self.model)
-        is_ours = isinstance(model, LifelongAlgorithm)
+    def _stage(self) -> tuple[Any, Any]:
+        """The environment and the named task, either of which may change within a call of ``learn``."""
+        return self.training_env, getattr(self.model, "task", None)
+
+    def _find_oracle(self) -> None:
+        self._played = self._stage()
         try:
-            self._oracle = (
-                find_oracle(env, model) if self._optimal_value is None else FunctionOracle(self._optimal_value)
-            )
+            given = self._optimal_value
+            self._oracle = find_oracle(self.training_env, self.model) if given is None else FunctionOracle(given)
         except NoOracleError as error:
             self._oracle = None
             self._warn(f"has no oracle {error}")
+
+    def _on_training_start(self) -> None:
+        env, model = self.training_env, cast(Any, self.model)
+        is_ours = isinstance(model, LifelongAlgorithm)
+        self._find_oracle()
         # The model keeps the total, and saves it, so that a resumed run goes on along the same curve.
         totals = vars(model).setdefault("_cumulative_regret", {})
         self._kind = "own" if self._optimal_value is None else "given"
@@ -111,7 +119,11 @@ class RegretCallback(EventCallback):
         self._last_seen = observations
         if (normalizer := self.model.get_vec_normalize_env()) is not None:
             observations = normalizer.get_original_obs() if normalizer.norm_obs else observations
-            rewards = normalizer.get_original_reward() if normalizer.norm_reward else rewards
+            is_scaled = normalizer.norm_reward and known_reward(self.model) is None
+            rewards = normalizer.get_original_reward() if is_scaled else rewards
+        if self._stage() != self._played:  # the episodes that are running began unseen
+            self._find_oracle()
+            self._episodes = [_Episode(None, None, is_whole=False, length=1) for _ in rewards]
         for env, (episode, reward, done) in enumerate(
             zip(self._episodes, rewards.ravel().tolist(), self.locals["dones"], strict=True)
         ):

@@ -32,6 +32,9 @@ class ReplanningCallback(EventCallback):
         "discount",
         "loss",
         "bonus",
+        "task",
+        "feature_fits",
+        "feature_error",
     )
 
     def _on_step(self) -> bool:
@@ -52,6 +55,9 @@ class ReplanningCallback(EventCallback):
                 "discount": report.discount,
                 "loss": report.loss,
                 "bonus": report.bonus,
+                "task": event.task,
+                "feature_fits": report.feature_fits,
+                "feature_error": report.feature_error,
             }
             self._keep(timestep=timestep, episode=event.episode, **values)
             self._log({f"planning/{name}": value for name, value in values.items() if not math.isnan(value)}, timestep)

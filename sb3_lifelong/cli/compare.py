@@ -18,6 +18,7 @@ from rich import progress
 from lifelong_envs.tasks import NAMED_SOURCES
 from sb3_lifelong.cli.sweep import ALGORITHMS, BASELINE_ARGUMENTS, Sweep
 from sb3_lifelong.cli.usage import UsageError, choose, require
+from sb3_lifelong.observations import is_goal_space, is_task_space
 
 if TYPE_CHECKING:
     from sb3_lifelong.cli.executors import Executor
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from sb3_lifelong.cli.worker import Run
 
 _DEFAULT_EPISODES = 1000
+_DEFAULT_TURN = 10_000  # steps of each task of a sequence
 
 
 def _count(text: str) -> int:
@@ -49,7 +51,13 @@ def _assignment(text: str) -> tuple[str, Any]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Example: sb3-lifelong compare deep-sea-treasure-v0 --horizon 25 --algorithms UCBlvdGPI DQN"
     add = parser.add_argument
-    add("env", metavar="ENV", help="a Lifelong/, MO-Gymnasium or Gymnasium id; MODULE:ID imports MODULE first")
+    add(
+        "env",
+        nargs="+",
+        metavar="ENV",
+        help="a Lifelong/, MO-Gymnasium or Gymnasium id; MODULE:ID imports MODULE first, and ID@NAME=VALUE gives it an "
+        "argument. Several are a sequence of tasks.",
+    )
     add(
         "--algorithms",
         nargs="+",
@@ -60,7 +68,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seeds", type=_count, default=3, metavar="N", help="run seeds 0 to N - 1 (default: 3)")
     budget = parser.add_mutually_exclusive_group()
     budget.add_argument("--episodes", type=_count, metavar="N", help=f"per run (default: {_DEFAULT_EPISODES})")
-    budget.add_argument("--timesteps", type=_count, metavar="N", help="per run, in place of --episodes")
+    budget.add_argument(
+        "--timesteps",
+        type=_count,
+        metavar="N",
+        help=f"per run, in place of --episodes; in a sequence, per task (default: {_DEFAULT_TURN})",
+    )
     add("--horizon", type=_count, metavar="H", help="the most steps in an episode (default: the time limit)")
     add("--tasks", metavar="NAME", help="uniform, vertices or drift (default: uniform, or the environment's own)")
     assignments: dict[str, Any] = {"nargs": "+", "action": "extend", "type": _assignment, "default": []}
@@ -76,14 +89,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="send the runs to this Dask scheduler; needs the extra [cluster]")
 
 
+def _environment(word: str, shared: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    name, *assignments = word.split("@")
+    try:
+        return name, shared | dict(map(_assignment, assignments))
+    except argparse.ArgumentTypeError as error:
+        raise UsageError(f"{word}: after each @, {error}.") from error
+
+
 def _sweep(arguments: argparse.Namespace) -> Sweep:
+    (env, env_kwargs), *later = (_environment(word, dict(arguments.env_kwargs)) for word in arguments.env)
+    if later and arguments.episodes:
+        raise UsageError("The tasks of a sequence get equal numbers of steps: pass --timesteps in place of --episodes.")
+    timesteps = arguments.timesteps or (_DEFAULT_TURN if later else None)
     sweep = Sweep(
-        env=arguments.env,
-        episodes=None if arguments.timesteps else arguments.episodes or _DEFAULT_EPISODES,
-        timesteps=arguments.timesteps,
+        env=env,
+        later=later,
+        episodes=None if timesteps else arguments.episodes or _DEFAULT_EPISODES,
+        timesteps=timesteps,
         horizon=arguments.horizon,
         tasks=arguments.tasks and choose("task stream", arguments.tasks, NAMED_SOURCES),
-        env_kwargs=dict(arguments.env_kwargs),
+        env_kwargs=env_kwargs,
     )
     with _blaming(sweep.env):
         words = arguments.algorithms or sweep.default_algorithms()
@@ -113,8 +139,20 @@ def _blaming(subject: str) -> Iterator[None]:
 
 def _rehearse(sweep: Sweep) -> None:
     """Build each model once, so that a mistake in the command shows before anything is written."""
-    with _blaming(sweep.env):
-        sweep.make_env().close()
+    first = None
+    for turn in sweep.turns():
+        with _blaming(turn.env):
+            env = turn.make_env()
+            first = first or env
+            if sweep.later and (is_task_space(env.observation_space) or is_goal_space(env.observation_space)):
+                raise UsageError(
+                    f"{turn.env} has tasks or goals of its own, and a sequence is of ordinary environments."
+                )
+            if (env.observation_space, env.action_space) != (first.observation_space, first.action_space):
+                raise UsageError(
+                    f"{turn.env} has other spaces than {sweep.env}, and the tasks of a sequence share theirs."
+                )
+            env.close()
     for algorithm in sweep.arguments:
         with _blaming(algorithm):
             sweep.make_model(algorithm, 0)
@@ -142,7 +180,7 @@ def run(arguments: argparse.Namespace) -> int:
     from sb3_lifelong.cli.worker import Run
 
     _rehearse(sweep)
-    folder = Folder(arguments.out or Path("runs", re.sub(r"[^\w.-]", "_", sweep.env)))
+    folder = Folder(arguments.out or Path("runs", re.sub(r"[^\w.-]", "_", "+".join(arguments.env))[:200]))
     # The baselines take longest, so they start first and no core is left with one at the end.
     names = sorted(sweep.arguments, key=lambda name: name not in BASELINE_ARGUMENTS)
     runs = [Run(name, seed) for name in names for seed in range(arguments.seeds)]

@@ -28,7 +28,7 @@ class Folder:
         arguments = saved["settings"]["arguments"]
         # An algorithm that has finished no run has no result that other arguments could be mixed up with.
         finished = {path.parent.name for path in self.path.glob("runs/*/seed_*")}
-        held = {**saved["settings"], **{f"{name}'s arguments": arguments.get(name) for name in finished}}
+        held = {"later": [], **saved["settings"], **{f"{name}'s arguments": arguments.get(name) for name in finished}}
         wanted = {**asked, **{f"{name}'s arguments": value for name, value in asked["arguments"].items()}}
         for name in held.keys() & wanted.keys() - {"arguments"}:
             if held[name] != wanted[name]:

@@ -46,6 +46,13 @@ def draw_band(panel: Any, x: Any, curves: Any, floor: float = -np.inf, **style: 
     panel.fill_between(x, np.maximum(mean - spread, floor), mean + spread, color=line.get_color(), alpha=0.15, lw=0)
 
 
+def draw_median(panel: Any, x: Any, curves: Any, **style: Any) -> None:
+    """The median of ``curves`` ``[seed, x]``, in a band from the worst seed to the best."""
+    low, median, high = np.quantile(curves, [0, 0.5, 1], axis=0)
+    (line,) = panel.plot(x, median, **style)
+    panel.fill_between(x, low, high, color=line.get_color(), alpha=0.15, lw=0)
+
+
 def _draw(panel: Any, episodes: pd.DataFrame, column: str) -> None:
     for algorithm, runs in episodes.groupby("algorithm", sort=False):
         curves = runs.pivot(index="episode", columns="seed", values=column).dropna()
@@ -70,6 +77,23 @@ def plot_curves(episodes: pd.DataFrame, title: str, folder: Path) -> None:
         panels[0].legend(frameon=False)
         figure.suptitle(title)
         figure.savefig(folder / f"{name}.png")
+
+
+def plot_sequence(results: pd.DataFrame, titles: dict[str, str], folder: Path) -> None:
+    """A panel per task, with its own turn shaded."""
+    figure, panels = new_figure(len(titles), len(titles))
+    figure.set_size_inches(8, 0.8 + 1.9 * len(titles))
+    turn = results["timestep"].max() / len(titles)
+    for index, (panel, (task, title)) in enumerate(zip(panels, titles.items(), strict=True)):
+        panel.axvspan(index * turn, (index + 1) * turn, color="0.92", zorder=0)
+        for algorithm, runs in results[results["task"] == task].groupby("algorithm", sort=False):
+            curves = runs.pivot(index="timestep", columns="seed", values="return")
+            style = {"color": COLOURS.get(algorithm), **_ON_TOP.get(algorithm, {"linewidth": 2.5})}
+            draw_median(panel, curves.index, curves.T, label=algorithm, **style)
+        panel.set(title=title[:90], ylabel="greedy return", xlim=(0, len(titles) * turn))
+    panels[-1].set(xlabel="steps (a task's own turn is shaded)")
+    figure.legend(*panels[0].get_legend_handles_labels(), frameon=False, loc="outside upper center", ncols=4)
+    figure.savefig(folder / "sequence.png")
 
 
 def plot_fronts(learned: dict[str, np.ndarray], true: np.ndarray | None, title: str, folder: Path) -> None:

@@ -3,14 +3,18 @@
 import numpy as np
 import pandas as pd
 
+from sb3_lifelong.callbacks.metrics import forgetting, forward_transfer
 from sb3_lifelong.cli import plots, summary
 from sb3_lifelong.cli.folder import Folder
 from sb3_lifelong.cli.fronts import true_front
+from sb3_lifelong.cli.sequence import task_names
 from sb3_lifelong.cli.sweep import Sweep
 
 
 def write_report(sweep: Sweep, folder: Folder) -> str:
     """Write the CSVs, the summary and the plots, and return the summary."""
+    if sweep.later:
+        return _sequence_report(sweep, folder)
     runs = folder.finished()
     episodes = pd.concat([folder.episodes(run) for run in runs], ignore_index=True)
     figures = summary.summarise(episodes)
@@ -35,5 +39,46 @@ def write_report(sweep: Sweep, folder: Folder) -> str:
     if episodes["regret"].isna().all():
         paragraphs.append(f"The optimum of {sweep.env} is not known, so returns stand in for regret.")
     text = "\n\n".join(paragraphs) + "\n"
+    folder.write("summary.md", text)
+    return text
+
+
+def _sequence_report(sweep: Sweep, folder: Folder) -> str:
+    """A task's score is 0 for random play, and 1 for the best return that any run earned on it."""
+    runs, names = folder.finished(), task_names(sweep)
+    details = [folder.details(run) for run in runs]
+    returns, fresh = (np.array([each[key] for each in details]) for key in ("returns", "fresh"))  # [run, task, check]
+    random = np.array(details[0]["random"])[:, None]
+    span = np.concatenate([returns, fresh], 2).max((0, 2))[:, None] - random
+    scores, fresh_scores = ((each - random) / np.where(span > 0, span, np.inf) for each in (returns, fresh))
+    steps = (1 + np.arange(returns.shape[2])) * max(1, sweep.most_timesteps() // fresh.shape[2])
+    results = pd.DataFrame(
+        {**run._asdict(), "task": name, "timestep": step, "return": returns[r, t, c], "score": scores[r, t, c]}
+        for r, run in enumerate(runs)
+        for t, name in enumerate(names)
+        for c, step in enumerate(steps)
+    )
+    rows = []
+    for run, own, alone in zip(runs, scores, fresh_scores, strict=True):
+        in_turn = np.array([curve.reshape(len(names), -1)[task] for task, curve in enumerate(own)])
+        rows.append(
+            {
+                "algorithm": run.algorithm,
+                "final_score": own[:, -1].mean(),
+                "forgetting": forgetting(in_turn[:-1, -1], own[:-1, -1]),
+                "forward_transfer": forward_transfer(in_turn, alone),
+            }
+        )
+    figures = summary.over_seeds(pd.DataFrame(rows))
+    folder.write("results.csv", results.to_csv(index=False))
+    folder.write("summary.csv", figures.to_csv(index=False))
+    titles = [" ".join([turn.env, *(f"{k}={v}" for k, v in turn.env_kwargs.items())]) for turn in sweep.turns()]
+    plots.plot_sequence(results, dict(zip(names, titles, strict=True)), folder.path)
+    notes = {
+        (run.algorithm, note[:24]): f"{run}: {note}"
+        for run, each in zip(runs, details, strict=True)
+        for note in each["warnings"]
+    }
+    text = "\n\n".join([summary.as_table(figures), summary.SEQUENCE_CAPTION, *notes.values()]) + "\n"
     folder.write("summary.md", text)
     return text

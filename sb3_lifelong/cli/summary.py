@@ -14,7 +14,14 @@ _TITLES = {
     "late_success": "late success",
     "planning_calls": "planning calls",
     "seconds": "seconds",
+    "final_score": "final score",
+    "forgetting": "forgetting",
+    "forward_transfer": "forward transfer",
 }
+SEQUENCE_CAPTION = (
+    "Means over seeds ± 95% confidence intervals. A score is 0 for random play, and 1 for the best return of any run "
+    "here. Forward transfer is against fresh models of the same algorithm."
+)
 CAPTION = f"Means over seeds ± 95% confidence intervals. Late is per episode, over a run's last {_LATE_SHARE:.0%}."
 
 
@@ -39,12 +46,16 @@ def _figures(run: pd.DataFrame) -> dict[str, float]:
 
 
 def summarise(episodes: pd.DataFrame) -> pd.DataFrame:
-    """One row per algorithm, with each figure's mean and its ``_ci95``."""
+    runs = episodes.groupby(["algorithm", "seed"], sort=False)
+    return over_seeds(pd.DataFrame([{"algorithm": algorithm, **_figures(run)} for (algorithm, _), run in runs]))
+
+
+def over_seeds(runs: pd.DataFrame) -> pd.DataFrame:
+    """From one row per run, one per algorithm, with each figure's mean and its ``_ci95``."""
     rows = []
-    for algorithm, runs in episodes.groupby("algorithm", sort=False):
-        per_seed = pd.DataFrame([_figures(run) for _, run in runs.groupby("seed")])
+    for algorithm, per_seed in runs.groupby("algorithm", sort=False):
         row = {"algorithm": algorithm, "seeds": len(per_seed)}
-        for name in per_seed:
+        for name in per_seed.columns.drop("algorithm"):
             row.update({name: per_seed[name].mean(), f"{name}_ci95": float(half_width(per_seed[name]))})
         rows.append(row)
     return pd.DataFrame(rows)
@@ -68,7 +79,7 @@ def markdown(header: list[str], rows: list[list[str]]) -> str:
 
 
 def as_table(summary: pd.DataFrame) -> str:
-    shown = [name for name in _TITLES if name in summary and summary[name].notna().any()]
+    shown = [name for name in _TITLES if name in summary and (summary[name].notna().any() or "forgetting" in summary)]
     rows = [
         [row["algorithm"], str(row["seeds"]), *(_cell(row[name], row[f"{name}_ci95"]) for name in shown)]
         for _, row in summary.iterrows()

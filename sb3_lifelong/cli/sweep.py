@@ -4,7 +4,7 @@ import contextlib
 import difflib
 import importlib
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import gymnasium as gym
@@ -18,6 +18,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 import sb3_lifelong
 from lifelong_envs import NetworkInput, TaskStream
+from lifelong_envs.inspection import is_a, wrappers
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.algorithms.environment import time_limit
 from sb3_lifelong.cli.usage import UsageError, install_command, is_installed
@@ -39,6 +40,7 @@ class Sweep:
     """Everything but the algorithm and the seed that decides a run's result. One of the two budgets is set.
 
     :param arguments: constructor arguments, by the name of the algorithm
+    :param later: in a sequence of tasks, the id and the arguments of each environment after the first
     """
 
     env: str
@@ -48,6 +50,14 @@ class Sweep:
     tasks: str | None = None
     env_kwargs: dict[str, Any] = field(default_factory=dict)
     arguments: dict[str, dict[str, Any]] = field(default_factory=dict)
+    later: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
+
+    def turns(self) -> list["Sweep"]:
+        """A sweep for each task of a sequence."""
+        return [
+            replace(self, env=env, env_kwargs=kwargs, later=[])
+            for env, kwargs in [(self.env, self.env_kwargs), *self.later]
+        ]
 
     def make_env(self) -> gym.Env:
         """A task environment, or a plain one; either way its episodes end at the horizon."""
@@ -59,7 +69,8 @@ class Sweep:
             warnings.filterwarnings("ignore", ".*precision lowered")
             env = gym.make(spec, max_episode_steps=self.horizon, disable_env_checker=True, **kwargs)
         if not is_task_space(env.observation_space):
-            pays_vector = env.has_wrapper_attr("reward_space") or env.has_wrapper_attr("reward_dim")
+            declares_vector = env.has_wrapper_attr("reward_space") or env.has_wrapper_attr("reward_dim")
+            pays_vector = declares_vector and not any(is_a(layer, "LinearReward") for layer in wrappers(env))
             if (env.spec is None or env.spec.max_episode_steps is None) and (pays_vector or self.timesteps is None):
                 raise UsageError(f"{self.env} has no time limit: pass --horizon, the most steps in an episode.")
             if pays_vector:
@@ -73,7 +84,11 @@ class Sweep:
         env = self.make_env()
         if isinstance(env.action_space, spaces.Box):
             return ["UCBlvdGPI", "SAC"]
-        return ["UCBlvdGPI", "DQN"] if is_goal_space(env.observation_space) else ["LifelongLSVI", "UCBlvd", "UCBlvdGPI"]
+        return (
+            ["UCBlvdGPI", "DQN"]
+            if self.later or is_goal_space(env.observation_space)
+            else ["LifelongLSVI", "UCBlvd", "UCBlvdGPI"]
+        )
 
     def most_timesteps(self) -> int:
         """DQN's exploration is scheduled over this many."""

@@ -20,10 +20,11 @@ from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.callbacks.regret import RegretCallback
 from sb3_lifelong.callbacks.replanning import ReplanningCallback
 from sb3_lifelong.cli.fronts import learned_front
+from sb3_lifelong.cli.sequence import train_sequence
 from sb3_lifelong.cli.sweep import Sweep
 from sb3_lifelong.cli.versions import versions
 from sb3_lifelong.core.errors import LifelongWarning
-from sb3_lifelong.observations import success
+from sb3_lifelong.core.goals import success
 
 # SB3's own algorithms draw from the global generators, so two runs in one process's threads would change each other.
 _ONE_AT_A_TIME = threading.Lock()
@@ -76,7 +77,9 @@ def execute(sweep: Sweep, run: Run) -> Outcome:
         th.set_num_threads(1)
         try:
             with tempfile.TemporaryDirectory() as folder:
-                return Outcome(run, _train(sweep, run, Path(folder)))
+                return Outcome(
+                    run, train_sequence(sweep, *run, Path(folder)) if sweep.later else _train(sweep, run, Path(folder))
+                )
         except Exception:
             return Outcome(run, error=traceback.format_exc())
         finally:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,8 +89,16 @@ class Enumerated(Factored):
 
     def __init__(self, space: Any) -> None:
         super().__init__(space)
-        self.n, self.levels = math.prod(self.sizes), np.indices(self.sizes).reshape(self.n_dimensions, -1).T
-        self.table = super().decode(self.levels)
+        self.n = math.prod(self.sizes)
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """Made when first needed, which is after too many actions have been refused."""
+        return np.indices(self.sizes).reshape(self.n_dimensions, -1).T
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        return super().decode(self.levels)
 
     def decode(self, choices: np.ndarray) -> np.ndarray:
         return self.table[choices]

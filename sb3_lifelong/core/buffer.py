@@ -13,13 +13,15 @@ from sb3_lifelong.core.transitions import Transitions, restored, savable
 
 _SHARE_OF_MEMORY = 0.25  # of memory_limit; growing the buffer and saving it each make a copy
 _REPLAY_BATCH, _NUMBERS_IN_A_BATCH = 4096, 2**22
+_KEPT_WHEN_FULL = 0.9  # of the capacity, with several named tasks; making room copies the rows
 _INFO_BYTES = 400  # about what a small dict takes
 _MOST_TESTED = 512  # rows
 
 
 class TransitionBuffer:
     """A ring of rows, each a state and what was done there. The next state is the next row's, so each is stored once,
-    in its own type; a segment of consecutive transitions ends in a row that is only a state. The oldest go first."""
+    in its own type; a segment of consecutive transitions ends in a row that is only a state. The oldest go first,
+    of the named tasks that have the most."""
 
     def __init__(self, codec: StateCodec, settings: Settings) -> None:
         self._codec, self._settings = codec, settings
@@ -27,6 +29,7 @@ class TransitionBuffer:
         self.n_rows = self.n_transitions = 0
         """Ever added."""
         self.capacity, self._expected = 2, 0
+        self._payers: set[int] = set()
 
     def __len__(self) -> int:
         return min(self.n_rows, self.capacity)
@@ -52,7 +55,18 @@ class TransitionBuffer:
         ends = np.append(~goes_on | steps.terminated[:-1] | (np.diff(steps.envs) != 0), True)
         source = np.arange(len(ends)).repeat(1 + ends)
         is_played = np.diff(source, prepend=-1) == 1
-        names = ("tasks", "steps", "actions", "rewards", "vector_rewards", "terminated", "masks", "envs", "infos")
+        names = (
+            "tasks",
+            "steps",
+            "actions",
+            "rewards",
+            "vector_rewards",
+            "terminated",
+            "masks",
+            "envs",
+            "payers",
+            "infos",
+        )
         rows = {name: field[source] for name in names if (field := getattr(steps, name)) is not None}
         rows |= {"states": self._codec.pack(steps.states)[source], "is_played": is_played}
         rows["states"][~is_played] = self._codec.pack(steps.next_states[ends])
@@ -70,6 +84,9 @@ class TransitionBuffer:
         if not self.columns:
             self._start(rows)
         n_new = min(len(rows["steps"]), self.capacity)
+        self._payers |= set(rows["payers"].tolist())
+        if len(self._payers) > 1 and len(self) + n_new > self.capacity:
+            self._keep_fair_shares(max(0, int(_KEPT_WHEN_FULL * self.capacity) - n_new), rows["payers"])
         self.n_rows += len(rows["steps"])
         positions = self.latest(n_new)
         for name, column in self.columns.items():
@@ -79,6 +96,46 @@ class TransitionBuffer:
                 grown[: len(column)] = column
                 self.columns[name] = column = grown
             column[positions] = rows[name][-n_new:]
+
+    def _keep_fair_shares(self, n_kept: int, coming: np.ndarray) -> None:
+        """Each task keeps its latest rows. What a small one does not need goes to the others in equal parts.
+
+        :param coming: the payers of the rows that are about to be added
+        """
+        order = self.latest(len(self))
+        payers, ages = self.columns["payers"][order], np.zeros(len(order), np.int64)
+        for payer in self._payers:
+            ages[payers == payer] = np.arange(np.count_nonzero(payers == payer))[::-1] + np.count_nonzero(
+                coming == payer
+            )
+        kept = order[np.sort(ages.argsort(kind="stable")[:n_kept])]
+        for column in self.columns.values():
+            column[: len(kept)] = column[kept]
+        self.n_rows = len(kept)
+
+    @property
+    def has_forgotten(self) -> bool:
+        return self.n_transitions > len(self.played())
+
+    def reassign(self, n_transitions: int, task: int) -> None:
+        """The last transitions were paid by another task than was thought."""
+        order = self.latest(len(self))
+        if len(played := np.flatnonzero(self.columns["is_played"][order]) if len(order) else order):
+            self.columns["payers"][order[played[-n_transitions:][0] :]] = task
+            self._payers.add(task)
+
+    def played(self, task: int | None = None) -> np.ndarray:
+        """The positions of the transitions, or of one named task's, oldest first."""
+        order = self.latest(len(self))
+        if not len(order):
+            return order
+        return order[self.columns["is_played"][order] & (task is None or self.columns["payers"][order] == task)]
+
+    def transitions(self, positions: np.ndarray) -> Transitions:
+        after = (positions + 1) % self.capacity
+        fields = {name: column[positions] for name, column in self.columns.items() if name in Transitions._fields}
+        fields |= {"states": self.states(positions), "next_states": self.states(after)}
+        return Transitions(**fields, next_masks=self.columns["masks"][after])
 
     def by_episode(self) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the rows, an environment at a time, and how many rows came after each. Where an episode was
@@ -97,11 +154,8 @@ class TransitionBuffer:
         for start in range(0, len(self), size):
             here = self.positions(np.arange(start, min(start + size, len(self))))
             here = here[self.columns["is_played"][here]]
-            after = (here + 1) % self.capacity
-            fields = {name: column[here] for name, column in self.columns.items() if name in Transitions._fields}
-            fields |= {"states": self.states(here), "next_states": self.states(after)}
             if len(here):
-                yield Transitions(**fields, next_masks=self.columns["masks"][after])
+                yield self.transitions(here)
 
     def n_distinct_states(self) -> int:
         played = np.flatnonzero(self.columns["is_played"][: len(self)])
@@ -129,5 +183,13 @@ class TransitionBuffer:
         if rows := restored({name: values for name, values in state.items() if name != "n_transitions"}):
             self._start(rows)
             self.n_rows = min(len(rows["steps"]), self.capacity)
+            self._payers = set(rows["payers"].tolist())
             is_whole = self.n_rows == len(rows["steps"])
-            self.columns = rows if is_whole else {name: values[-self.n_rows :].copy() for name, values in rows.items()}
+            self.columns = rows
+            if not is_whole:
+                capacity, self.capacity, self.n_rows = self.capacity, len(rows["steps"]), len(rows["steps"])
+                self._keep_fair_shares(capacity, np.zeros(0))
+                self.capacity, self.columns = (
+                    capacity,
+                    {name: values[:capacity].copy() for name, values in rows.items()},
+                )

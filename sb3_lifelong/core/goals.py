@@ -1,7 +1,7 @@
 """A goal environment's own functions, applied to rows of states."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,25 @@ from sb3_lifelong.core.states import StateCodec
 _N_COMPARED = 3  # rows, on which a batch's results must be those of one row at a time
 
 
-class _Batched:
+def success(info: Mapping[str, Any], default: Any = None) -> Any:
+    """Some goal environments write ``success``, where SB3 reads ``is_success``."""
+    return info.get("is_success", info.get("success", default))
+
+
+class Batched:
     """A function of an achieved goal, a desired one and an info, which may or may not take batches."""
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
-        self._function, self._name = function, name
+        self.function, self._name = function, name
         self._takes_batches: bool | None = None
 
     def _whole(self, achieved: np.ndarray, desired: np.ndarray, infos: np.ndarray) -> np.ndarray:
         """As SB3's ``HerReplayBuffer`` calls it, with a ``Discrete`` goal as a column."""
         goals = (each[:, None] if each.ndim == 1 else each for each in (achieved, desired))
-        return np.array(self._function(*goals, infos), np.float64).reshape(len(infos))
+        return np.array(self.function(*goals, infos), np.float64).reshape(len(infos))
 
     def _by_row(self, *batch: np.ndarray) -> np.ndarray:
-        return np.array([self._function(*row) for row in zip(*batch, strict=True)], np.float64).reshape(len(batch[0]))
+        return np.array([self.function(*row) for row in zip(*batch, strict=True)], np.float64).reshape(len(batch[0]))
 
     def __call__(self, *batch: np.ndarray) -> np.ndarray:
         if self._takes_batches is None and len(batch[0]) > _N_COMPARED:
@@ -54,13 +59,12 @@ class GoalFunctions:
         parts = {part.key: part for part in codec.parts}
         self._parts = parts["achieved_goal"], parts["desired_goal"]
         self.achieved, self.desired = map(codec.columns, self._parts)
-        self._reward: _Batched | None = None
-        self._terminated: _Batched | None = None
+        self._reward: Callable[..., np.ndarray] | None = None
+        self._terminated: Callable[..., np.ndarray] | None = None
 
     def attach(self, compute_reward: Callable[..., Any] | None, compute_terminated: Callable[..., Any] | None) -> None:
-        """They are the environment's, and are not saved."""
-        self._reward = None if compute_reward is None else _Batched(compute_reward, "compute_reward")
-        self._terminated = None if compute_terminated is None else _Batched(compute_terminated, "compute_terminated")
+        """They are the environment's, take batches, and are not saved."""
+        self._reward, self._terminated = compute_reward, compute_terminated
 
     def _goals(self, reached: np.ndarray, desired: np.ndarray) -> list[np.ndarray]:
         pairs = zip((reached[:, self.achieved], desired), self._parts, strict=True)
@@ -76,4 +80,8 @@ class GoalFunctions:
 
     def terminations(self, reached: np.ndarray, desired: np.ndarray, infos: np.ndarray) -> np.ndarray | None:
         """None if the environment has no ``compute_terminated``."""
-        return None if self._terminated is None else self._terminated(*self._goals(reached, desired), infos) != 0
+        try:
+            return None if self._terminated is None else self._terminated(*self._goals(reached, desired), infos) != 0
+        except NotImplementedError:  # it is inherited from an abstract class
+            self._terminated = None
+            return None

@@ -2,44 +2,18 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from sb3_lifelong.core.errors import BadOutputError
 from sb3_lifelong.core.interrupts import uninterrupted
-from sb3_lifelong.core.model import Actor, PlanningContext, Report, ValueModel
+from sb3_lifelong.core.model import Actor, Plan, PlanningContext, Report, ValueModel
+from sb3_lifelong.core.schedule import EVERY_EPISODE, Schedule
+from sb3_lifelong.core.tasks import NamedTask
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """The paper's: plan when some step's ``log det Λ`` has grown by more than ``threshold``.
-
-    :param episode_growth: also plan when the number of episodes has grown by this factor, to follow tasks that teach
-        nothing new of the dynamics
-    """
-
-    threshold: float
-    episode_growth: float = math.inf
-
-    @staticmethod
-    def growth(now: Sequence[float], at_last_call: Sequence[float]) -> float:
-        """The test of Algorithm 2: ``max_h (log det Λ_h^k − log det Λ_h^k̃)``."""
-        return max((new - old for new, old in zip(now, at_last_call, strict=False)), default=0.0)
-
-    def is_due(self, growth: float, episode: int, last_episode: int, task_matters: Callable[[], bool]) -> bool:
-        return growth > self.threshold or (episode >= self.episode_growth * last_episode and task_matters())
-
-    def bound(self, most_information: float, episode: int) -> float:
-        """The most calls that ``episode`` episodes can trigger."""
-        if self == EVERY_EPISODE:
-            return episode
-        return most_information / self.threshold + math.log(episode, self.episode_growth)
-
-
-EVERY_EPISODE = Schedule(-math.inf)
 
 
 class Recent:
@@ -79,6 +53,7 @@ class PlanningEvent:
     seconds: float
     log_det_growth: float
     report: Report
+    task: int
 
 
 @dataclass(frozen=True)
@@ -93,6 +68,16 @@ class DataSet:
     batches: Iterable[Transitions]
     starts: ObservationBatch
     has_true_endings: bool
+
+
+@dataclass(frozen=True)
+class RestingTask:
+    """The plan of a named task that is not being played, and the model's ``information`` and samples when it was
+    made."""
+
+    actor: Actor
+    information: list[float]
+    n_samples: int
 
 
 class Learner:
@@ -115,6 +100,7 @@ class Learner:
         codec = self.problem.domain.codec
         self._tasks, self._starts = Recent(self.problem.task_space.size, np.float64), Recent(codec.size, codec.dtype)
         self._actors: dict[int, Actor] = {}
+        self._resting: dict[int, RestingTask] = {}
         self.pending: list[Transitions] = []
         self._information: list[float] = []  # at the last planning call
         self._growth = 0.0  # since then, leaving out the pending transitions
@@ -147,6 +133,52 @@ class Learner:
         self.model.watch(transitions)
         self.n_envs = len(transitions.steps)
 
+    def add_task(self, task: NamedTask) -> None:
+        self._update()
+        self.model.add_task(task)
+
+    def select(self, task: int) -> None:
+        """Play another named task, with the plan that it has. This plans nothing."""
+        self._update()
+        if task == self.model.task:
+            return
+        with uninterrupted:
+            if 0 in self._actors:
+                self._resting[self.model.task] = RestingTask(self._actors[0], self._information, self.last_steps)
+            self.model.select(task)
+            self._actors, self._information, self._growth = {}, [], 0.0
+            if resting := self._resting.pop(task, None):
+                self._actors, self._information = {0: self.model.actor(resting.actor.plan)}, resting.information
+                self.last_steps = resting.n_samples
+                self._growth = Schedule.growth(self.model.information(), self._information)
+            self.model.adopt(self._actors.values())
+
+    def snapshot(self) -> Plan | None:
+        return self._actors[0].plan.snapshot() if 0 in self._actors else None
+
+    def split_task(self, name: str, transitions: Transitions, snapshot: Plan | None) -> None:
+        """The last ``transitions`` turn out to be a new task's. The old one gets back its plan from before them."""
+        old = self.model.task
+        self.add_task(NamedTask(name))
+        self.select(len(self.model.named_tasks) - 1)
+        self.model.reassign(transitions, snapshot)
+        if snapshot is not None and old in self._resting:
+            self._resting[old] = replace(self._resting[old], actor=self.model.actor(snapshot))
+        else:
+            self._resting.pop(old, None)
+
+    def forget(self) -> None:
+        """Drop the transitions. Networks stay, and so do the plans of the tasks that are not being played."""
+        self.model.forget()
+        self.pending, self._actors, self._information, self._growth = [], {}, [], 0.0
+        self._resting = {task: RestingTask(each.actor, [-math.inf], 0) for task, each in self._resting.items()}
+        self.n_steps = self.last_steps = 0
+        self.has_experience = True
+
+    def latest(self) -> list[Transitions]:
+        """Some thousands of the present task's last transitions. This changes nothing."""
+        return [*self.model.latest(self.model.task), *self.pending]
+
     def learn_from(self, data: DataSet, on_progress: Callable[[int], object]) -> None:
         """Take a whole data set, and plan."""
         self._update()
@@ -162,6 +194,11 @@ class Learner:
             on_progress(len(batch.steps))
         self._plan_after_data_set(data.size)
         self._expected = None
+
+    def plan_known_reward(self) -> PlanningEvent:
+        """One thorough call for the present task, from the stored transitions."""
+        self._update()
+        return self.plan(0, max(1, self.n_episodes), plans_others=False)
 
     def _plan_after_data_set(self, n_logged: int) -> None:
         self.plan(0, max(1, self.n_episodes), n_logged)
@@ -195,22 +232,39 @@ class Learner:
         if self.model.ignores_batching:
             self._update()
 
-    def plan(self, env: int, episode: int, n_logged: int = 0) -> PlanningEvent:
+    def plan(self, env: int, episode: int, n_logged: int = 0, plans_others: bool = True) -> PlanningEvent:
         """One planning call, for the episode with this number. No transition may be pending."""
-        started, growth = time.perf_counter(), self._growth
+        started, growth, model = time.perf_counter(), self._growth, self.model
         self._reconsider()
         self.model.prepare()
         information = self.model.information()
         actor, report = self._plan(episode, self._starts.rows(), self._tasks.rows(), n_logged)
         self._report_nonlinear_reward()
+        if plans_others or model is not self.model:
+            self._plan_resting_tasks(episode)
         self.problem.reporter.progress(None)
         with uninterrupted:
             self._actors[self._slot(env)], self._information, self._growth = actor, information, 0.0
             self.model.adopt(self._actors.values())
             self.n_calls, self.last_episode, self.last_steps = self.n_calls + 1, episode, self.n_steps
         return PlanningEvent(
-            episode, self.n_calls, time.perf_counter() - started - report.check_seconds, growth, report
+            episode, self.n_calls, time.perf_counter() - started - report.check_seconds, growth, report, self.model.task
         )
+
+    def _plan_resting_tasks(self, episode: int) -> None:
+        """Those that have no plan, and one more, so that a call costs the same however many tasks there are."""
+        model = self.model
+        can_plan = {index for index, task in enumerate(model.named_tasks) if index != model.task and not task.is_lost}
+        can_plan -= {task for task in can_plan if f"reward of {model.named_tasks[task].name}" in self.problem.reporter}
+        stale = model.stale_task({task: each.n_samples for task, each in self._resting.items() if task in can_plan})
+        for task in sorted(can_plan - set(self._resting)) + ([] if stale is None else [stale]):
+            try:
+                actor = self._plan(episode, self._starts.rows(), self._tasks.rows(), task=task)[0]
+            except BadOutputError as error:
+                name = model.named_tasks[task].name
+                self.problem.reporter.warn(f"reward of {name}", f"The task {name!r} keeps its last plan: {error}")
+                continue
+            self._resting[task] = RestingTask(actor, model.information(task), model.n_samples)
 
     def has_plan(self, env: int) -> bool:
         actor = self._actors.get(self._slot(env))
@@ -220,19 +274,22 @@ class Learner:
         """One action per environment."""
         return self._actors[0].act(batch)
 
-    def actor(self, batch: ObservationBatch) -> Actor:
-        """The current plan's; before any learning, what the first call would give."""
-        return self._actors.get(0) or self._plan(1, batch.rows[:1], batch.tasks[:1])[0]
+    def actor(self, batch: ObservationBatch, task: int | None = None) -> Actor:
+        """That of a named task, by default the present one; before any learning, what the first call would give."""
+        if task in self._resting:
+            return self._resting[task].actor
+        actor = self._actors.get(0) if task in (None, self.model.task) else None
+        return actor or self._plan(1, batch.rows[:1], batch.tasks[:1], task=task)[0]
 
-    def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+    def q_values(self, batch: ObservationBatch, explore: bool, task: int | None = None) -> np.ndarray:
         """``[B, A]``. This leaves learning exactly as it would have been."""
         self.model.check_tasks(batch.tasks)
-        return self.actor(batch).q_values(batch, explore)
+        return self.actor(batch, task).q_values(batch, explore)
 
-    def choose(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+    def choose(self, batch: ObservationBatch, explore: bool, task: int | None = None) -> np.ndarray:
         """The best choices. This, too, changes nothing."""
         self.model.check_tasks(batch.tasks)
-        return self.actor(batch).choose(batch, explore)
+        return self.actor(batch, task).choose(batch, explore)
 
     @property
     def network(self) -> Any:
@@ -300,11 +357,25 @@ class Learner:
         return None
 
     def _plan(
-        self, episode: int, starts: np.ndarray, tasks: np.ndarray, n_logged: int = 0, explores: bool = True
+        self,
+        episode: int,
+        starts: np.ndarray,
+        tasks: np.ndarray,
+        n_logged: int = 0,
+        explores: bool = True,
+        task: int | None = None,
     ) -> tuple[Actor, Report]:
-        previous, seed = self._actors[0].plan if 0 in self._actors else None, (self.seed, self.n_calls)
+        task = self.model.task if task is None else task
+        last = (
+            self._resting[task].actor
+            if task in self._resting
+            else self._actors.get(0)
+            if task == self.model.task
+            else None
+        )
+        previous, seed = None if last is None else last.plan, (self.seed, self.n_calls)
         context = PlanningContext(
-            tasks, starts, episode, self.last_episode, previous, seed, self.total_steps, n_logged, explores
+            tasks, starts, episode, self.last_episode, previous, seed, self.total_steps, n_logged, explores, task
         )
         plan, report = self.model.plan(context)
         return self.model.actor(plan), report
@@ -323,6 +394,14 @@ class Learner:
             "log_dets": self._information,
             "growth": self._growth,
             "actors": {str(slot): actor.state_dict() for slot, actor in self._actors.items()},
+            "resting": {
+                str(task): {
+                    "plan": each.actor.plan.state_dict(),
+                    "log_dets": each.information,
+                    "n_samples": each.n_samples,
+                }
+                for task, each in sorted(self._resting.items())
+            },
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -336,5 +415,8 @@ class Learner:
         self._starts.reset(state["starts"].cpu().numpy())
         self._information, self._growth, self._actors = state["log_dets"].tolist(), float(state["growth"]), {}
         for slot, saved in state.get("actors", {}).items():
-            self._actors[int(slot)] = actor = self.model.actor(self.model.load_plan(saved["plan"]))
+            self._actors[int(slot)] = actor = self.model.actor(self.model.load_plan(saved["plan"], self.model.task))
             actor.load_state_dict(saved)
+        for task, saved in state.get("resting", {}).items():
+            actor = self.model.actor(self.model.load_plan(saved["plan"], int(task)))
+            self._resting[int(task)] = RestingTask(actor, saved["log_dets"].tolist(), int(saved["n_samples"]))

@@ -10,6 +10,7 @@ import numpy as np
 
 from sb3_lifelong.core.problem import Problem, Settings
 from sb3_lifelong.core.rewards import KNOWN, SCALAR, RewardModel, RewardRange, VectorReward
+from sb3_lifelong.core.tasks import DEFAULT_TASK, NamedTask
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 
 
@@ -18,6 +19,10 @@ class Plan(ABC):
 
     is_outdated = False
     """Whether it is an older release's, which can predict but must be replaced before learning goes on."""
+
+    def snapshot(self) -> "Plan":
+        """A plan that later planning calls leave as it is."""
+        return self
 
     @abstractmethod
     def value_vectors(self, batch: ObservationBatch) -> np.ndarray:
@@ -76,6 +81,7 @@ class PlanningContext:
     :param total_steps: the theorems' ``T``
     :param n_logged: the transitions from a data set that this call is the first to see; it should then be thorough
     :param explores: False if the plan will only be played greedily
+    :param task: the number of the named task to plan
     """
 
     tasks: np.ndarray
@@ -87,6 +93,7 @@ class PlanningContext:
     total_steps: int
     n_logged: int = 0
     explores: bool = True
+    task: int = 0
 
 
 @dataclass(frozen=True)
@@ -96,6 +103,8 @@ class Report:
     :param residual: the largest distillation residual over the steps
     :param completeness_gap: set on the calls that checked it, at the cost of ``check_seconds``
     :param loss: of a network's fit, with its ``discount``, and ``bonus`` the mean width ``‖φ‖`` on its data
+    :param feature_fits: how often a learned ``φ`` has been fitted, this call included
+    :param feature_error: the share of the next values' variance that the last plan's regression missed on the new steps
     """
 
     tasks_solved: int
@@ -107,6 +116,8 @@ class Report:
     discount: float = math.nan
     loss: float = math.nan
     bonus: float = math.nan
+    feature_fits: float = math.nan
+    feature_error: float = math.nan
 
 
 class ValueModel(ABC):
@@ -120,7 +131,8 @@ class ValueModel(ABC):
 
     def __init__(self, problem: Problem, headroom: float | None) -> None:
         self.problem, settings = problem, problem.settings
-        self.reward_range = RewardRange(settings.reward_range, headroom, problem.reporter)
+        self.named_tasks, self.task = [NamedTask(DEFAULT_TASK)], 0
+        self._headroom, self.reward_ranges = headroom, [RewardRange(settings.reward_range, headroom, problem.reporter)]
         self._anchors = problem.task_space.anchors.cpu().numpy()
         # Whether the environment gives a reward vector shows only at its first step; until then, assume so.
         guess = VectorReward(problem.task_space.size) if settings.joint_features is None else SCALAR
@@ -136,8 +148,9 @@ class ValueModel(ABC):
         """Take transitions. If a user's callable fails on some, the others are taken before its error is raised."""
 
     @abstractmethod
-    def information(self) -> list[float]:
-        """Numbers that grow with what is learned: the paper's ``log det Λ`` of each step."""
+    def information(self, task: int | None = None) -> list[float]:
+        """Numbers that grow with what is learned, by default for the present task: the paper's ``log det Λ`` of each
+        step."""
 
     @abstractmethod
     def most_information(self, n_episodes: int) -> float:
@@ -148,7 +161,7 @@ class ValueModel(ABC):
         """One planning call."""
 
     @abstractmethod
-    def load_plan(self, state: dict[str, Any]) -> Plan: ...
+    def load_plan(self, state: dict[str, Any], task: int) -> Plan: ...
 
     @abstractmethod
     def actor(self, plan: Plan) -> Actor: ...
@@ -160,6 +173,41 @@ class ValueModel(ABC):
     @abstractmethod
     def _restart(self) -> None:
         """Forget all experience, and get ready for the present kind of reward."""
+
+    @abstractmethod
+    def latest(self, task: int) -> list[Transitions]:
+        """Some thousands of a named task's last transitions, in one batch or none."""
+
+    @abstractmethod
+    def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
+        """These, the last transitions taken, belong to the present task and not to the one that they name.
+
+        :param plan: a snapshot of that other task's, from before them
+        """
+
+    @abstractmethod
+    def stale_task(self, planned_at: dict[int, int]) -> int | None:
+        """One of the tasks that are not being played whose plan is worth making again, given the ``n_samples`` that
+        each was planned at."""
+
+    def add_task(self, task: NamedTask) -> None:
+        self.named_tasks.append(task)
+        self.reward_ranges.append(RewardRange(None, self._headroom, self.problem.reporter))
+
+    def replace_task(self, index: int, task: NamedTask) -> None:
+        """With another known reward."""
+        self.named_tasks[index], self.reward_ranges[index] = (
+            task,
+            RewardRange(None, self._headroom, self.problem.reporter),
+        )
+
+    def select(self, task: int) -> None:
+        """The named task that is played from now on."""
+        self.task = task
+
+    def forget(self) -> None:
+        """Drop the transitions."""
+        self._restart()
 
     def watch(self, transitions: Transitions) -> None:
         """Called at every step, with transitions that :meth:`update` will get later."""
@@ -209,17 +257,23 @@ class ValueModel(ABC):
 
     def take_rewards_from(self, other: "ValueModel") -> None:
         """Go on with what another model has found out about the rewards."""
-        self.rewards, self.reward_range = other.rewards, self.reward_range.having_seen(other.reward_range)
+        self.rewards = other.rewards
         self._restart()
+        for task in other.named_tasks[1:]:
+            self.add_task(task)
+        for own, others in zip(self.reward_ranges, other.reward_ranges, strict=True):
+            own.take_over(others)
+        self.select(other.task)
 
     def _note_rewards(self, transitions: Transitions) -> None:
-        vectors = transitions.vector_rewards
         by_task = self.rewards == VectorReward(self.problem.task_space.size)
-        self.reward_range.add(transitions.rewards, vectors @ self._anchors.T if by_task else vectors)
+        for payer, steps in transitions.by_payer():
+            vectors = steps.vector_rewards
+            self.reward_ranges[payer].add(steps.rewards, vectors @ self._anchors.T if by_task else vectors)
 
     def _check_rewards(self, transitions: Transitions) -> None:
         """The reward paid must be in its range, and be the vector weighted by the task or by the task's features."""
-        self.reward_range.report()
+        self.reward_ranges[0].report()
         rewards, vectors = self.rewards, transitions.vector_rewards
         if not rewards.is_vector:
             return
@@ -239,12 +293,19 @@ class ValueModel(ABC):
         )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"feedback": self.rewards.as_numbers(), "watch": self.reward_range.state_dict()}
+        pairs = enumerate(zip(self.named_tasks, self.reward_ranges, strict=True))
+        tasks = {str(index): task.state_dict() | seen.state_dict() for index, (task, seen) in pairs}
+        return {"feedback": self.rewards.as_numbers(), "named_tasks": tasks, "task": self.task}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         rewards = RewardModel.from_numbers(*state["feedback"].tolist())
         if (rewards == KNOWN) != (self.rewards == KNOWN):
             raise ValueError("only one of the two models has a reward_fn")
         self.rewards = rewards
-        self.reward_range.load_state_dict(state["watch"])
         self._restart()
+        for index in range(len(state["named_tasks"])):
+            saved = state["named_tasks"][str(index)]
+            if index:
+                self.add_task(NamedTask.from_state_dict(saved, self.problem.domain))
+            self.reward_ranges[index].load_state_dict(saved)
+        self.select(int(state["task"]))

@@ -58,9 +58,11 @@ class Settings:
         if 8 * n_numbers > self.memory_limit:
             raise ValueError(
                 f"{what} would take {8 * n_numbers / 1e9:.3g} GB, over memory_limit={self.memory_limit:.3g} "
-                "bytes. Use fewer features, stationary=True, a shorter horizon or state_budget, or raise memory_limit."
+                "bytes. Use fewer features or actions, stationary=True or a shorter horizon, or raise memory_limit."
             )
 
+
+_MASKS_HELD = 2048  # of the steps that wait to be learned from
 
 NO_HORIZON = 2**40
 """The horizon where episodes have no known longest length."""
@@ -86,6 +88,7 @@ class Problem:
     @staticmethod
     def build(settings: Settings, domain: Domain, region: TaskRegion, goals: GoalFunctions | None) -> "Problem":
         """With the anchor tasks and ``span_bound`` derived, if the settings leave them open."""
+        settings.require_memory(_MASKS_HELD * domain.n_actions / 8, f"The masks of {domain.n_actions:,} actions")
         some_tasks = domain.tensor(region.spread()[-3:])
         task_map: TaskMap = (
             TaskFeatures(settings.task_features, some_tasks)

@@ -76,9 +76,8 @@ class RewardRange:
         self._lowest, self._highest = min(self._lowest, float(paid.min())), max(self._highest, float(paid.max()))
         self._largest = max(self._largest, -self._lowest, self._highest, float(np.abs(at_anchors).max(initial=0.0)))
 
-    def having_seen(self, other: "RewardRange") -> "RewardRange":
+    def take_over(self, other: "RewardRange") -> None:
         self._lowest, self._highest, self._largest = other._lowest, other._highest, other._largest
-        return self
 
     @property
     def largest_paid(self) -> float:

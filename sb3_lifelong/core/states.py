@@ -1,7 +1,8 @@
 """States as flat rows of numbers, and an index of the rows met so far."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import takewhile
 from typing import Any
 
@@ -132,15 +133,15 @@ class StateCodec:
     def holds(self, rows: np.ndarray) -> bool:
         return bool(((self.low <= rows) & (rows <= self.high)).all())
 
-    def to_tensors(self, rows: np.ndarray, device: th.device) -> Any:
-        """States as the environment gave them: a tensor, or a dict or tuple of tensors."""
-        tensors = {
-            part.key: th.as_tensor(rows[:, self.columns(part)].astype(part.dtype), device=device).view(-1, *part.shape)
+    def to_arrays(self, rows: np.ndarray, convert: Callable[[np.ndarray], Any] = np.asarray) -> Any:
+        """States as the environment gave them: an array, or a dict or tuple of arrays."""
+        arrays = {
+            part.key: convert(rows[:, self.columns(part)].astype(part.dtype).reshape(-1, *part.shape))
             for part in self.parts
         }
         if isinstance(self.space, spaces.Tuple):
-            return tuple(tensors.values())
-        return tensors if self._is_nested else tensors[None]
+            return tuple(arrays.values())
+        return arrays if self._is_nested else arrays[None]
 
     def probes(self, n: int) -> np.ndarray:
         """``n`` fixed valid rows, on which to try out a user's callable before anything is learned."""
@@ -217,4 +218,4 @@ class Domain:
         return th.as_tensor(np.asarray(values, dtype=np.int64), device=self.device)
 
     def states(self, rows: np.ndarray) -> Any:
-        return self.codec.to_tensors(rows, self.device)
+        return self.codec.to_arrays(rows, partial(th.as_tensor, device=self.device))

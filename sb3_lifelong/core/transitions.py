@@ -1,6 +1,6 @@
 """Batches of observations and of steps, as plain arrays on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,8 @@ class Transitions(NamedTuple):
     """``B`` steps. States are rows; ``vector_rewards`` is ``[B, 0]`` when they are not learned from.
 
     ``masks`` and ``next_masks`` are ``[B, A]``, with no valid action where the mask is not known. ``envs`` tells apart
-    the environments whose steps are interleaved. ``infos`` are kept only for goals, whose reward may need them.
+    the environments whose steps are interleaved. ``payers`` numbers the named task that each reward belongs to.
+    ``infos`` are kept only for goals, whose reward may need them.
     """
 
     states: np.ndarray
@@ -38,6 +39,7 @@ class Transitions(NamedTuple):
     masks: np.ndarray
     next_masks: np.ndarray
     envs: np.ndarray
+    payers: np.ndarray
     infos: np.ndarray | None = None
 
     @staticmethod
@@ -47,6 +49,16 @@ class Transitions(NamedTuple):
     def select(self, index: np.ndarray | slice) -> "Transitions":
         return Transitions(*(field[index] for field in self if field is not None))
 
+    def paid_by(self, task: int, rewards: np.ndarray | None = None) -> "Transitions":
+        """The same steps as a named task's, with its ``rewards`` if those are others."""
+        steps = self._replace(payers=np.full(len(self.steps), task, np.int32))
+        return steps if rewards is None else steps._replace(rewards=rewards, vector_rewards=rewards[:, None])
+
+    def by_payer(self) -> Iterator[tuple[int, "Transitions"]]:
+        payers = set(self.payers.tolist())
+        for payer in sorted(payers):
+            yield payer, self if len(payers) == 1 else self.select(self.payers == payer)
+
     @staticmethod
     def state_dict(batches: Sequence["Transitions"]) -> dict[str, Any] | None:
         return savable(Transitions.join(batches)._asdict()) if batches else None
@@ -54,6 +66,28 @@ class Transitions(NamedTuple):
     @staticmethod
     def from_state_dict(state: dict[str, Any] | None) -> list["Transitions"]:
         return [Transitions(**restored(state))] if state else []
+
+
+class Latest:
+    """The last few transitions, whatever the batches that they came in."""
+
+    def __init__(self, capacity: int, batches: Sequence[Transitions] = ()) -> None:
+        self.capacity, self._batches, self._n_added = capacity, list(batches), 0
+
+    def add(self, transitions: Transitions) -> None:
+        self._batches.append(transitions)
+        self._n_added += len(transitions.steps)
+        if self._n_added > self.capacity:
+            self.held()
+
+    def held(self) -> list[Transitions]:
+        """One batch, or none."""
+        if self._batches:
+            self._batches, self._n_added = [Transitions.join(self._batches).select(slice(-self.capacity, None))], 0
+        return self._batches
+
+    def drop_last(self, n: int) -> None:
+        self._batches = [batch.select(slice(-n)) for batch in self.held() if len(batch.steps) > n]
 
 
 def savable(columns: dict[str, Any]) -> dict[str, Any]:

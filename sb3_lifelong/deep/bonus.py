@@ -27,7 +27,7 @@ class EllipticalBonus:
             for each, length in zip((states, actions), lengths, strict=True)
         ]
         features = self.features(states, actions).double()
-        gram = equations.gram_matrix(weight * features.T @ features, CONFIG.bonus_ridge)
+        gram = equations.gram_matrix(weight * features.T @ features, 1 / CONFIG.bonus_features)
         whitener = equations.whitener(th.linalg.cholesky_ex(gram)[0])
         self.mean_width = float(equations.elliptical_norm(features[::4] @ whitener).mean())
         self._whitener = (whitener / self.mean_width).float()

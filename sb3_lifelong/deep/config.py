@@ -1,6 +1,6 @@
 """The constants of learned features. They are the same for every environment, and free of its units."""
 
-import dataclasses
+import math
 from dataclasses import dataclass
 
 
@@ -9,81 +9,56 @@ class Config:
     # When to plan: once the data has grown by this factor, and by this many steps.
     growth: float = 1.05
     least_spacing: int = 250
-    first_spacing: int = 27  # times the square of a real action's entries; many need more data for a first fit
-    most_first_spacing: int = 1000
 
-    # A planning call makes `sweeps` sets of targets, each along `n_segments` segments of transitions, and takes
-    # `updates` gradient steps on each. Calls get rarer with age, so each makes more sweeps, of smaller steps.
+    # A planning call makes `sweeps` sets of targets, each along `n_segments` segments of consecutive transitions, and
+    # takes `updates` gradient steps on each.
     sweeps: int = 6
     n_segments: int = 256
     segment_length: int = 16
-    recent_share: float = 0.125
+    recent_share: float = 0.125  # of the segments, which are drawn from the latest data
     updates: int = 32
     batch_size: int = 256
-    half_batch_age: float = 0.25  # under which batches are half as large
     learning_rate: float = 2e-3
-    weight_decay: float = 0.05
-    action_ridge: float = 40.0  # in transitions, for each entry of an action after the first
-    averaging: float = 0.1  # how far the averaged network moves to the trained one, each time
-    updates_per_averaging: int = 4
-    age_unit: int = 10_000  # steps
-    most_age: float = 20.0
-    sweeps_power: float = 0.4  # of the age
-    entries_power: float = 1.5  # of an action's entries, by which the age is multiplied for that
-    rate_power: float = 0.3
-    steps_per_sweep: int = 200  # of data that no earlier call has seen
+    weight_decay: float = 0.3
+    averaging: float = 0.026  # how far the averaged network moves to the trained one, at each gradient step
+    age_unit: int = 10_000  # steps, past which calls are rare enough to make more sweeps, of smaller gradient steps
+    age_power: float = 0.4  # of the age, by which the sweeps grow and the learning rate falls
+    steps_per_sweep: int = 200  # of a data set, or of any data that a network has not been fitted to
     most_sweeps: int = 200
     most_numbers: int = 2**22  # of four bytes, in the states of one sample
-    n_for_statistics: int = 2**13  # states, to which the inputs' scales and the bonus are fitted
     convolution_cost: int = 4  # by which the segments and the batch are divided
 
-    # Targets.
-    horizons_per_episode: float = 5.0
-    room_to_last: int = 3  # times the longest episode played, so that lasting longer is seen to pay
+    # Targets and losses.
+    horizons_per_episode: float = 5.0  # the discount is 1 - this / T, as in TD-MPC2
+    room_to_last: int = 3  # T is at most this times the longest episode, so that lasting longer is seen to pay
     least_discount: float = 0.98
     most_discount: float = 0.995
     longest_timed_horizon: int = 50  # up to which the network is told the step
-    trace: float = 0.9
-    trace_power: float = 0.2  # of the entries of an action, each of which may stray from the greedy policy
-    trace_gap: float = 2.0  # the gap, in spreads of the values, that cuts a trace to 1/e, per entry after the first
+    trace: float = 0.9  # lambda
+    trace_gap: float = (
+        2.0  # the action gap, in spreads of the values, that cuts a trace to 1/e; per dimension after the first
+    )
     gap_increase: float = 0.5  # advantage learning's alpha
-    component_weight: float = 0.2  # of the loss on every component, beside that on the task's own value
-    least_scale_of_centre: float = 0.02  # so that a component that hardly varies is not blown up
-    least_scale_of_largest: float = 0.1  # nor is a minor one
+    action_ridge: float = 40.0  # in transitions, for each action dimension after the first
+    auxiliary_weight: float = 0.2  # of every loss but that on the task's own value
+    least_scale: float = 0.03  # of a quantity's size, so that one that hardly varies is not blown up
+    largest_input: float = 10.0  # deviations
 
-    # Relabeller.
-    n_policies: int = 8  # in value_vectors
-    relabelled_share: float = 0.5
-    relabelled_goal_share: float = 0.8
+    # Tasks.
+    relabelled_share: float = 0.75  # of the segments
+    refresh_growth: float = 1.25  # of the data, between two fits of tasks that are not being played
     enough_arrivals: float = 50.0  # at a typical goal, after which hindsight fades
 
-    # Inputs.
-    largest_input: float = 10.0  # deviations
-    least_deviation: float = 0.05  # of a coordinate's range, so that one that seldom moves is not huge when it does
-
-    # Exploring. The shares and the noise fade with the steps.
+    # Exploring. All of it fades with the steps.
     bonus_features: int = 160
-    bonus_ridge: float = 0.01
     bonus_discount: float = 0.93
-    bonus_weight: float = 0.2  # beside the task's value, each in its own spread
-    bonus_loss_weight: float = 0.3
-    bonus_share: float = 0.3  # of the steps, in which the bonus alone is sought
+    bonus_share: float = 0.25  # of the bonus in an action's value, and of the steps in which it alone is sought
     stretch: int = 40  # the mean length of those stretches, and the longest hold of a random action
-    random_share: float = 0.1
-    mean_hold: float = 3.0  # steps
-    first_hold_rate: float = 0.4  # of new random actions, before the first fit
-    lasting_power: float = 2.0  # of an action's entries, by which the bonus and the holds are divided
-    epsilon: float = 0.07  # the chance that one of many entries is random, for one step
+    random_share: float = 0.07  # the chance that an action dimension is random, for one step
     action_noise: float = 0.15  # on continuous actions, which lie in [-1, 1]
-    escape_rate: float = 1.0  # of a random action after one that changed nothing
-    block: int = 512  # steps
-    greedy_share: float = 0.7  # of the blocks, in the end, in which only the noise and the escapes are left
     fading_from: int = 4000  # steps
-    randomness_power: float = 0.25  # of the fading, for random actions and noise
-    optimism_power: float = 0.5  # the same for `bonus_weight` and `trace_gap`
 
     # Data sets.
-    imitation_weight: float = 0.1  # of the loss for telling which actions were played
     prior_weight: float = 0.15  # in spreads of the values, for each unit of an action's log-probability
     least_support: float = 0.05  # the least probability, over the likeliest action's, of one that is played
 
@@ -92,8 +67,8 @@ CONFIG = Config()
 
 
 def fading(n_samples: int) -> float:
-    """1 at first, and then in inverse proportion to the data."""
-    return min(1.0, CONFIG.fading_from / max(n_samples, 1))
+    """1 at first, and then as one over the root of the data, as a confidence interval does."""
+    return math.sqrt(min(1.0, CONFIG.fading_from / max(n_samples, 1)))
 
 
 @dataclass(frozen=True)
@@ -106,8 +81,15 @@ class Readout:
     gap_increase: float
     prior_weight: float
     least_support: float
-    n_policies: int
+    n_policies: int = 8
+    """How many ``value_vectors`` lists. It has no part in learning."""
 
     @staticmethod
     def current() -> "Readout":
-        return Readout(**{field.name: getattr(CONFIG, field.name) for field in dataclasses.fields(Readout)})
+        return Readout(
+            CONFIG.longest_timed_horizon,
+            CONFIG.largest_input,
+            CONFIG.gap_increase,
+            CONFIG.prior_weight,
+            CONFIG.least_support,
+        )

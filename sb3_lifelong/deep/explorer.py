@@ -1,5 +1,7 @@
 """All that ``learn`` does, and ``predict(deterministic=True)`` does not."""
 
+import math
+import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +13,15 @@ from sb3_lifelong.core.transitions import ObservationBatch
 from sb3_lifelong.deep.config import CONFIG, fading
 from sb3_lifelong.deep.plan import DeepPlan
 
+_BLOCK = 2 * CONFIG.least_spacing  # steps, whose random numbers are drawn together
+
 
 class _Draws(NamedTuple):
-    """For each step of a block and each environment; from ``is_held`` on, also for each entry of the action."""
+    """For each step of a block and each environment; from ``is_random`` on, also for each action dimension."""
 
     bonus_shares: np.ndarray
     escapes: np.ndarray
-    is_held: np.ndarray
+    is_random: np.ndarray
     quantiles: np.ndarray
     escape_quantiles: np.ndarray
     noise: np.ndarray
@@ -31,13 +35,16 @@ def _stretches(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.
 
 
 class Explorer(Actor):
-    """Adds some of the bonus to the task's value, and for some stretches of steps seeks the bonus alone. Each entry of
-    the action is now and then held at a random value (Dabney et al., 2021). More and more blocks of steps have none of
-    that, so that long episodes can be played to their end. Continuous actions get noise, and one that changed nothing
-    may be followed by a random one.
+    """Explores in four ways, which all fade with the task's own steps.
 
-    An action of several entries wanders enough without such stretches, which put a robot on its back. They get rarer,
-    and in their place single entries are random for one step, which shows what each is worth by itself.
+    - It adds some of the bonus to the task's value, and for some stretches of steps seeks the bonus alone.
+    - An action dimension is now and then random, for one step or for a heavy-tailed time (Dabney et al., 2021).
+    - Continuous actions get noise.
+    - An action that the episode has already played in the same state may give way to a random one. A greedy policy
+      that sees only part of the state would otherwise go round in circles, and never find a sparse reward.
+
+    Long stretches put a robot on its back, so they get rarer as an action has more dimensions. More and more blocks of
+    steps have none, so that long episodes can be played to their end.
 
     :param n_samples: the transitions so far. With the seed, they fix what is drawn, so a new plan cuts nothing short.
     """
@@ -48,17 +55,16 @@ class Explorer(Actor):
     def __init__(self, plan: DeepPlan, actions: ActionCodec, settings: Settings, seed: int, n_samples: int) -> None:
         self.plan, self._actions, self._settings = plan, actions, settings
         self._seed, self._n_samples = seed, n_samples
-        self._fading, self._damping = fading(plan.n_samples), self._actions.n_dimensions**CONFIG.lasting_power
-        weight = self._settings.beta_constant * CONFIG.bonus_weight * self._fading**CONFIG.optimism_power
-        weight /= self._damping
+        self._fading, self._damping = fading(plan.n_samples), 1 / actions.n_dimensions**2
+        weight = settings.beta_constant * CONFIG.bonus_share * self._fading * self._damping
         self._bonus_share, self._block = weight / (1 + weight), (-1, 0)
-        self._last_rows: list[bytes] = []
+        self._played: dict[int, set[int]] = {}  # hashes of the states and actions of each environment's episode
 
     def spacing(self, n_steps: int) -> float:
         least = CONFIG.least_spacing
-        if not self.plan.n_samples and isinstance(self._actions, Continuous):
-            least = max(least, min(CONFIG.first_spacing * self._actions.n_dimensions**2, CONFIG.most_first_spacing))
-        return max(least, (CONFIG.growth**self._settings.replan_threshold - 1) * n_steps + 1)
+        if not self.plan.can_act and isinstance(self._actions, Continuous):  # each dimension needs its random steps
+            least *= max(1, self._actions.n_dimensions - 1)
+        return max(least, (CONFIG.growth**self._settings.replan_threshold - 1) * self.plan.n_samples + 1)
 
     def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
         return self.plan.q_values(batch, self._bonus_share * explore)
@@ -68,52 +74,56 @@ class Explorer(Actor):
 
     def _draw(self, block: int, n_envs: int) -> _Draws:
         rng, n_dimensions = np.random.default_rng([self._seed, block, 1]), self._actions.n_dimensions
-        steps, entries = (CONFIG.block, n_envs), (CONFIG.block, n_envs, n_dimensions)
-        explores = rng.random(n_envs) >= CONFIG.greedy_share * (1 - self._fading)
-        randomness = self._fading**CONFIG.randomness_power
+        steps, dimensions = (_BLOCK, n_envs), (_BLOCK, n_envs, n_dimensions)
+        explores, randomness = rng.random(n_envs) < self._fading, math.sqrt(self._fading)
 
-        share = min(self._settings.beta_constant, 2) * CONFIG.bonus_share * self._fading / self._damping
-        starts = explores & (rng.random(steps) < share / (1 - share) / CONFIG.stretch)
+        starts = explores & (rng.random(steps) < self._bonus_share / (1 - self._bonus_share) / CONFIG.stretch)
         is_curious = _stretches(starts, rng.geometric(1 / CONFIG.stretch, steps))[0]
 
-        rate, epsilon = CONFIG.first_hold_rate, 0.0  # before the first fit, every action is random
-        if self.plan.n_samples:
-            rate = CONFIG.random_share / CONFIG.mean_hold * randomness / self._damping
-            epsilon = CONFIG.epsilon * randomness * (1 - 1 / n_dimensions)
-        chances = rng.random(entries)
-        holds = explores[:, None] & (chances < rate)
-        lengths = np.where(holds, rng.zipf(2, entries).clip(max=CONFIG.stretch), 1)
-        is_held, first = _stretches(holds | (1 - chances < epsilon), lengths)
+        # Before the first fit, every action is random.
+        is_new = rng.random(dimensions) < (CONFIG.random_share * randomness if self.plan.can_act else 1.0)
+        holds = explores[:, None] & is_new & (rng.random(dimensions) < self._damping / 2)
+        lengths = np.where(holds, rng.zipf(2, dimensions).clip(max=CONFIG.stretch), 1)
+        is_random, first = _stretches(holds | (is_new & (n_dimensions > 1)), lengths)
         return _Draws(
             bonus_shares=np.maximum(is_curious, self._bonus_share * explores),
-            escapes=rng.random(steps) < CONFIG.escape_rate * np.maximum(is_curious, self._fading),
-            is_held=is_held | (not self.plan.n_samples),
-            quantiles=np.take_along_axis(rng.random(entries), first, 0),
-            escape_quantiles=rng.random(entries),
-            noise=rng.normal(0, CONFIG.action_noise * randomness, entries).astype(np.float32),
+            escapes=rng.random(steps) < np.maximum(is_curious, self._fading),
+            is_random=is_random | (not self.plan.can_act),
+            quantiles=np.take_along_axis(rng.random(dimensions), first, 0),
+            escape_quantiles=rng.random(dimensions),
+            noise=rng.normal(0, CONFIG.action_noise * randomness, dimensions).astype(np.float32),
         )
+
+    def _is_repeated(self, env: int, batch: ObservationBatch, choice: np.ndarray) -> bool:
+        if not batch.steps[env]:
+            self._played.pop(env, None)
+        played, key = self._played.setdefault(env, set()), zlib.crc32(batch.rows[env].tobytes() + choice.tobytes())
+        is_repeated = key in played
+        played.add(key)
+        return is_repeated
 
     def act(self, batch: ObservationBatch) -> np.ndarray:
         actions, n_envs = self._actions, len(batch.rows)
-        block, step = divmod(self._n_samples // n_envs, CONFIG.block)
+        block, step = divmod(self._n_samples // n_envs, _BLOCK)
         if self._block != (block, n_envs):
             self._block, self._draws = (block, n_envs), self._draw(block, n_envs)
         draws, self._n_samples = self._draws, self._n_samples + n_envs
-        choices = actions.with_noise(self.plan.act(batch, draws.bonus_shares[step]), draws.noise[step])
-        last_rows, self._last_rows = self._last_rows, [row.tobytes() for row in batch.rows]
-        for env, is_held in enumerate(draws.is_held[step].tolist()):
-            quantiles, is_stuck = draws.quantiles, last_rows[env : env + 1] == [self._last_rows[env]]
-            if is_stuck and batch.steps[env] and draws.escapes[step, env]:
-                is_held, quantiles = [True] * len(is_held), draws.escape_quantiles
-            if any(is_held):
+        best = self.plan.act(batch, draws.bonus_shares[step])
+        choices = actions.with_noise(best, draws.noise[step])
+        for env, is_random in enumerate(draws.is_random[step].tolist()):
+            quantiles = draws.quantiles
+            if self._is_repeated(env, batch, best[env]) and draws.escapes[step, env]:
+                is_random, quantiles = [True] * len(is_random), draws.escape_quantiles
+            if any(is_random):
                 valid = None if batch.masks is None else batch.masks[env]
-                choices[env] = actions.with_dimensions(choices[env], np.array(is_held), quantiles[step, env], valid)
+                choices[env] = actions.with_dimensions(choices[env], np.array(is_random), quantiles[step, env], valid)
         return choices
 
     def state_dict(self) -> dict[str, Any]:
-        last_rows = np.array([np.frombuffer(row, np.uint8) for row in self._last_rows])
-        return {"plan": self.plan.state_dict(), "n_samples": self._n_samples, "last_rows": last_rows}
+        played = sorted((env, key) for env, keys in self._played.items() for key in keys)
+        return {"plan": self.plan.state_dict(), "n_samples": self._n_samples, "played": played}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._n_samples = int(state["n_samples"])
-        self._last_rows = [row.tobytes() for row in state["last_rows"].cpu().numpy()]
+        for env, key in state["played"].tolist() if "played" in state else ():
+            self._played.setdefault(env, set()).add(key)

@@ -5,48 +5,75 @@ from typing import Any
 
 import numpy as np
 
+from sb3_lifelong.core.errors import Reporter
+from sb3_lifelong.core.goals import GoalFunctions, success
 from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.core.transitions import Transitions
 from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.deep.network import SuccessorNetwork
 from sb3_lifelong.deep.relabelling import Relabeller
 from sb3_lifelong.deep.segments import Replay, Segments
-from sb3_lifelong.observations import success
 
 
 class GoalRecord:
-    """What the steps that were played show of ``compute_reward``."""
+    """What the steps that were played show of ``compute_reward``. They are compared with it soon after they are played,
+    since a curriculum may change it, and old evidence fades."""
 
     def __init__(self) -> None:
         self.is_faithful = True
-        """Whether it gives the reward that is paid."""
+        """Whether it gives the reward that is paid, but for noise and a few odd steps."""
         self.most_going_on = self.most_ending = -math.inf
         """Its highest value on a step that did not end an episode, and on one that did."""
+        self._waiting: list[Transitions] = []
+        self._sums = np.zeros(8)
 
-    def add(self, problem: Problem, steps: Transitions) -> None:
-        goals, ended = problem.goals, steps.terminated
-        assert goals is not None and steps.infos is not None
-        computed = goals.rewards(steps.next_states, steps.states[:, goals.desired], steps.infos)
+    def add(self, transitions: Transitions, goals: GoalFunctions, reporter: Reporter) -> None:
+        self._waiting.append(transitions)
+        if sum(len(batch.steps) for batch in self._waiting) < 2 * CONFIG.segment_length:
+            return
+        steps, self._waiting = Transitions.join(self._waiting), []
+        paid, computed = self._compare(steps, goals)
+        errors = (paid - computed) * ~np.isclose(paid, computed, rtol=1e-4, atol=1e-4 * abs(computed).max())
+        means = [each.mean() for each in (errors, errors**2, paid, paid**2, computed, computed**2)]
+        self._sums = self._sums * (1 - CONFIG.averaging) + [1, errors.any(), *means]
+        error, squared_error, *moments = self._sums[2:] / self._sums[0]
+        variance = min(moments[1] - moments[0] ** 2, moments[3] - moments[2] ** 2)
+        # Noise has no sign and is smaller than the signal. One odd batch, or two, is no evidence.
+        self.is_faithful = bool(
+            self._sums[1] <= 2 or (2 * error**2 <= squared_error and squared_error < 0.9 * variance)
+        )
+        if not self.is_faithful:
+            reporter.warn(
+                "compute_reward",
+                f"The rewards that are paid keep differing from what compute_reward gives for the observations, by "
+                f"{math.sqrt(squared_error):.2g} (root mean square). While they do, each step teaches only its own "
+                "goal, which is far slower. Make the two agree; a wrapper that changes the reward or the goals needs a "
+                "compute_reward of its own.",
+            )
+
+    def _compare(self, steps: Transitions, goals: GoalFunctions) -> tuple[np.ndarray, np.ndarray]:
+        """What was paid, and what is computed. Where the goal changed, the step may have been paid for either."""
+        assert steps.infos is not None
+        paid, ended = steps.rewards.copy(), steps.terminated
+        before, after = (rows[:, goals.desired] for rows in (steps.states, steps.next_states))
+        computed = goals.rewards(steps.next_states, after, steps.infos)
+        if len(moved := np.flatnonzero((before != after).any(1))):
+            other = goals.rewards(steps.next_states[moved], before[moved], steps.infos[moved])
+            computed[moved] = np.where(abs(other - paid[moved]) < abs(computed - paid)[moved], other, computed[moved])
         self.most_going_on = max(self.most_going_on, computed[~ended].max(initial=-math.inf))
         self.most_ending = max(self.most_ending, computed[ended].max(initial=-math.inf))
-        differs = ~np.isclose(steps.rewards, computed, rtol=1e-4, atol=1e-4 * abs(computed).max())
-        for row in np.flatnonzero(differs).tolist() if self.is_faithful else ():
-            succeeded = success(steps.infos[row], computed[row] > self.most_going_on)
-            if not ended[row] or succeeded or steps.rewards[row] > computed[row]:  # else a failure, at its own cost
-                self.is_faithful = False
-                problem.reporter.warn(
-                    "compute_reward",
-                    f"A step paid {steps.rewards[row]:g}, and compute_reward gives {computed[row]:g} for it. So each "
-                    "step now teaches only its own goal, which is far slower. Remove the wrapper that changes the "
-                    "reward or the goals, or give it a compute_reward of its own.",
-                )
-                break
+        for row in np.flatnonzero(ended & (paid < computed)).tolist():
+            if not success(steps.infos[row], computed[row] > self.most_going_on):
+                paid[row] = computed[row]  # a failure has a cost of its own
+        return paid, computed
 
     def state_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {**vars(self), "_waiting": Transitions.state_dict(self._waiting)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({name: value.item() for name, value in state.items()})
+        vars(self).update({name: value.item() for name, value in state.items() if not name.startswith("_")})
+        self._waiting = Transitions.from_state_dict(state.get("_waiting"))
+        self._sums = state["_sums"].cpu().numpy() if "_sums" in state else self._sums
 
 
 class GoalRelabeller(Relabeller):
@@ -96,7 +123,7 @@ class GoalRelabeller(Relabeller):
         if not self._record.is_faithful:
             return segments
         goals, length, new = self._goals, self._replay.length, self._new_goals(segments)
-        is_new = (self._rng.random(len(new) // length) < CONFIG.relabelled_goal_share).repeat(length)
+        is_new = (self._rng.random(len(new) // length) < CONFIG.relabelled_share).repeat(length)
         rows = np.flatnonzero(is_new & segments.is_played)
         reached, infos = segments.states[rows + 1], self._replay.column("infos", segments.rows[rows])
         rewards, terminated = self._outcomes(reached, new[rows], infos)
@@ -116,7 +143,8 @@ class GoalRelabeller(Relabeller):
         """Rewards and terminations. With no ``compute_terminated``, reaching a goal ends an episode if some have ended
         on a higher reward than any has gone on from."""
         rewards, record = self._goals.rewards(reached, desired, infos), self._record
-        terminated = self._goals.terminations(reached, desired, infos)
+        has_ended = record.most_ending > -math.inf  # until then it is not needed, and some have side effects
+        terminated = self._goals.terminations(reached, desired, infos) if has_ended else None
         if terminated is None:
             terminated = (rewards > record.most_going_on) & (record.most_ending > record.most_going_on)
         return rewards, terminated

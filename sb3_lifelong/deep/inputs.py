@@ -49,12 +49,12 @@ class Standardiser(nn.Module):
 
     def adapt(self, rows: th.Tensor, rate: float) -> None:
         """Move part of the way to the statistics of ``rows``, so that the network's inputs change slowly."""
-        rows = rows.to(self.mean.dtype)
+        rows = _without_outliers(rows.to(self.mean.dtype), self._limit)
         low, high = rows.amin(0), rows.amax(0)
         span = high - low
         deviation = (rows - low).div_(th.where(span > 0, span, 1.0)).std(0, correction=0)
         is_binary = ((rows == low) | (rows == high)).all(0)
-        scale = span * th.where(is_binary, 1.0, deviation.clamp(min=CONFIG.least_deviation))
+        scale = span * th.where(is_binary, 1.0, deviation.clamp(min=CONFIG.least_scale))
         for columns in self._shared:
             scale[columns] = scale[columns].max()
         is_known = self.inverse_scale > 0
@@ -62,6 +62,15 @@ class Standardiser(nn.Module):
         scale = th.where(is_known, 1 / self.inverse_scale, 0.0).lerp(scale, rates * (scale > 0))
         self.mean.lerp_(rows.mean(0), rates)
         self.inverse_scale.copy_(th.where(scale > 0, 1 / scale, 0.0))
+
+
+def _without_outliers(rows: th.Tensor, limit: float) -> th.Tensor:
+    """Clip each coordinate to the range of its bulk, widened by ``limit`` times its own deviation there. One wild value
+    would otherwise squeeze all the others together. A coordinate whose bulk is constant is left as it is."""
+    n_outside = 1 + math.isqrt(len(rows) // 4)
+    low, high = (rows.topk(n_outside, 0, largest).values[-1] for largest in (False, True))
+    margin = th.where(high > low, limit * rows.clamp(low, high).std(0, correction=0), math.inf)
+    return rows.clamp(low - margin, high + margin)
 
 
 def clock(steps: th.Tensor, horizon: int) -> th.Tensor:

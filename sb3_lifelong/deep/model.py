@@ -1,6 +1,9 @@
 """The learned value model: a buffer of transitions, and a network that is fitted to them at each planning call."""
 
+import contextlib
+import copy
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,9 +13,11 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.core.buffer import TransitionBuffer
+from sb3_lifelong.core.errors import BadOutputError
 from sb3_lifelong.core.interrupts import uninterrupted
 from sb3_lifelong.core.model import Actor, Plan, PlanningContext, Report, ValueModel
 from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.core.tasks import NamedTask
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.deep.config import CONFIG, Readout
 from sb3_lifelong.deep.explorer import Explorer
@@ -20,11 +25,13 @@ from sb3_lifelong.deep.fitting import Trainer
 from sb3_lifelong.deep.goals import GoalRecord, GoalRelabeller
 from sb3_lifelong.deep.inputs import TrunkFactory
 from sb3_lifelong.deep.network import SuccessorNetwork
+from sb3_lifelong.deep.optimizer import Optimizer
 from sb3_lifelong.deep.plan import DeepPlan
-from sb3_lifelong.deep.relabelling import KnownRewardRelabeller, Relabeller, ScalarRewardRelabeller
+from sb3_lifelong.deep.relabelling import KnownRewardRelabeller, NamedTaskRelabeller, Relabeller, ScalarRewardRelabeller
+from sb3_lifelong.deep.reward_model import RewardRegression
 from sb3_lifelong.deep.segments import Replay
+from sb3_lifelong.deep.task_network import TaskNetwork
 from sb3_lifelong.features.maps import Learned
-from sb3_lifelong.storage.tensors import load_module
 
 
 class DeepModel(ValueModel):
@@ -37,11 +44,15 @@ class DeepModel(ValueModel):
         settings, self._make_trunk, self._seed = problem.settings, make_trunk, seed
         self._features = settings.features if isinstance(settings.features, Learned) else Learned()
         self.settings = replace(settings, features=self._features, stationary=settings.stationary is not False)
+        n_outputs = problem.domain.n_actions * (len(problem.task_space.basic_tasks) + 2)
+        settings.require_memory(
+            n_outputs * CONFIG.batch_size * 8, f"A network for {problem.domain.n_actions:,} actions"
+        )
         if settings.stationary is False:
             problem.settings.require_horizon()
-        self.network, self._goal_record = self._new_network(Readout.current()), GoalRecord()
-        self._progress: dict[str, Any] = {}  # the optimiser's
-        self._n_logged, self._largest_task = 0, 0.0  # transitions that came from a data set; the sum of its weights
+        self._networks, self._goal_record = [TaskNetwork(self._new_network(Readout.current()))], GoalRecord()
+        self._largest_task = 0.0  # the sum of its weights
+        self._refreshed_at = 0  # the transitions when a task that was not being played was last fitted
         self._restart()
 
     def _new_network(self, readout: Readout) -> SuccessorNetwork:
@@ -55,24 +66,108 @@ class DeepModel(ValueModel):
     def n_samples(self) -> int:
         return self.buffer.n_transitions
 
-    def information(self) -> list[float]:
+    @property
+    def network(self) -> SuccessorNetwork:
+        return self._networks[self.task].network
+
+    def information(self, task: int | None = None) -> list[float]:
         """A ``log det Λ`` grows as ``log n``. The unit is the growth that triggers a call."""
-        return [math.log(max(self.n_samples, 1), CONFIG.growth)]
+        return [math.log(max(self._networks[self.task if task is None else task].n_own, 1), CONFIG.growth)]
 
     def most_information(self, n_episodes: int) -> float:
-        return math.log(max(self.n_samples, n_episodes * (self.settings.horizon or 1)), CONFIG.growth)
+        n_steps = max(self.n_samples, n_episodes * (self.settings.horizon or 1))
+        return len(self._networks) * math.log(n_steps, CONFIG.growth)
+
+    def add_task(self, task: NamedTask) -> None:
+        """A paid task starts as the present one plays, which shows what it pays where most of the experience is."""
+        self._try_out(task)
+        super().add_task(task)
+        self._networks.append(TaskNetwork(copy.deepcopy(self.network), can_act=self._networks[self.task].can_act))
+
+    def _try_out(self, task: NamedTask) -> None:
+        """A fit sees only a sample, and a known reward must be sound on every transition."""
+        for transitions in self.buffer.replay():
+            if task.reward is not None and not task.is_lost:
+                task.reward.of(transitions)
+
+    def replace_task(self, index: int, task: NamedTask) -> None:
+        self._try_out(task)
+        super().replace_task(index, task)
+        self._networks[index].fitted_on = self._networks[index].fitted_on_own = 0
+
+    def select(self, task: int) -> None:
+        if task != self.task:
+            self._networks[self.task].progress = {}
+        super().select(task)
+
+    def forget(self) -> None:
+        super().forget()
+        self._refreshed_at, self._goal_record = 0, GoalRecord()
+        self._networks = [
+            TaskNetwork(each.network, fitted_on=int(each.can_act), can_act=each.can_act) for each in self._networks
+        ]
+
+    def latest(self, task: int) -> list[Transitions]:
+        positions = self.buffer.played(task)[-self._sample_size :]
+        return [self.buffer.transitions(positions)] if len(positions) else []
+
+    @property
+    def _sample_size(self) -> int:
+        most = CONFIG.most_numbers // self.problem.domain.codec.size
+        return max(CONFIG.batch_size, min(CONFIG.n_segments * CONFIG.segment_length, most))
+
+    def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
+        old, n = self._networks[int(transitions.payers[0])], len(transitions.steps)
+        self.buffer.reassign(n, self.task)
+        self._note_rewards(transitions.paid_by(self.task))
+        old.n_own, self._networks[self.task].n_own = old.n_own - n, n
+        if isinstance(plan, DeepPlan):
+            old.network, old.fitted_on_own, old.can_act = plan.network, plan.n_samples, plan.can_act
+
+    def stale_task(self, planned_at: dict[int, int]) -> int | None:
+        """Fitting a task that is not being played can only be checked against the data, and may make it worse. So it is
+        done seldom, and only with a reason: see :meth:`_may_gain`."""
+        if self.n_samples < CONFIG.refresh_growth * self._refreshed_at:
+            return None
+        stale = (
+            task for task in sorted(planned_at, key=planned_at.__getitem__) if self._may_gain(task, planned_at[task])
+        )
+        if (task := next(stale, None)) is not None:
+            self._refreshed_at = self.n_samples
+        return task
+
+    def _may_gain(self, task: int, planned_at: int) -> bool:
+        """Whether a task was never played, or the episodes of the present one would pay it more than its own did."""
+        own, present = self.latest(task), self.latest(self.task)
+        known = self.named_tasks[task].reward
+        if self.n_samples < CONFIG.refresh_growth * planned_at or not present:
+            return False
+        if not (own and self._networks[task].fitted_on_own):
+            return known is not None or bool(own)
+        reward = known or RewardRegression(self._networks[task].network, own[0])
+        if isinstance(reward, RewardRegression) and reward.trust < 0.5:
+            return False
+        with contextlib.suppress(BadOutputError):  # the fit reports it
+            totals = [reward(steps.states, steps.actions, steps.next_states).sum() for steps in own + present]
+            old, new = np.divide(totals, [int((steps.steps == 0).sum()) or 1 for steps in own + present])
+            return bool(new > old)
+        return True
 
     def expect(self, n_transitions: int, has_true_endings: bool) -> None:
         self.buffer.expect(n_transitions)
+
+    def watch(self, transitions: Transitions) -> None:
+        if self.problem.goals is not None:
+            self._goal_record.add(transitions, self.problem.goals, self.problem.reporter)
 
     def update(self, transitions: Transitions) -> None:
         self._note_rewards(transitions)
         try:
             self._check_rewards(transitions)
-            if self.problem.goals is not None:
-                self._goal_record.add(self.problem, transitions)
         finally:
             self.buffer.add(transitions._replace(vector_rewards=self._cumulants(transitions)))
+            for payer, steps in transitions.by_payer():
+                self._networks[payer].n_own += len(steps.steps)
         if self.rewards.needs_psi:
             weights = self.problem.task_space.task_weights(self.problem.domain.tensor(transitions.tasks))
             self._largest_task = max(self._largest_task, float(weights.abs().sum(1).max()))
@@ -89,50 +184,82 @@ class DeepModel(ValueModel):
         return problem.task_space.rewards_at(steps.states, tasks, steps.steps, steps.actions)
 
     def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
-        last = context.previous if isinstance(context.previous, DeepPlan) else self._plan(0)
-        if len(self.buffer) < 2:
-            return last, Report(1)
-        self._n_logged += context.n_logged
-        if context.n_logged and self.buffer.n_rows > self.buffer.capacity:
+        own, known = self._networks[context.task], self.named_tasks[context.task].reward
+        if len(self.buffer) < 2 or (known is None and not len(self.buffer.played(context.task))):
+            return self._plan(own), Report(1)
+        own.n_logged += context.n_logged
+        if context.n_logged and self.buffer.has_forgotten:
             self.problem.reporter.warn(
                 "budget",
                 f"Only the latest {self.buffer.capacity:,} states fit in the budget, and the rest of the experience is "
                 "forgotten. Raise memory_limit= or state_budget= to keep it all.",
             )
-        rng, replay = np.random.default_rng(context.seed), Replay(self.buffer)
+        # A known reward that was never played has only a data set, and each fit to it starts afresh.
+        is_offline = known is not None and not own.n_own
+        rng = np.random.default_rng((self._seed, 0) if is_offline else context.seed)
         with own_torch_state(int(rng.integers(2**31))):
-            self.network.imitates = 2 * self._n_logged > self.n_samples
-            trainer = Trainer(self.problem, self.network, self._progress, replay, self._tasks(replay, rng), rng)
-            report = trainer.run(self.n_samples, self.n_samples - last.n_samples, self._features.effort, self._seed)
-        weights = trainer.averaged.state_dict()
-        if not (math.isfinite(report.loss) and all(tensor.isfinite().all() for tensor in weights.values())):
-            self._progress = {}
+            network = self._new_network(Readout.current()) if is_offline else copy.deepcopy(own.network)
+            replay, relabeller = self._data(context.task, network, rng)
+            network.imitates = 2 * own.n_logged > own.n_own or (
+                known is not None and 2 * own.n_own < min(self.n_samples, CONFIG.fading_from)
+            )
+            n_samples, n_new = own.n_own, own.n_own - own.fitted_on_own
+            if is_offline or not own.fitted_on:
+                n_samples = n_new = self.n_samples
+                if context.task and not os.environ.get("KEEP"):
+                    network.clear_values()
+            optimizer = Optimizer({} if is_offline else copy.deepcopy(own.progress))
+            trainer = Trainer(self.problem, network, optimizer, replay, relabeller, rng)
+            report = trainer.run(max(n_samples, 1), n_new, self._features.effort, self._seed)
+        fitted = trainer.averaged
+        if not (math.isfinite(report.loss) and all(tensor.isfinite().all() for tensor in fitted.state_dict().values())):
+            own.progress = {}
             self.problem.reporter.warn(
                 "fit",
                 "Fitting the network gave NaN or infinity, so the last good plan is kept, and the next call tries "
                 "again. Look for huge rewards or states, or for an unstable layer in policy_kwargs.",
             )
-            return last, Report(1, converged=False)
+            return self._plan(own), Report(1, converged=False)
         with uninterrupted:
-            self.network.load_state_dict(weights)
-            self._progress = trainer.progress()
-        return self._plan(self.n_samples), report
+            if is_offline:
+                own.network = fitted
+            own.network.load_state_dict(fitted.state_dict())  # in place, since a program may hold its parameters
+            own.network.is_linear, own.network.imitates = fitted.is_linear, fitted.imitates
+            own.progress = optimizer.state if context.task == self.task else {}
+            own.fitted_on, own.fitted_on_own, own.can_act = self.n_samples, own.n_own, True
+        return self._plan(own), report
 
-    def _tasks(self, replay: Replay, rng: np.random.Generator) -> Relabeller:
-        """The kind that the environment has."""
+    def _data(self, task: int, network: SuccessorNetwork, rng: np.random.Generator) -> tuple[Replay, Relabeller]:
+        """A paid task learns from the transitions of others as far as its reward can be predicted for them."""
+        if (known := self.named_tasks[task].reward) is not None:
+            replay = Replay(self.buffer, task, CONFIG.relabelled_share)
+            return replay, NamedTaskRelabeller(self.problem, replay, rng, known, keeps_own=False)
+        if len(own := self.buffer.played(task)) == len(self.buffer.played()):
+            replay = Replay(self.buffer, task)
+            return replay, self._relabeller(replay, network, rng)
+        reward = RewardRegression(network, self.buffer.transitions(own[:: 1 + len(own) // self._sample_size]))
+        replay = Replay(self.buffer, task, float(os.environ.get("OTH", CONFIG.relabelled_share)) * reward.trust)
+        return replay, NamedTaskRelabeller(self.problem, replay, rng, reward, keeps_own=True)
+
+    def _relabeller(self, replay: Replay, network: SuccessorNetwork, rng: np.random.Generator) -> Relabeller:
+        """For the kind of task that the observations hold."""
         problem = self.problem
         if problem.goals is not None:
             return GoalRelabeller(problem, replay, rng, self._goal_record)
         if self.rewards.needs_psi:
-            self.network.is_linear = False
-            return ScalarRewardRelabeller(problem, replay, rng, (self.reward_range.largest_paid, self._largest_task))
-        if problem.task_space.reward_fn is not None and problem.task_space.region.varies and self.network.is_linear:
-            self.network.is_linear = self.buffer.fits_known_reward(self.problem.task_space)
-        return (Relabeller if self.network.is_linear else KnownRewardRelabeller)(problem, replay, rng)
+            network.is_linear = False
+            return ScalarRewardRelabeller(
+                problem, replay, rng, (self.reward_ranges[0].largest_paid, self._largest_task)
+            )
+        if problem.task_space.reward_fn is not None and problem.task_space.region.varies and network.is_linear:
+            network.is_linear = self.buffer.fits_known_reward(self.problem.task_space)
+        return (Relabeller if network.is_linear else KnownRewardRelabeller)(problem, replay, rng)
 
-    def _plan(self, n_samples: int) -> DeepPlan:
-        is_masked = bool(n_samples and self.buffer.columns["masks"].any())
-        return DeepPlan(self.problem.task_space, self.network, n_samples, is_masked, self.settings.library_size)
+    def _plan(self, own: TaskNetwork, is_masked: bool | None = None) -> DeepPlan:
+        if is_masked is None:
+            is_masked = bool(own.can_act and len(self.buffer) and self.buffer.columns["masks"].any())
+        task_space, library_size = self.problem.task_space, self.settings.library_size
+        return DeepPlan(task_space, own.network, own.fitted_on_own, is_masked, own.can_act, library_size)
 
     def actor(self, plan: Plan) -> Actor:
         assert isinstance(plan, DeepPlan)
@@ -152,38 +279,33 @@ class DeepModel(ValueModel):
         lost = (best - first).sum() / max(1, (steps == 0).sum())
         return float(lost / (abs(best).max() or 1.0)) / 2  # half is allowed for the network's own noise
 
-    def load_plan(self, state: dict[str, Any]) -> Plan:
-        n_samples, is_masked = int(state["n_samples"]), bool(state["is_masked"])
-        return DeepPlan(self.problem.task_space, self.network, n_samples, is_masked, self.settings.library_size)
+    def load_plan(self, state: dict[str, Any], task: int) -> Plan:
+        return self._plan(self._networks[task], bool(state["is_masked"]))
 
     def state_dict(self) -> dict[str, Any]:
+        """The network that acts is at the top."""
+        networks = {str(task): each.state_dict() for task, each in enumerate(self._networks)}
         return {
             **super().state_dict(),
-            "network": self.network.state_dict(),
-            "flags": [self.network.is_linear, self.network.imitates],
-            "readout": vars(self.network.readout),
-            "optimizer": self._progress,
+            **networks.pop(str(self.task)),
+            "other_networks": networks,
             "goals": self._goal_record.state_dict(),
-            "n_logged": self._n_logged,
             "largest_task": self._largest_task,
+            "refreshed_at": self._refreshed_at,
             "buffer": self.buffer.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """A state of format 2 has only the experience to offer, and a file for playing has only the network."""
+        """A file for playing has no buffer."""
         super().load_state_dict(state)
-        self._n_logged, self._largest_task = int(state["n_logged"]), float(state["largest_task"])
-        self._progress = state.get("optimizer", {})
+        saved = [
+            state if task == self.task else state["other_networks"][str(task)] for task in range(len(self.named_tasks))
+        ]
+        self._networks = [TaskNetwork.from_state_dict(each, self._new_network) for each in saved]
+        self._largest_task, self._refreshed_at = float(state["largest_task"]), int(state["refreshed_at"])
         self._goal_record.load_state_dict(state.get("goals", {}))
         if "buffer" in state:
             self.buffer.load_state_dict(state["buffer"])
-        if "flags" in state:
-            if (
-                readout := Readout(**{name: value.item() for name, value in state["readout"].items()})
-            ) != self.network.readout:
-                self.network = self._new_network(readout)
-            self.network.is_linear, self.network.imitates = state["flags"].tolist()
-            load_module(self.network, state["network"])
 
 
 @contextmanager

@@ -50,6 +50,13 @@ class SuccessorNetwork(nn.Module):
         self.register_buffer("centre", th.zeros(self._shape))
         self.register_buffer("scale", th.ones(self._shape))
 
+    @th.no_grad()
+    def clear_values(self) -> None:
+        """Keep the features, and forget what they are worth."""
+        for tensor in (self.output.weight, self.output.bias, self.centre):
+            tensor.zero_()
+        self.scale.fill_(1)
+
     def encode(self, rows: th.Tensor) -> th.Tensor:
         return self.trunk.encode(rows, self.standardiser.forward(rows))
 

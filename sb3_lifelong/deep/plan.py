@@ -1,5 +1,6 @@
 """Asking a network for actions and values."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,28 @@ from sb3_lifelong.deep.targets import narrowed
 
 
 class DeepPlan(Plan):
-    """:param n_samples: the transitions that there were when the network was fitted
+    """:param n_samples: the task's own transitions when the network was fitted
     :param is_masked: whether some actions were ruled out in them
+    :param can_act: False for a network that was never fitted
     """
 
     def __init__(
-        self, task_space: TaskSpace, network: SuccessorNetwork, n_samples: int, is_masked: bool, library_size: int
+        self,
+        task_space: TaskSpace,
+        network: SuccessorNetwork,
+        n_samples: int,
+        is_masked: bool,
+        can_act: bool,
+        library_size: int,
     ) -> None:
-        self._library_size = library_size
-        self._task_space, self.network, self.n_samples, self._is_masked = task_space, network, n_samples, is_masked
+        self._task_space, self.network, self.n_samples, self.can_act = task_space, network, n_samples, can_act
+        self._is_masked, self._library_size = is_masked, library_size
         self._device, self._last_tasks, self._described = task_space.domain.device, b"", (th.empty(0),) * 4
+
+    def snapshot(self) -> "DeepPlan":
+        snapshot = copy.copy(self)
+        snapshot.network = copy.deepcopy(self.network)
+        return snapshot
 
     def _describe(self, tasks: np.ndarray, bonus_shares: np.ndarray) -> tuple[th.Tensor, ...]:
         """The tasks as inputs, as weights on the components and on the outputs, and their spreads. They seldom change

@@ -1,5 +1,7 @@
 """Relabelling. Tasks share their dynamics, so a segment that was played for one teaches any other."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch as th
 
@@ -46,6 +48,32 @@ class Relabeller:
     def for_statistics(self, states: np.ndarray) -> np.ndarray:
         """States that are spread as the relabelled ones will be."""
         return states
+
+
+class NamedTaskRelabeller(Relabeller):
+    """Gives a named task's reward to the transitions of others.
+
+    :param keeps_own: whether the rewards that were stored for the task's own transitions stand
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        replay: Replay,
+        rng: np.random.Generator,
+        reward: Callable[..., np.ndarray],
+        keeps_own: bool,
+    ) -> None:
+        super().__init__(problem, replay, rng)
+        self._reward, self._keeps_own = reward, keeps_own
+
+    def relabel(self, segments: Segments, network: SuccessorNetwork) -> Segments:
+        rows = np.flatnonzero(segments.is_played & ~(self._replay.is_own[segments.rows] & self._keeps_own))
+        if len(rows):
+            segments.cumulants[rows, 0] = self._reward(
+                segments.states[rows], segments.actions[rows], segments.states[rows + 1]
+            )
+        return segments
 
 
 class _AnyTask(Relabeller):

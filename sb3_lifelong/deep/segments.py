@@ -29,12 +29,22 @@ class Segments(NamedTuple):
 
 
 class Replay:
-    """A buffer's rows as of one planning call, an environment at a time, with the pieces of each episode joined."""
+    """A buffer's rows as of one planning call, an environment at a time, with the pieces of each episode joined.
 
-    def __init__(self, buffer: TransitionBuffer) -> None:
+    :param task: the named task that is planned
+    :param others_share: of the segments, the most to draw from the transitions of other tasks
+    """
+
+    def __init__(self, buffer: TransitionBuffer, task: int = 0, others_share: float = 1.0) -> None:
         self.buffer, (self.positions, ages) = buffer, buffer.by_episode()
         self.is_played = buffer.columns["is_played"][self.positions]
-        self._recent = np.flatnonzero(ages < max(8 * CONFIG.least_spacing, len(self) // 20))
+        self.is_own = buffer.columns["payers"][self.positions] == task
+        self.own, self._others = np.flatnonzero(self.is_own), np.flatnonzero(~self.is_own)
+        self._others_share = min(others_share, len(self._others) / len(self)) if len(self.own) else 1.0
+        self.own = self.own if len(self.own) else self._others
+        self._recent = self.own[
+            ages[self.own].argsort()[: max(CONFIG.fading_from // 2, round(len(self.own) * (CONFIG.growth - 1)))]
+        ]
         self.length = min(CONFIG.segment_length, len(self) - 1) + 1
 
     def __len__(self) -> int:
@@ -48,9 +58,12 @@ class Replay:
 
     def sample(self, n_segments: int, rng: np.random.Generator) -> Segments:
         """Uniformly, but for a few of the latest. Priority by outcome would bias the mean."""
-        starts = rng.integers(2 - self.length, len(self), n_segments)
-        n_recent = round(CONFIG.recent_share * n_segments)
-        starts[:n_recent] = rng.choice(self._recent, n_recent) - self.length // 2
+        centres = rng.choice(self.own, n_segments)
+        n_recent, n_others = round(CONFIG.recent_share * n_segments), round(self._others_share * n_segments)
+        if len(self.own) < len(self) and n_others:
+            centres[-n_others:] = rng.choice(self._others, n_others)
+        centres[:n_recent] = rng.choice(self._recent, n_recent)
+        starts = centres - rng.integers(self.length - 1, size=n_segments)
         index = (starts.clip(0, len(self) - self.length)[:, None] + np.arange(self.length)).ravel()
         names = ("tasks", "steps", "actions", "rewards", "vector_rewards", "terminated", "masks")
         tasks, steps, *others = (self.column(name, index) for name in names)

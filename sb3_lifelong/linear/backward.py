@@ -40,7 +40,7 @@ class Parameters:
 
     def state_dict(self) -> dict[str, Any]:
         estimates = self.estimates
-        factors = {"phi": estimates.phi, "psi": estimates.psi}
+        factors = {"phi": estimates.phi, "psi": estimates.psi, "paid": estimates.paid}
         return {
             **{name: {"whitener": f.whitener, "ridge": f.ridge} for name, f in factors.items() if f is not None},
             "feedback": estimates.rewards.as_numbers(),
@@ -56,7 +56,8 @@ class Parameters:
     @staticmethod
     def from_state_dict(state: dict[str, Any]) -> "Parameters":
         factors = {
-            name: Factor(state[name]["whitener"], float(state[name]["ridge"])) for name in {"phi", "psi"} & {*state}
+            name: Factor(state[name]["whitener"], float(state[name]["ridge"]))
+            for name in {"phi", "psi", "paid"} & {*state}
         }
         estimates = Estimates(
             factors["phi"],
@@ -65,6 +66,7 @@ class Parameters:
             state.get("reward_weights"),
             float(state["reward_radius"]),
             RewardBounds(*state["bounds"].tolist()),
+            factors.get("paid"),
         )
         return Parameters(estimates, state["weights"], state["radii"].tolist(), state["steps"].tolist(), state["tasks"])
 

@@ -1,5 +1,6 @@
-"""All that a linear model keeps of the dynamics."""
+"""All that a linear model keeps of its past transitions."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +9,15 @@ import torch as th
 
 from sb3_lifelong.core.rewards import RewardModel
 from sb3_lifelong.core.states import Domain, RowIndex
+from sb3_lifelong.core.tasks import KnownReward
 from sb3_lifelong.core.transitions import Transitions
 from sb3_lifelong.features.blocks import Features
+from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.linear.gram import Gram
 from sb3_lifelong.linear.next_states import NextStateSums, merge_pairs
 from sb3_lifelong.linear.regression import RewardSums
 from sb3_lifelong.linear.setup import LinearSetup
+from sb3_lifelong.linear.task_rewards import TaskReward
 
 
 class MaskIndex:
@@ -68,6 +72,10 @@ class Experience:
         self.next_states = NextStateSums(RowIndex(*point), self.value_gram.block_size, device)
         reward_gram = self.psi_gram if self.psi_gram and rewards.needs_psi else self.phi_gram
         self.reward_sums = RewardSums(reward_gram, rewards.size, device) if rewards.size else None
+        self.paid: dict[int, TaskReward] = {}
+        """Once there are several named tasks, the reward of each that an environment pays."""
+        self.endings = NextStateSums(RowIndex(codec.size, codec.dtype), 1, device)
+        """Where a table's terminal transitions led. Only a known reward needs that."""
         self.masks = MaskIndex(self._domain)
         self.n_samples = np.zeros(setup.n_groups, np.int64)
         self._points_cache: tuple[int, np.ndarray, Features, th.Tensor | None] | None = None
@@ -76,6 +84,7 @@ class Experience:
         """The part of learning that calls the user's code, and so may fail. It changes no statistic."""
         actions = self._domain.indices(transitions.actions)
         phi = self._encoder.meet(transitions.states)
+        self.setup.require_gram(self._encoder.n_blocks, self._encoder.block_size)  # a table grows
         self._encoder.check(transitions.next_states[~transitions.terminated])
         psi = None
         if self.psi_gram is not None:
@@ -93,7 +102,12 @@ class Experience:
         self.phi_gram.add(*encoded.phi, self._encoder.n_blocks)
         if self.psi_gram is not None:
             self.psi_gram.add(*psi, self._psi.n_blocks)
-        if self.reward_sums is not None and self._rewards.needs_psi:
+        if self.paid:
+            for payer in self.paid.keys() & set(transitions.payers.tolist()):
+                own = np.flatnonzero(transitions.payers == payer)
+                slots, x = (each[self._domain.indices(own)] for each in encoded.phi)
+                self.paid[payer].add(slots, x, transitions.rewards[own])
+        elif self.reward_sums is not None and self._rewards.needs_psi:
             self.reward_sums.add(*psi, self._domain.tensor(transitions.rewards[:, None]))
         elif self.reward_sums is not None:
             self.reward_sums.add(*encoded.phi, self._domain.tensor(transitions.vector_rewards))
@@ -101,9 +115,42 @@ class Experience:
         if setup.values_on_psi:
             (slots, x), points = psi, np.hstack([points, transitions.tasks])
         self.next_states.add(slots.cpu().numpy(), points, x, ~transitions.terminated)
+        if setup.is_one_hot and not setup.task_space.region.varies and transitions.terminated.any():
+            self.endings.add(
+                encoded.phi[0].cpu().numpy(), transitions.next_states, encoded.phi[1], transitions.terminated
+            )
         self.masks.update(transitions.states, transitions.masks)
         self.masks.update(transitions.next_states, transitions.next_masks)
         self.n_samples += np.bincount(transitions.steps % setup.n_groups, minlength=setup.n_groups)
+
+    @th.inference_mode()
+    def add_task(self, index: int, is_paid: bool) -> None:
+        """The first task's reward is set apart when a second comes. Until then it has the Gram matrix of all steps."""
+        if not self.paid:
+            assert self.reward_sums is not None
+            first = {"gram": self.phi_gram.state_dict(), "sums": self.reward_sums.state_dict()}
+            self.paid[0] = TaskReward(self.setup)
+            self.paid[0].load_state_dict({**copy.deepcopy(first), "n_samples": self.n_samples.sum()})
+        if is_paid:
+            self.paid[index] = TaskReward(self.setup)
+
+    def label_table(self, reward: KnownReward) -> tuple[TaskReward, np.ndarray]:
+        """A known reward on every distinct transition of a table; and those rewards. A file of format 3 or earlier did
+        not keep where its terminal transitions led, so the pairs that had any are left out."""
+        assert isinstance(self._encoder, OneHotEncoder)
+        codec, parts = self._domain.codec, (self.next_states, self.endings)
+        slots = np.concatenate([part.edges()[0] for part in parts])
+        next_rows = np.concatenate(
+            [part.points.rows()[part.edges()[1], : codec.size].astype(codec.dtype) for part in parts]
+        )
+        counts = np.concatenate([part.sums()[:, -1].cpu().numpy() for part in parts])
+        visits = (self.phi_gram.matrix() - self.setup.ridge).transpose(0, 1).flatten().cpu().numpy()
+        is_whole = (np.bincount(slots, counts, len(visits)) > visits - 0.5)[slots]
+        slots, next_rows, counts = slots[is_whole], next_rows[is_whole], counts[is_whole]
+        states, actions = np.divmod(slots // self.setup.n_groups, self._domain.n_actions)
+        rewards, labelled = reward(self._encoder.index.rows()[states - 1], actions, next_rows), TaskReward(self.setup)
+        labelled.add(self._domain.indices(slots), self._domain.tensor(np.ones((len(slots), 1))), rewards, counts)
+        return labelled, rewards
 
     def leads_to(self, state: np.ndarray) -> bool:
         """Whether some transition reached this state without ending there."""
@@ -129,7 +176,17 @@ class Experience:
 
     def keep_to_budget(self) -> None:
         sums, budget = self.next_states, self.setup.state_budget
-        if len(sums.points) <= budget:
+        if isinstance(self._encoder, OneHotEncoder) and len(self._encoder.index) > _KEPT_AFTER_MERGING * budget:
+            # Only the tasks of one state can be merged, for a table's states have nothing in common.
+            if len(self._encoder.index) > budget:
+                self.setup.reporter.warn(
+                    "state_budget",
+                    f"This table has met over state_budget={budget:,.0f} states. They cannot be merged, so it keeps "
+                    "them all. Raise state_budget=, or pass features=Learned(), which forgets the oldest.",
+                )
+            budget = 2 * len(self._encoder.index)
+        has_tasks = self.setup.values_on_psi and self.setup.task_space.region.varies
+        if len(sums.points) <= budget or (self.setup.is_one_hot and not has_tasks):
             return
         average = self._domain.codec.is_float and self._encoder.is_smooth
         while (n_merges := len(sums.points) - max(1, int(_KEPT_AFTER_MERGING * budget))) > 0:
@@ -149,7 +206,9 @@ class Experience:
             "psi": self.psi_gram,
             "rewards": self.reward_sums,
             "successors": self.next_states,
+            "endings": self.endings,
             "masks": self.masks,
+            **{f"paid_{task}": reward for task, reward in self.paid.items()},
         }
         return {name: part for name, part in parts.items() if part is not None}
 
@@ -161,4 +220,5 @@ class Experience:
             raise ValueError("they were learned with another horizon or another value of stationary")
         self.n_samples = state["n_samples"].cpu().numpy()
         for name, part in self._parts().items():
-            part.load_state_dict(state[name])
+            if name != "endings" or name in state:
+                part.load_state_dict(state[name])

@@ -11,6 +11,7 @@ from sb3_lifelong.features.blocks import IndexedFeatures
 from sb3_lifelong.linear.experience import Experience
 from sb3_lifelong.linear.regression import Backup
 from sb3_lifelong.linear.rule import Residuals, Rule
+from sb3_lifelong.linear.task_rewards import TaskReward
 from sb3_lifelong.linear.terms import Estimates, QTerms
 
 # With pooled steps the noise changes slowly, and is measured again only when the steps left have grown by this factor.
@@ -21,7 +22,13 @@ class Fit:
     """Factorised Gram matrices, reward estimates and backups. It reads the experience and never changes it."""
 
     def __init__(
-        self, experience: Experience, rewards: RewardModel, bounds: RewardBounds, rule: Rule, longest_episode: int
+        self,
+        experience: Experience,
+        rewards: RewardModel,
+        bounds: RewardBounds,
+        rule: Rule,
+        longest_episode: int,
+        task_reward: TaskReward | None = None,
     ) -> None:
         self.setup = setup = experience.setup
         self.rule, self._experience = rule, experience
@@ -29,12 +36,16 @@ class Fit:
         phi = experience.phi_gram.factor()
         psi = None if experience.psi_gram is None else experience.psi_gram.factor()
         n_samples, weights, noise, reward_radius = int(experience.n_samples.sum()), None, 0.0, 0.0
-        if experience.reward_sums is not None:
+        paid, n_paid = None, n_samples
+        if task_reward is not None:
+            (paid, weights, noise), n_paid = task_reward.fit(), task_reward.n_samples
+            paid = None if n_paid == n_samples else paid
+        elif experience.reward_sums is not None:
             weights, noise = experience.reward_sums.fit(psi if psi and rewards.needs_psi else phi, n_samples)
-        if rewards.needs_psi:  # its noise has a bonus of its own
+        if rewards.needs_psi or paid is not None:  # its noise has a bonus of its own
             papers = math.sqrt(setup.ridge * setup.psi.dimension) * (bounds.high - bounds.low)
-            reward_radius, noise = rule.reward_radius(noise, n_samples, papers), 0.0
-        self.estimates = Estimates(phi, psi, rewards, weights, reward_radius, bounds)
+            reward_radius, noise = rule.reward_radius(noise, n_paid, papers), 0.0
+        self.estimates = Estimates(phi, psi, rewards, weights, reward_radius, bounds, paid)
         self._reward_noise = noise * float(self.setup.task_space.anchors.norm(dim=1).max()) if noise else 0.0
         self.rows, self._phi, self.own_tasks = experience.next_points()
         self._gram, self._factor = experience.value_gram.matrix(), psi if setup.values_on_psi and psi else phi

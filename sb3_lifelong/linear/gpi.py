@@ -167,8 +167,8 @@ class Cumulants:
         self._per_radius = th.constant_pad_nd(width, (0, 0, len(basic_tasks), 1))
         self._per_untried_step = th.constant_pad_nd(novelty, (0, 0, len(basic_tasks) + 1, 0))
         self._reward_bonus = width.new_zeros(*width.shape[:2], 2, 1)
-        if self._rewards.needs_psi:
-            width, novelty = (term.amax(3, keepdim=True) for term in terms.with_tasks(recent).psi_uncertainty)
+        if estimates.has_reward_bonus:
+            width, novelty = (term.amax(3, keepdim=True) for term in terms.with_tasks(recent).reward_uncertainty)
             self._reward_bonus = th.cat([width * estimates.reward_radius, novelty * self._rule.tries_everything], 2)
         self._learned = self._reward(0) if self._rewards.size else None
 

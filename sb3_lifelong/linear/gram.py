@@ -90,23 +90,26 @@ class Gram:
     def n_slots(self) -> int:
         return len(self._total)
 
-    def add(self, slots: th.Tensor, x: th.Tensor, n_blocks: int) -> None:
-        """Add ``x xᵀ`` to each row's slot, after growing to ``n_blocks`` blocks."""
-        self._total, self._recent = (with_rows(sums, n_blocks * self.n_groups) for sums in (self._total, self._recent))
+    def add(self, slots: th.Tensor, x: th.Tensor, n_blocks: int, counts: th.Tensor | None = None) -> None:
+        """Add ``x xᵀ`` to each row's slot, once or ``counts`` times, after growing to ``n_blocks`` blocks."""
+        counted = x if counts is None else x * counts[:, None]
+        self.grow(n_blocks)
         if self.block_size == 1:
-            self._total.index_add_(0, slots, x.square().unsqueeze(2))
+            self._total.index_add_(0, slots, (counted * x).unsqueeze(2))
             return
         if x.numel() * x.shape[1] <= _LARGEST_OUTER:
-            self._recent.index_add_(0, slots, x.unsqueeze(2) * x.unsqueeze(1))
+            self._recent.index_add_(0, slots, counted.unsqueeze(2) * x.unsqueeze(1))
         else:
             for slot in slots.unique().tolist():
-                rows = x[slots == slot]
-                self._recent[slot].addmm_(rows.T, rows)
+                self._recent[slot].addmm_(counted[slots == slot].T, x[slots == slot])
         self._n_recent += len(x)
         if self._n_recent >= _ROWS_BETWEEN_FOLDS:
             self._total += self._recent
             self._recent.zero_()
             self._n_recent = 0
+
+    def grow(self, n_blocks: int) -> None:
+        self._total, self._recent = (with_rows(sums, n_blocks * self.n_groups) for sums in (self._total, self._recent))
 
     def matrix(self) -> th.Tensor:
         """``Λ``, ``[G, blocks, k, k]``."""

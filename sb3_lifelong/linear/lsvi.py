@@ -62,7 +62,7 @@ class PerTaskLearner(Learner):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._on_the_side: dict[tuple[bytes, bool], Actor] = {}
+        self._on_the_side: dict[tuple[bytes, bool, int], Actor] = {}
         self._side_key: Any = None
 
     def _slot(self, env: int) -> int:
@@ -72,6 +72,14 @@ class PerTaskLearner(Learner):
         for env in envs:
             self._actors.pop(env, None)
         super().end_episodes(envs)
+
+    def select(self, task: int) -> None:
+        """No plan is kept for another task."""
+        super().select(task)
+        self._resting = {}
+
+    def _plan_resting_tasks(self, episode: int) -> None:
+        return None
 
     def go_on(self) -> PlanningEvent | None:
         return None
@@ -97,32 +105,35 @@ class PerTaskLearner(Learner):
             actions[env] = actor.act(batch.select(slice(env, env + 1)), others)[0]
         return actions
 
-    def actor(self, batch: ObservationBatch) -> Actor:
+    def actor(self, batch: ObservationBatch, task: int | None = None) -> Actor:
         """The one that plays the first task greedily."""
-        return self._actor_for(batch.tasks[0], False)
+        return self._actor_for(batch.tasks[0], False, task)
 
-    def choose(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
-        return best_actions(self.q_values(batch, explore), batch.masks)
+    def choose(self, batch: ObservationBatch, explore: bool, task: int | None = None) -> np.ndarray:
+        return best_actions(self.q_values(batch, explore, task), batch.masks)
 
-    def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+    def q_values(self, batch: ObservationBatch, explore: bool, task: int | None = None) -> np.ndarray:
         q = np.empty((len(batch.rows), self.problem.domain.n_actions))
         left = np.ones(len(q), dtype=bool)
         while left.any():
-            task = batch.tasks[left.argmax()]
-            chosen = (batch.tasks == task).all(1)
-            q[chosen] = self._actor_for(task, explore).q_values(batch.select(chosen), explore)
+            weights = batch.tasks[left.argmax()]
+            chosen = (batch.tasks == weights).all(1)
+            q[chosen] = self._actor_for(weights, explore, task).q_values(batch.select(chosen), explore)
             left &= ~chosen
         return q
 
-    def _actor_for(self, task: np.ndarray, explore: bool) -> Actor:
-        for actor in self._actors.values() if explore else ():
+    def _actor_for(self, task: np.ndarray, explore: bool, named_task: int | None = None) -> Actor:
+        named_task = self.model.task if named_task is None else named_task
+        for actor in self._actors.values() if explore and named_task == self.model.task else ():
             if _task_of(actor).tolist() == task.tolist():
                 return actor
         if self._side_key != (side_key := (self.n_calls, self.model.n_samples, self.model.rewards, self.total_steps)):
             self._on_the_side, self._side_key = {}, side_key
-        key = (task.tobytes(), explore)
+        key = (task.tobytes(), explore, named_task)
         if key not in self._on_the_side:
-            if len(self._on_the_side) >= _MOST_KEPT:
+            if len(self._on_the_side) >= _MOST_KEPT + 2 * len(self.model.named_tasks):
                 del self._on_the_side[next(iter(self._on_the_side))]
-            self._on_the_side[key] = self._plan(1, self._starts.rows(), task[None].copy(), explores=explore)[0]
+            self._on_the_side[key] = self._plan(
+                1, self._starts.rows(), task[None].copy(), explores=explore, task=named_task
+            )[0]
         return self._on_the_side[key]

@@ -1,5 +1,6 @@
 """The linear value model: sums of past transitions, and a planner that runs least squares on them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from sb3_lifelong.core.errors import BadOutputError
 from sb3_lifelong.core.interrupts import uninterrupted
 from sb3_lifelong.core.model import Plan, PlanningContext, Report, ValueModel
 from sb3_lifelong.core.problem import Problem
-from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.core.tasks import NamedTask
+from sb3_lifelong.core.transitions import Latest, Transitions
 from sb3_lifelong.features.encoders import Encoder, OneHotEncoder
 from sb3_lifelong.features.maps import default_features, make_encoder
 from sb3_lifelong.linear.backward import Parameters, Planner
@@ -23,11 +25,13 @@ from sb3_lifelong.linear.recognition import Recognition
 from sb3_lifelong.linear.rule import Defaults, Rule
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.tables import make_plan
+from sb3_lifelong.linear.task_rewards import TaskReward
 
 MOST_TESTED = 4096
 """Steps, on which a scalar reward is tested for linearity."""
 
 _RELEARNING_BATCH = 4096
+_LATEST, _LATEST_OF_A_TABLE, _NUMBERS_IN_LATEST = 8192, 2048, 2**19  # raw transitions that each named task keeps
 _MOST_UNREPEATED = 5000  # states
 _NONLINEAR_REWARD = (
     "The reward that is paid cannot be linear in these features of the task, so the plans are for another reward. "
@@ -57,6 +61,7 @@ class LinearModel(ValueModel):
         self._has_data_set = self._reads_data_set = False
         self._recognition: tuple[int, Recognition] | None = None
         self._tested: list[Transitions] = []  # the first steps with scalar rewards
+        self._latest = [self._new_latest()]  # for each named task
         self.description = "a table" if setup.is_one_hot else "fixed features"
         self._restart()
 
@@ -69,6 +74,71 @@ class LinearModel(ValueModel):
     def _restart(self) -> None:
         self._log_dets: list[float] | None = None
         self.experience = Experience(self.setup, self.rewards)
+        for index, task in list(enumerate(self.named_tasks))[1:]:
+            self.experience.add_task(index, task.reward is None)
+
+    def _new_latest(self, batches: Sequence[Transitions] = ()) -> Latest:
+        """Other features than a table's need more of them, to learn a known reward from."""
+        most = _LATEST_OF_A_TABLE if self.setup.is_one_hot else _LATEST
+        return Latest(max(1, min(most, _NUMBERS_IN_LATEST // self.problem.domain.codec.size)), batches)
+
+    def latest(self, task: int) -> list[Transitions]:
+        return self._latest[task].held()
+
+    def add_task(self, task: NamedTask) -> None:
+        super().add_task(task)
+        self._latest.append(self._new_latest())
+        self.experience.add_task(len(self.named_tasks) - 1, task.reward is None)
+        if self._early:  # another map would make the earlier tasks' plans meaningless
+            self._early, self._is_calibrating = [], False
+
+    def forget(self) -> None:
+        super().forget()
+        self._latest, self._early, self._tested = [self._new_latest() for _ in self.named_tasks], [], []
+        self._is_calibrating &= len(self.named_tasks) == 1
+        self._has_data_set, self._recognition = False, None
+
+    @th.inference_mode()
+    def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
+        old, n = int(transitions.payers[0]), len(transitions.steps)
+        phi = self.experience.encode(transitions).phi
+        self.experience.paid[old].add(*phi, transitions.rewards, np.full(n, -1))
+        self.experience.paid[self.task].add(*phi, transitions.rewards)
+        self._latest[old].drop_last(n)
+        self._latest[self.task].add(moved := transitions.paid_by(self.task))
+        self._note_rewards(moved)
+
+    def stale_task(self, planned_at: dict[int, int]) -> int | None:
+        """The one that was planned first. One whose rewards were forgotten keeps its plan."""
+        paid = self.experience.paid
+        stale = [
+            task for task, n in planned_at.items() if n < self.n_samples and (task not in paid or paid[task].n_samples)
+        ]
+        return min(stale, key=planned_at.__getitem__, default=None)
+
+    def _task_reward(self, task: int) -> TaskReward | None:
+        """A known reward is worked out again for each planning call, from the transitions that there are by then."""
+        if (known := self.named_tasks[task].reward) is None:
+            return self.experience.paid.get(task)
+        if self.setup.is_one_hot:
+            labelled, rewards = self.experience.label_table(known)
+        else:
+            labelled, rewards = TaskReward(self.setup), np.zeros(0)
+            for steps in (steps for each in self._latest for steps in each.held()):
+                labelled.add(*self.experience.encode(steps).phi, own := known.of(steps))
+                rewards = np.append(rewards, own)
+        if len(rewards):
+            self.reward_ranges[task].add(rewards, rewards)
+        if labelled.n_samples < (
+            self.n_samples if self.setup.is_one_hot else min(self.n_samples, self._latest[0].capacity)
+        ):
+            self.problem.reporter.warn(
+                "lost transitions",
+                f"This model comes from a file that did not keep what a known reward needs of "
+                f"{self.n_samples - labelled.n_samples:,} of its {self.n_samples:,} transitions, so the plan avoids "
+                "them. Call learn, which tries them again; or give them to a new model, with learn_offline.",
+            )
+        return labelled
 
     @property
     def n_samples(self) -> int:
@@ -78,16 +148,20 @@ class LinearModel(ValueModel):
     def ignores_batching(self) -> bool:
         return self.setup.is_one_hot and self.experience.psi_gram is None
 
-    def information(self) -> list[float]:
+    def information(self, task: int | None = None) -> list[float]:
         if self._log_dets is None:
             self._log_dets = [value for gram, _ in self.experience.watched_grams() for value in gram.log_det()]
-        return self._log_dets
+        paid = self.experience.paid.get(self.task if task is None else task)
+        return self._log_dets if paid is None else self._log_dets + paid.gram.log_det()
 
     def most_information(self, n_episodes: int) -> float:
         """For features of norm at most 1. Pooled steps are one matrix with ``KH`` terms."""
         n_groups = self.setup.n_groups
         n_terms = n_episodes * self.problem.horizon / n_groups
-        return n_groups * sum(most_log_det(d, n_terms, gram.ridge) for gram, d in self.experience.watched_grams())
+        grams = self.experience.watched_grams() + [
+            (each.gram, self.setup.encoder.dimension) for each in self.experience.paid.values()
+        ]
+        return n_groups * sum(most_log_det(d, n_terms, gram.ridge) for gram, d in grams)
 
     def check_tasks(self, tasks: np.ndarray) -> None:
         self.planner.check_tasks(tasks)
@@ -125,6 +199,8 @@ class LinearModel(ValueModel):
         except BadOutputError:
             self._commit(self._encode_what_is_sound(transitions))
             raise
+        for payer, steps in transitions.by_payer():
+            self._latest[payer].add(steps)
         self._check_rewards(transitions)
         self._check_features(transitions)
         if self.rewards.needs_psi and self.problem.task_space.region.varies and not self.nonlinear_reward:
@@ -200,7 +276,7 @@ class LinearModel(ValueModel):
                 "Use UCBlvdGPI with features=Learned(), or pass features= that generalise, such as RandomFourier().",
             )
 
-    def fit(self, total_steps: int = 1) -> Fit:
+    def fit(self, total_steps: int = 1, task: int | None = None) -> Fit:
         setup, settings = self.setup, self.settings
 
         def theorems_radius() -> float:
@@ -209,15 +285,19 @@ class LinearModel(ValueModel):
             return self.planner.theory_radius(sizes, self.rewards.needs_psi)
 
         rule = setup.rule.with_theorem(theorems_radius)
-        return Fit(self.experience, self.rewards, self.reward_range.bounds(), rule, self._longest_episode)
+        task = self.task if task is None else task
+        reward = self._task_reward(task)
+        return Fit(
+            self.experience, self.rewards, self.reward_ranges[task].bounds(), rule, self._longest_episode, reward
+        )
 
     @th.inference_mode()  # it spares each of the many small operations a quarter of its time
     def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
-        parameters, report = self.planner.plan(self.fit(context.total_steps), context)
+        parameters, report = self.planner.plan(self.fit(context.total_steps, context.task), context)
         self.nonlinear_reward = self.nonlinear_reward or self.planner.nonlinear_reward(parameters, context.starts)
         return make_plan(self.planner, parameters), report
 
-    def load_plan(self, state: dict[str, Any]) -> Plan:
+    def load_plan(self, state: dict[str, Any], task: int) -> Plan:
         if int(state["horizon"]) != self.problem.horizon:
             raise ValueError(f"they were learned with horizon={int(state['horizon'])}")
         return make_plan(self.planner, Parameters.from_state_dict(state))
@@ -239,6 +319,7 @@ class LinearModel(ValueModel):
             "longest_episode": self._longest_episode,
             "encoder": self.setup.encoder.state_dict(),
             "experience": self.experience.state_dict(),
+            "latest": {str(task): Transitions.state_dict(each.held()) for task, each in enumerate(self._latest)},
             "early": Transitions.state_dict(self._early),
         }
 
@@ -248,6 +329,8 @@ class LinearModel(ValueModel):
         if "experience" in state:
             self.experience.load_state_dict(state["experience"])
         self._tested = Transitions.from_state_dict(state.get("tested"))
+        saved = [state.get("latest", {}).get(str(task)) for task in range(len(self.named_tasks))]
+        self._latest = [self._new_latest(Transitions.from_state_dict(each)) for each in saved]
         self.nonlinear_reward = _NONLINEAR_REWARD if state["is_nonlinear"] else ""
         self._has_data_set, self._is_calibrating = bool(state["has_data_set"]), bool(state["is_calibrating"])
         self._longest_episode = int(state["longest_episode"])

@@ -25,6 +25,7 @@ class Estimates:
 
     :param reward_weights: ``[G, blocks, k, C]``, if rewards are learned
     :param reward_radius: ``β̃``, if they are learned on ``ψ``
+    :param paid: the Gram matrix of the steps whose reward a named task knows, unless it knows them all
     """
 
     phi: Factor
@@ -33,6 +34,12 @@ class Estimates:
     reward_weights: th.Tensor | None
     reward_radius: float
     bounds: RewardBounds
+    paid: Factor | None = None
+
+    @property
+    def has_reward_bonus(self) -> bool:
+        """Whether less is known of the reward than of the dynamics, as in Algorithm 3."""
+        return self.rewards.needs_psi or self.paid is not None
 
 
 class QTerms:
@@ -89,10 +96,17 @@ class QTerms:
         width, novelty = self.estimates.psi.uncertainty(self.setup.psi(self.rows, self.phi, self.tasks), self.group)
         return self._per_task(width), self._per_task(novelty)
 
+    @cached_property
+    def reward_uncertainty(self) -> Uncertainty:
+        if self.estimates.paid is None:
+            return self.phi_uncertainty if self.estimates.psi is None else self.psi_uncertainty
+        width, novelty = self.estimates.paid.uncertainty(self.phi, self.group)
+        return width.view(*width.shape, 1, 1), novelty.view(*width.shape, 1, 1)
+
     @property
     def novelty(self) -> th.Tensor:
         """The share of ``Q`` that rests on no data."""
-        return (self.phi_uncertainty if self.estimates.psi is None else self.psi_uncertainty)[1]
+        return self.reward_uncertainty[1]
 
     def _by_mode(self, uncertainty: Uncertainty) -> Uncertainty:
         """The width where it earns a bonus, and the novelty times the reward assumed for a step into the unknown."""
@@ -110,7 +124,7 @@ class QTerms:
     @cached_property
     def scalar_bonus(self) -> Uncertainty:
         """For a scalar reward: per unit of ``β̃``, and what an untried step is assumed to pay."""
-        width, untried = self._by_mode(self.psi_uncertainty)
+        width, untried = self._by_mode(self.reward_uncertainty)
         return width, untried * self.setup.rule.tries_everything
 
     def reward(self, step: int) -> th.Tensor:
@@ -121,7 +135,7 @@ class QTerms:
 
     def optimistic_reward(self, step: int) -> th.Tensor:
         """With any bonus that the one on ``φ`` does not cover."""
-        if not self.estimates.rewards.needs_psi:
+        if not self.estimates.has_reward_bonus:
             return self.reward(step)
         width, untried = self.scalar_bonus
         return equations.optimistic_reward(self.reward(step), width, self.estimates.reward_radius) + untried

@@ -57,15 +57,20 @@ def _from_format_2(state: dict[str, Any]) -> None:
 
 
 def _from_format_3(state: dict[str, Any]) -> None:
-    """A network was read with the constants of its release, and AdamW's state had names of our own."""
-    memory = state["memory"]
+    """A network was read with the constants of its release. There was one named task, which paid for every step."""
+    memory, zero = state["memory"], th.zeros_like(state["n_calls"])
+    memory |= {"task": zero, "named_tasks": {"0": memory.pop("watch")}, "has_frontiers": zero + ("frontier" in memory)}
+    if "frontier" in memory:
+        memory["frontiers"] = {"0": memory.pop("frontier")}
+    for rows in (state.get("buffer", {}), *(memory.get(name, {}) for name in ("buffer", "pending", "early", "tested"))):
+        if "steps" in rows:
+            rows["payers"] = th.zeros_like(rows["steps"], dtype=th.int32)
+    if "network" in memory or "n_logged" in memory:
+        n_samples = memory.get("buffer", {}).get("n_transitions", zero)
+        n_fitted = state.get("actors", {}).get("0", {}).get("plan", {}).get("n_samples", zero) * ("flags" in memory)
+        memory["counts"] = th.stack([n_samples, memory.pop("n_logged"), n_fitted, n_fitted, (n_fitted > 0).long()])
+        memory["refreshed_at"] = zero
     if "flags" in memory:
         memory["readout"] = {name: th.as_tensor(np.array(value)) for name, value in _FORMAT_3_READOUT.items()}
-    slots = memory.pop("optimizer", {}) if "flags" in memory else {}
-    memory["optimizer"] = {
-        "lead": {index: each["lead"] for index, each in slots.items()},
-        "adam": {
-            index: {"step": each["step"], "exp_avg": each["mean"], "exp_avg_sq": each["square"]}
-            for index, each in slots.items()
-        },
-    }
+    if "flags" not in memory:
+        memory.pop("optimizer", None)

@@ -51,7 +51,7 @@ def keep_parameters(old: th.nn.Module, new: th.nn.Module) -> None:
             new.get_submodule(owner).register_parameter(own_name, kept[name])
 
 
-_EXPERIENCE = ("buffer", "experience", "pending", "early", "tested", "frontier", "optimizer")
+_EXPERIENCE = ("buffer", "experience", "pending", "early", "tested", "latest", "frontiers", "optimizer")
 
 
 def _owner_of_network(state: dict[str, Any]) -> dict[str, Any]:

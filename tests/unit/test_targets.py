@@ -1,5 +1,6 @@
 """The mathematics of learned features, against numbers worked out by hand and against brute force."""
 
+import copy
 import itertools
 
 import numpy as np
@@ -10,8 +11,10 @@ from gymnasium import spaces
 from sb3_lifelong.core.actions import action_codec
 from sb3_lifelong.deep import losses, targets
 from sb3_lifelong.deep.bonus import EllipticalBonus
-from sb3_lifelong.deep.config import Readout
+from sb3_lifelong.deep.config import CONFIG, Readout
 from sb3_lifelong.deep.heads import head_for
+from sb3_lifelong.deep.losses import Regression
+from sb3_lifelong.deep.optimizer import Optimizer
 from sb3_lifelong.linear.linearity import is_nonlinear
 
 
@@ -123,6 +126,34 @@ def test_noise_is_not_taken_for_a_reward_of_another_shape(bend, noise, n_distinc
 
 
 def test_the_loss_is_the_tasks_own_squared_error_and_each_components():
-    errors, task_weights = th.tensor([[1.0, -2], [3, 0]]), th.tensor([[0.6, 0.8], [1, 0]])
-    assert losses.value_loss(errors, task_weights, th.tensor([0.5, 0.25])) == pytest.approx((1 + 1.5 + 9 + 4.5) / 2)
-    assert losses.ridge_loss(th.tensor([[[9.0, 1, 2]], [[9, 0, 3]]])) == 7
+    outputs = th.tensor([[[1.0, 1], [0, 2]], [[3, 0], [0, 0]]])
+    batch = Regression(th.ones(2, 2, 2), th.tensor([[1.0, 4], [0, 0]]), th.tensor([[0.6, 0.8], [1, 0]]))
+    expected = (1 + 1.5 + 0.1 * 5 + 9 + 4.5) / 2
+    assert losses.value_loss(outputs, batch, th.tensor([0.5, 0.25]), 0.1) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("ridge", [0, 0.3])
+def test_the_losss_gradient_is_autograds(ridge):
+    rng = np.random.default_rng(0)
+    outputs, *batch, weights = (
+        th.tensor(rng.normal(size=shape)) for shape in [(7, 3, 5), (7, 3, 5), (7, 3), (7, 3), 3]
+    )
+    gradient = losses.value_loss_gradient(outputs, Regression(*batch), weights, ridge)
+    losses.value_loss(outputs.requires_grad_(), Regression(*batch), weights, ridge).backward()
+    np.testing.assert_allclose(gradient, outputs.grad)
+
+
+def test_the_optimiser_is_torchs_adamw_across_planning_calls():
+    plain, x = th.nn.Linear(3, 2), th.arange(12.0).view(4, 3)
+    averaged, state = copy.deepcopy(plain), {}
+    reference = th.optim.AdamW(plain.parameters(), 0.01, weight_decay=CONFIG.weight_decay)
+    for _ in range(3):
+        trained, optimizer = copy.deepcopy(averaged), Optimizer(state)
+        with optimizer.training(trained, averaged):
+            for _ in range(4):
+                optimizer.step(trained(x).square().mean(), 0.01)
+                optimizer.average(0.1)
+                reference.zero_grad()
+                plain(x).square().mean().backward()
+                reference.step()
+    th.testing.assert_close(trained.state_dict(), plain.state_dict())

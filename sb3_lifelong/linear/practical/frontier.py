@@ -26,6 +26,10 @@ class Frontier:
         self._leads_to: list[list[int]] = []
         self._votes: list[list[int]] = []  # Boyer and Moore's count, by which the majority outcome wins
 
+    @property
+    def has_states(self) -> bool:
+        return bool(self._leads_to)
+
     def _ids(self, rows: np.ndarray) -> list[int]:
         ids = self._index.add(rows)
         while len(self._leads_to) < len(self._index):

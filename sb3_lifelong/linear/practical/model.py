@@ -23,7 +23,8 @@ class PracticalModel(LinearModel):
 
     def __init__(self, problem: Problem, planner_class: type[Planner], features: Any = None) -> None:
         super().__init__(problem, planner_class, features)
-        self._frontier = Frontier(problem.domain) if self.setup.is_one_hot and self.setup.n_groups == 1 else None
+        self._has_frontiers = self.setup.is_one_hot and self.setup.n_groups == 1
+        self._frontiers: dict[int, Frontier] = {}  # each named task tries every pair for itself
         self._searches = False  # whether an actor reads the frontier, which must then be kept up at every step
         self._has_truncated = False
 
@@ -33,9 +34,21 @@ class PracticalModel(LinearModel):
         defaults = ONE_HOT if isinstance(encoder, OneHotEncoder) else defaults
         return PracticalRule(problem.horizon, problem.settings.gamma, defaults, problem.settings.beta_constant)
 
+    @property
+    def _frontier(self) -> Frontier | None:
+        if self._has_frontiers and self.task not in self._frontiers:
+            self._frontiers[self.task] = Frontier(self.problem.domain)
+        return self._frontiers.get(self.task)
+
+    def forget(self) -> None:
+        super().forget()
+        self._frontiers = {}
+
     def actor(self, plan: Plan) -> LinearActor:
         assert isinstance(plan, LinearPlan)
-        return PracticalActor(plan, self._frontier, self.n_samples)
+        # A known reward has nothing to try again, and so no frontier of its own to search.
+        is_known = self.named_tasks[self.task].reward is not None
+        return PracticalActor(plan, None if is_known else self._frontier, self.n_samples)
 
     def adopt(self, actors: Iterable[Actor]) -> None:
         self._searches = any(isinstance(actor, PracticalActor) and actor.is_costly for actor in actors)
@@ -72,16 +85,18 @@ class PracticalModel(LinearModel):
     def state_dict(self) -> dict[str, Any]:
         return {
             **super().state_dict(),
-            "frontier": self._frontier and self._frontier.state_dict(),
+            "frontiers": {
+                str(task): frontier.state_dict() for task, frontier in self._frontiers.items() if frontier.has_states
+            },
+            "has_frontiers": self._has_frontiers,
             "searches": self._searches,
             "has_truncated": self._has_truncated,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """A state of the paper's model lacks all three."""
+        """A state of the paper's model lacks what this one adds."""
         super().load_state_dict(state)
-        if self._frontier is not None and "frontier" in state:
-            self._frontier.load_state_dict(state["frontier"])
-        else:
-            self._frontier = None
+        self._has_frontiers &= bool(state.get("has_frontiers"))
+        for task, saved in state.get("frontiers", {}).items():
+            self._frontiers.setdefault(int(task), Frontier(self.problem.domain)).load_state_dict(saved)
         self._searches, self._has_truncated = bool(state.get("searches")), bool(state.get("has_truncated"))
