@@ -8,10 +8,13 @@ import numpy as np
 import torch as th
 from torch import nn
 
+from sb3_lifelong.algorithms.learned_features import LearnedFeaturesPlan
 from sb3_lifelong.core.actions import ActionCodec, Continuous, Enumerated, Factored
 from sb3_lifelong.core.states import StateCodec
 from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.deep.features import FrozenFeatures
 from sb3_lifelong.deep.plan import DeepPlan
+from sb3_lifelong.features.blocks import DenseFeatures, Features
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.linear.lsvi import PerTaskLearner
 from sb3_lifelong.linear.model import LinearModel
@@ -43,6 +46,22 @@ class Table(nn.Module):
         entries = self.scores[self.index[steps] * (self.states.shape[0] + 1) + state]
         q = (entries * self.task_weights(tasks)[:, None, None]).sum(3).amax(2)
         return q if self._floor is None else q.clamp(min=self._floor)
+
+
+class LinearValues(nn.Module):
+    """``Q = φ · weights``, with weights ``[K, d, T]`` at ``T`` corner tasks."""
+
+    weights: th.Tensor
+    index: th.Tensor
+
+    def __init__(self, plan: LinearPlan, features: nn.Module, weights: th.Tensor) -> None:
+        super().__init__()
+        self.features, self.task_weights = copy.deepcopy(features), copy.deepcopy(plan.task_weights)
+        self.register_buffer("weights", weights.clone())
+        self.register_buffer("index", th.tensor([plan.parameters.index(step) for step in range(plan.setup.horizon)]))
+
+    def forward(self, rows: th.Tensor, tasks: th.Tensor, steps: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
+        return (self.features(rows) @ (self.weights[self.index[steps]] @ self.task_weights(tasks)[:, :, None]))[:, :, 0]
 
 
 class Best(nn.Module):
@@ -142,6 +161,8 @@ def greedy_module(policy: LinearPolicy, task: str | None) -> nn.Module:
         raise ValueError("export cannot hold task_features or joint_features: put them into the environment's task.")
     if isinstance(plan, DeepPlan):
         choose: nn.Module = copy.deepcopy(plan.network)
+    elif isinstance(plan, LearnedFeaturesPlan):
+        choose = Best(_linear_values(plan.linear, plan.features))
     elif isinstance(plan, Format2Plan):
         choose = Best(copy.deepcopy(plan.library))
     else:
@@ -161,7 +182,7 @@ def _every_row(codec: StateCodec) -> np.ndarray | None:
 
 
 def _table(plan: LinearPlan) -> Table:
-    setup, estimates = plan.setup, plan.parameters.estimates
+    setup = plan.setup
     encoder, codec = setup.encoder, setup.domain.codec
     is_table = isinstance(encoder, OneHotEncoder)
     # A known reward tells apart even the states that were never met.
@@ -182,6 +203,21 @@ def _table(plan: LinearPlan) -> Table:
         )
     listed = np.vstack([rows, rows[:1] if len(rows) else codec.probes(1)])
     phi = encoder.of_ids([*encoder.index.find(rows), -1]) if isinstance(encoder, OneHotEncoder) else encoder(listed)
+    return Table(plan, rows, _corner_scores(plan, listed, phi), setup.horizon)
+
+
+def _linear_values(plan: LinearPlan, features: FrozenFeatures) -> LinearValues:
+    """Greedy values are linear in learned features, so their weights are the values of the unit vectors."""
+    if plan.setup.task_space.reward_fn is not None:
+        raise ValueError("export cannot hold a reward_fn. Train with no reward_fn, or export a UCBlvdGPI model.")
+    size, domain = plan.setup.encoder.block_size, plan.setup.domain
+    units = DenseFeatures(domain.tensor(np.eye(size)[:, None].repeat(domain.n_actions, 1)), domain.n_actions)
+    return LinearValues(plan, features.module, _corner_scores(plan, domain.codec.probes(size), units)[:, :, 0, 0])
+
+
+def _corner_scores(plan: LinearPlan, listed: np.ndarray, phi: Features) -> th.Tensor:
+    """``[K, B, A, J, T]``: the greedy scores at each kept step, for the corners of ``plan.task_weights``."""
+    setup, estimates = plan.setup, plan.parameters.estimates
     # One more task, between the others, shows whether the scores are affine.
     corners, probe = plan.task_weights.corners, setup.domain.tensor(setup.task_space.region.spread()[-1:])
     tasks = th.cat([corners, probe])[None]
@@ -194,4 +230,4 @@ def _table(plan: LinearPlan) -> Table:
             "This model's values are not linear in the task, as with only scalar rewards, so they cannot be tabulated. "
             "Export a UCBlvdGPI model."
         )
-    return Table(plan, rows, scores[..., :-1], setup.horizon)
+    return scores[..., :-1]

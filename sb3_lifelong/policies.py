@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import get_device
 from stable_baselines3.common.vec_env import VecNormalize
 
+from sb3_lifelong.algorithms.learned_features import LearnedFeaturesModel
 from sb3_lifelong.core.actions import Enumerated, action_codec, require_an_action
 from sb3_lifelong.core.errors import LifelongWarning
 from sb3_lifelong.core.goals import GoalFunctions
@@ -22,6 +24,7 @@ from sb3_lifelong.core.task_space import TaskRegion
 from sb3_lifelong.core.transitions import ObservationBatch
 from sb3_lifelong.deep.model import own_torch_state
 from sb3_lifelong.deep.plan import DeepPlan
+from sb3_lifelong.features.maps import default_features
 from sb3_lifelong.linear.lsvi import PerTaskLearner
 from sb3_lifelong.networks import Architecture, Layers
 from sb3_lifelong.observations import SPOILED_SCALING, ObservationReader, Scaling, is_sound, scaling_of
@@ -284,7 +287,12 @@ class LinearPolicy(BasePolicy):
         device = device or self.device
         state = tensors.nest(flat, device)
         files.check_format(int(state["format_version"]) if "format_version" in state else None, "This state_dict")
-        learner = self._new_learner(settings or self.settings, int(state.get("seed", 0)), device)
+        settings = settings or self.settings
+        is_fixed = "is_calibrating" in state.get("memory", {})
+        if is_fixed and settings.adapts_features and isinstance(self.learner.model, LearnedFeaturesModel):
+            # It is of a release in which the paper's classes had fixed features by default.
+            settings = replace(settings, features=default_features(self.reader.codec))
+        learner = self._new_learner(settings, int(state.get("seed", 0)), device)
         try:
             migrate(tensors.with_network_in_place(state), self.actions.n)
             if state["algorithm"].tolist() != self._name_code():

@@ -79,21 +79,14 @@ def refuse_unknown(algorithm: str, names: Iterable[str]) -> None:
         raise TypeError(f"{algorithm} has no argument {name}: {hint}")
 
 
-def checked_policy(algorithm: str, given: Any, kind: Any, arguments: dict[str, Any], learns_features: bool) -> Any:
+def checked_policy(algorithm: str, given: Any, kind: Any, arguments: dict[str, Any]) -> Any:
     """``kind``, which is the class that the name ``given`` stands for, if it suits the algorithm and its arguments."""
-    if not (isinstance(kind, type) and issubclass(kind, LinearPolicy)) or (kind is CnnPolicy and not learns_features):
-        raise ValueError(
-            f'{algorithm} has no policy {given!r}: use "LinearPolicy". For images use UCBlvdGPI with "CnnPolicy", or '
-            "pass an encoder in features=."
-        )
-    if kind in (LinearPolicy, CnnPolicy) and arguments:
-        if not learns_features:
-            raise ValueError(
-                f"{algorithm} has no network, so it takes no policy_kwargs ({', '.join(arguments)}): remove them, and "
-                "choose a representation with features=, or use UCBlvdGPI."
-            )
-        if unknown := [name for name in arguments if name not in ARCHITECTURE_NAMES]:
-            raise ValueError(f"policy_kwargs may have {', '.join(ARCHITECTURE_NAMES)}: remove {', '.join(unknown)}.")
+    if not (isinstance(kind, type) and issubclass(kind, LinearPolicy)):
+        raise ValueError(f'{algorithm} has no policy {given!r}: use "LinearPolicy", or "CnnPolicy" for images.')
+    if kind in (LinearPolicy, CnnPolicy) and (
+        unknown := [name for name in arguments if name not in ARCHITECTURE_NAMES]
+    ):
+        raise ValueError(f"policy_kwargs may have {', '.join(ARCHITECTURE_NAMES)}: remove {', '.join(unknown)}.")
     return kind
 
 

@@ -1,5 +1,6 @@
 """The SB3 side of all four algorithms: one constructor, one ``learn`` loop, saving and loading."""
 
+import copy
 import dataclasses
 import io
 import pathlib
@@ -28,7 +29,7 @@ from sb3_lifelong.algorithms.arguments import (
     refuse_unknown,
     require_solver,
 )
-from sb3_lifelong.algorithms.model_selection import linear_model
+from sb3_lifelong.algorithms.model_selection import papers_model
 from sb3_lifelong.algorithms.offline import read_data_set
 from sb3_lifelong.algorithms.progress import data_set_progress, progress_bar_of, showing_planning
 from sb3_lifelong.algorithms.rollout import Episodes, Rollout, StepResult
@@ -39,6 +40,7 @@ from sb3_lifelong.core.interrupts import deferring_interrupts, uninterrupted
 from sb3_lifelong.core.learner import Learner, PlanningEvent
 from sb3_lifelong.core.problem import Problem, Settings
 from sb3_lifelong.core.schedule import Schedule
+from sb3_lifelong.deep.features import TrainedFeatures
 from sb3_lifelong.export import greedy_module
 from sb3_lifelong.features.maps import FeatureMap, Learned
 from sb3_lifelong.linear.backward import Planner
@@ -62,7 +64,8 @@ class LifelongAlgorithm(TaskSwitching):
 
     planner_class: ClassVar[type[Planner]]
     zoo_name: ClassVar[str]
-    learns_features: ClassVar[bool] = False
+    _is_deep: ClassVar[bool] = False
+    """Whether a network's own head may act, as goals need."""
     _own_arguments: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
@@ -102,7 +105,7 @@ class LifelongAlgorithm(TaskSwitching):
         name = type(self).__name__
         refuse_unknown(name, (argument for argument in own_arguments if argument not in self._own_arguments))
         policy_class = self.policy_aliases.get(policy) if isinstance(policy, str) else policy
-        policy_class = checked_policy(name, policy, policy_class, policy_kwargs or {}, self.learns_features)
+        policy_class = checked_policy(name, policy, policy_class, policy_kwargs or {})
         super().__init__(
             policy_class,
             None if env is None else maybe_make_env(env, verbose),
@@ -116,6 +119,9 @@ class LifelongAlgorithm(TaskSwitching):
             seed=seed,
         )
         values = {field.name: given.get(field.name, field.default) for field in dataclasses.fields(Settings)}
+        if isinstance(trained := values["features"], TrainedFeatures):
+            learns_anew = self._is_deep and beta == "auto"
+            values["features"] = Learned(trained.effort) if learns_anew else copy.deepcopy(trained.frozen)
         self._episodes, self._announced = Episodes(), ""
         self._task_envs, self._comparison = {}, None
         if _init_setup_model:
@@ -124,7 +130,7 @@ class LifelongAlgorithm(TaskSwitching):
             require_solver(values["solver"])
             values = environment.with_declared(values, self.env)
             is_linear = values["beta"] != "auto" or values["joint_features"] or values["reward_fn"]
-            if self.learns_features and not is_linear and isinstance(values["features"], Learned | None):
+            if self._is_deep and not is_linear and isinstance(values["features"], Learned | None):
                 self._has_goals = environment.has_goals(self.env)
         vars(self).update(values)  # until the policy takes them over
         if _init_setup_model:
@@ -134,14 +140,16 @@ class LifelongAlgorithm(TaskSwitching):
     @classmethod
     def _make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
         """The algorithm: its value model and its schedule."""
-        return Learner(linear_model(problem, cls.planner_class), Schedule(problem.settings.replan_threshold), seed)
+        return Learner(
+            papers_model(problem, cls.planner_class, layers, seed), Schedule(problem.settings.replan_threshold), seed
+        )
 
     if not TYPE_CHECKING:  # it would hide every misspelt attribute from mypy
 
         def __getattr__(self, name: str) -> Any:
             """The policy owns the settings. One that is assigned waits in ``__dict__`` for the next ``learn``."""
             if name in SETTING_NAMES and "policy" in vars(self):
-                return getattr(self.policy.settings, name)
+                return getattr(self.policy.learner.model if name == "features" else self.policy.settings, name)
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _forget_assigned_settings(self) -> None:
@@ -150,7 +158,8 @@ class LifelongAlgorithm(TaskSwitching):
 
     def _checked_settings(self) -> Settings:
         task_size = len(ObservationReader(self.observation_space).task_low)
-        return checked_settings({name: getattr(self, name) for name in SETTING_NAMES}, task_size)
+        values = (vars(self.policy.settings) if "policy" in vars(self) else {}) | vars(self)
+        return checked_settings({name: values[name] for name in SETTING_NAMES}, task_size)
 
     def _setup_model(self) -> None:
         seed = int(np.random.randint(2**31)) if self.seed is None else self.seed
@@ -166,13 +175,14 @@ class LifelongAlgorithm(TaskSwitching):
         )
         self._connect_policy()
         self._forget_assigned_settings()
-        is_open = self.policy.settings.adapts_features and self.policy.settings.beta == "auto"
-        if set(self.policy_kwargs) & set(ARCHITECTURE_NAMES) and not (
+        is_open = self._is_deep and self.policy.settings.adapts_features and self.policy.settings.beta == "auto"
+        given = [*(set(self.policy_kwargs) & set(ARCHITECTURE_NAMES))]
+        if (given or (self.policy_class is CnnPolicy and not self._is_deep)) and not (
             is_open or isinstance(self.policy.settings.features, Learned)
         ):
             raise ValueError(
                 f"With these features or this beta the model has no network, so it takes no policy_kwargs "
-                f"({', '.join(self.policy_kwargs)}): remove them, or pass features=Learned()."
+                f'({", ".join(given)}) and no "CnnPolicy": remove them, or pass features=Learned().'
             )
 
     def _prepare_to_learn(self) -> None:
@@ -188,7 +198,7 @@ class LifelongAlgorithm(TaskSwitching):
     def _apply_changed_attributes(self) -> None:
         """As in SB3, an attribute such as ``gamma`` may be set between calls of ``learn``."""
         in_use = self.policy.settings
-        changed = [name for name, value in vars(in_use).items() if getattr(self, name) is not value]
+        changed = [name for name, value in vars(in_use).items() if vars(self).get(name, value) is not value]
         try:
             if fixed := [name for name in changed if name in _FIXED_BY_EXPERIENCE]:
                 raise ValueError(

@@ -1,7 +1,7 @@
 """Lifelong-LSVI."""
 
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.algorithms.model_selection import linear_model
+from sb3_lifelong.algorithms.model_selection import papers_model
 from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.core.schedule import EVERY_EPISODE
@@ -57,4 +57,4 @@ class LifelongLSVI(LifelongAlgorithm):
 
     @classmethod
     def _make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
-        return PerTaskLearner(linear_model(problem, cls.planner_class), EVERY_EPISODE, seed)
+        return PerTaskLearner(papers_model(problem, cls.planner_class, layers, seed), EVERY_EPISODE, seed)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_lifelong.algorithms.learned_features import LearnedFeaturesModel
 from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.interrupts import uninterrupted
 from sb3_lifelong.core.learner import Learner
@@ -21,6 +22,7 @@ from sb3_lifelong.features.maps import FeatureMap, Learned, OneHot, default_feat
 from sb3_lifelong.linear.backward import Planner
 from sb3_lifelong.linear.model import MOST_TESTED, LinearModel
 from sb3_lifelong.linear.practical.model import PracticalModel
+from sb3_lifelong.networks import Layers
 
 FEW_STATES = 1500  # a table serves these well, whatever they are
 SMALL_SPACE = 12_000  # declared states, up to which a table is kept whatever is met
@@ -34,6 +36,24 @@ def linear_model(problem: Problem, planner_class: type[Planner], features: Any =
     """The one place that chooses between the paper's rule and the practical one."""
     kind = PracticalModel if problem.settings.beta == "auto" else LinearModel
     return kind(problem, planner_class, features)
+
+
+def papers_model(
+    problem: Problem, planner_class: type[Planner], layers: Layers, seed: int
+) -> LinearModel | LearnedFeaturesModel:
+    """For the paper's classes, which learn their features where states are continuous or images."""
+    settings, wants_network = (
+        problem.settings,
+        layers.convolves or layers.architecture.features_extractor_class is not None,
+    )
+    is_default = settings.features is None and (wants_network or not problem.domain.codec.is_discrete)
+    if (
+        settings.beta == "auto"
+        and not settings.joint_features
+        and (is_default or isinstance(settings.features, Learned))
+    ):
+        return LearnedFeaturesModel(problem, planner_class, layers.trunk, seed)
+    return linear_model(problem, planner_class)
 
 
 def table_serves(states: np.ndarray, n_steps: int) -> bool:

@@ -10,7 +10,7 @@ from stable_baselines3.common.type_aliases import GymEnv
 
 from sb3_lifelong.algorithms.arguments import passed_on
 from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.algorithms.model_selection import linear_model
+from sb3_lifelong.algorithms.model_selection import papers_model
 from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.problem import Problem, Settings
 from sb3_lifelong.core.schedule import Schedule
@@ -111,7 +111,7 @@ class UCBlvd(LifelongAlgorithm):
 
     @classmethod
     def _make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
-        model = linear_model(problem, UCBlvdPlanner)
+        model = papers_model(problem, UCBlvdPlanner, layers, seed)
         assert isinstance(model.planner, UCBlvdPlanner)
         growth = CHECK_GROWTH if model.planner.grids.can_refine else math.inf
         return Learner(model, Schedule(problem.settings.replan_threshold, growth), seed)

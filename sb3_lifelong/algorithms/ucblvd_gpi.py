@@ -71,7 +71,7 @@ class UCBlvdGPI(LifelongAlgorithm):
 
     zoo_name = "ucblvd_gpi"
     planner_class = GPIPlanner
-    learns_features = True
+    _is_deep = True
     _own_arguments = ("library_size",)
 
     def __init__(

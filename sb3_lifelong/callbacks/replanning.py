@@ -51,7 +51,7 @@ class ReplanningCallback(EventCallback):
                 "completeness_gap": math.nan if report.completeness_gap is None else report.completeness_gap,
                 "check_seconds": math.nan if report.completeness_gap is None else report.check_seconds,
                 "anchors": report.anchors,
-                "learned_features": int(isinstance(self.locals["self"].features, Learned)),
+                "learned_features": int(isinstance(self.locals["self"].policy.settings.features, Learned)),
                 "discount": report.discount,
                 "loss": report.loss,
                 "bonus": report.bonus,

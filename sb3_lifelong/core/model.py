@@ -190,6 +190,11 @@ class ValueModel(ABC):
         """One of the tasks that are not being played whose plan is worth making again, given the ``n_samples`` that
         each was planned at."""
 
+    @property
+    def features(self) -> Any:
+        """What a program sees as ``model.features``."""
+        return self.settings.features
+
     def add_task(self, task: NamedTask) -> None:
         self.named_tasks.append(task)
         self.reward_ranges.append(RewardRange(None, self._headroom, self.problem.reporter))
@@ -305,7 +310,7 @@ class ValueModel(ABC):
         self._restart()
         for index in range(len(state["named_tasks"])):
             saved = state["named_tasks"][str(index)]
-            if index:
+            if index == len(self.named_tasks):
                 self.add_task(NamedTask.from_state_dict(saved, self.problem.domain))
             self.reward_ranges[index].load_state_dict(saved)
         self.select(int(state["task"]))

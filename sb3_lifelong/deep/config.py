@@ -58,6 +58,9 @@ class Config:
     action_noise: float = 0.15  # on continuous actions, which lie in [-1, 1]
     fading_from: int = 4000  # steps
 
+    # Features for the paper's algorithms.
+    principal_components: int = 16
+
     # Data sets.
     prior_weight: float = 0.15  # in spreads of the values, for each unit of an action's log-probability
     least_support: float = 0.05  # the least probability, over the likeliest action's, of one that is played

@@ -2,7 +2,8 @@
 
 import math
 import zlib
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from sb3_lifelong.core.model import Actor
 from sb3_lifelong.core.problem import Settings
 from sb3_lifelong.core.transitions import ObservationBatch
 from sb3_lifelong.deep.config import CONFIG, fading
-from sb3_lifelong.deep.plan import DeepPlan
 
 _BLOCK = 2 * CONFIG.least_spacing  # steps, whose random numbers are drawn together
 
@@ -34,6 +34,26 @@ def _stretches(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.
     return steps < first + np.take_along_axis(lengths * starts, first, 0), first
 
 
+class Explorable(Protocol):
+    """A plan that an explorer can play.
+
+    :param n_samples: the task's own transitions when it was made
+    :param can_act: False if it knows nothing yet
+    """
+
+    @property
+    def n_samples(self) -> int: ...
+
+    @property
+    def can_act(self) -> bool: ...
+
+    def act(self, batch: ObservationBatch, bonus_shares: np.ndarray) -> np.ndarray: ...
+
+    def q_values(self, batch: ObservationBatch, bonus_share: float) -> np.ndarray: ...
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+
 class Explorer(Actor):
     """Explores in four ways, which all fade with the task's own steps.
 
@@ -49,10 +69,10 @@ class Explorer(Actor):
     :param n_samples: the transitions so far. With the seed, they fix what is drawn, so a new plan cuts nothing short.
     """
 
-    plan: DeepPlan
+    plan: Any
     longest_wait = 1
 
-    def __init__(self, plan: DeepPlan, actions: ActionCodec, settings: Settings, seed: int, n_samples: int) -> None:
+    def __init__(self, plan: Explorable, actions: ActionCodec, settings: Settings, seed: int, n_samples: int) -> None:
         self.plan, self._actions, self._settings = plan, actions, settings
         self._seed, self._n_samples = seed, n_samples
         self._fading, self._damping = fading(plan.n_samples), 1 / actions.n_dimensions**2
@@ -102,7 +122,7 @@ class Explorer(Actor):
         played.add(key)
         return is_repeated
 
-    def act(self, batch: ObservationBatch) -> np.ndarray:
+    def act(self, batch: ObservationBatch, others: Iterable[Actor] = ()) -> np.ndarray:
         actions, n_envs = self._actions, len(batch.rows)
         block, step = divmod(self._n_samples // n_envs, _BLOCK)
         if self._block != (block, n_envs):

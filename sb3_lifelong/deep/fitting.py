@@ -53,13 +53,13 @@ class Trainer:
         row_size += network.scale.numel() // 4
         self._most_rows = max(2 * CONFIG.batch_size, CONFIG.most_numbers // row_size)
 
-    def run(self, n_samples: int, n_new: int, effort: float, seed: int) -> Report:
+    def run(self, n_samples: int, n_new: int, effort: float, pace: float, seed: int) -> Report:
         """:param n_samples: the transitions that count towards the network's age
         :param n_new: those that it has not been fitted to
         :param seed: of the bonus's features
         """
         age = max(1.0, n_samples / CONFIG.age_unit)
-        n_sweeps = CONFIG.sweeps * (age * self._n_dimensions) ** CONFIG.age_power
+        n_sweeps = pace * CONFIG.sweeps * (age * self._n_dimensions) ** CONFIG.age_power
         if 2 * n_new > n_samples:  # a data set, or what another model or task has handed over
             n_sweeps = max(n_sweeps, n_new / CONFIG.steps_per_sweep)
         n_sweeps = max(1, round(min(effort, 1) * min(n_sweeps, CONFIG.most_sweeps)))

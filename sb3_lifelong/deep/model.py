@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch as th
 
+from sb3_lifelong.core.actions import Enumerated
 from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.errors import BadOutputError
 from sb3_lifelong.core.interrupts import uninterrupted
@@ -21,6 +22,7 @@ from sb3_lifelong.core.tasks import NamedTask
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.deep.config import CONFIG, Readout
 from sb3_lifelong.deep.explorer import Explorer
+from sb3_lifelong.deep.features import FrozenFeatures, NetworkFeatures, TrainedFeatures
 from sb3_lifelong.deep.fitting import Trainer
 from sb3_lifelong.deep.goals import GoalRecord, GoalRelabeller
 from sb3_lifelong.deep.inputs import TrunkFactory
@@ -35,11 +37,13 @@ from sb3_lifelong.features.maps import Learned
 
 
 class DeepModel(ValueModel):
-    """:param seed: draws the network's first weights"""
+    """:param seed: draws the network's first weights
+    :param pace: how many of the usual planning calls each of this model's stands for
+    """
 
     description = "learned features"
 
-    def __init__(self, problem: Problem, make_trunk: TrunkFactory, seed: int) -> None:
+    def __init__(self, problem: Problem, make_trunk: TrunkFactory, seed: int, pace: float = 1.0) -> None:
         super().__init__(problem, headroom=1.0)
         settings, self._make_trunk, self._seed = problem.settings, make_trunk, seed
         self._features = settings.features if isinstance(settings.features, Learned) else Learned()
@@ -50,12 +54,13 @@ class DeepModel(ValueModel):
         )
         if settings.stationary is False:
             problem.settings.require_horizon()
-        self._networks, self._goal_record = [TaskNetwork(self._new_network(Readout.current()))], GoalRecord()
+        self._networks, self._goal_record = [TaskNetwork(self.new_network(Readout.current()))], GoalRecord()
+        self._pace = pace
         self._largest_task = 0.0  # the sum of its weights
         self._refreshed_at = 0  # the transitions when a task that was not being played was last fitted
         self._restart()
 
-    def _new_network(self, readout: Readout) -> SuccessorNetwork:
+    def new_network(self, readout: Readout) -> SuccessorNetwork:
         with own_torch_state(self._seed), th.device("cpu"):
             return SuccessorNetwork(self.problem, self._make_trunk, readout).to(self.problem.domain.device).eval()
 
@@ -69,6 +74,31 @@ class DeepModel(ValueModel):
     @property
     def network(self) -> SuccessorNetwork:
         return self._networks[self.task].network
+
+    def task_network(self, task: int) -> TaskNetwork:
+        return self._networks[task]
+
+    def frozen_features(self, task: int) -> FrozenFeatures:
+        """A named task's network as it is now, as a feature map."""
+        own = self._networks[task]
+        with own_torch_state(self._seed):
+            module = NetworkFeatures(
+                own.network, self.problem.task_space, int(os.environ.get("PC", CONFIG.principal_components))
+            )
+            if len(played := self.buffer.played()):
+                module.standardise(self.buffer.states(played[:: 1 + len(played) // self._sample_size]))
+        return FrozenFeatures(module, self.problem.domain.codec)
+
+    @property
+    def features(self) -> Any:
+        can_freeze = (
+            isinstance(self.problem.domain.actions, Enumerated)
+            and self._networks[self.task].can_act
+            and len(self.buffer)
+        )
+        if not can_freeze:
+            return self._features
+        return TrainedFeatures(self._features.effort, self.frozen_features(self.task))
 
     def information(self, task: int | None = None) -> list[float]:
         """A ``log det Λ`` grows as ``log n``. The unit is the growth that triggers a call."""
@@ -198,7 +228,7 @@ class DeepModel(ValueModel):
         is_offline = known is not None and not own.n_own
         rng = np.random.default_rng((self._seed, 0) if is_offline else context.seed)
         with own_torch_state(int(rng.integers(2**31))):
-            network = self._new_network(Readout.current()) if is_offline else copy.deepcopy(own.network)
+            network = self.new_network(Readout.current()) if is_offline else copy.deepcopy(own.network)
             replay, relabeller = self._data(context.task, network, rng)
             network.imitates = 2 * own.n_logged > own.n_own or (
                 known is not None and 2 * own.n_own < min(self.n_samples, CONFIG.fading_from)
@@ -210,7 +240,7 @@ class DeepModel(ValueModel):
                     network.clear_values()
             optimizer = Optimizer({} if is_offline else copy.deepcopy(own.progress))
             trainer = Trainer(self.problem, network, optimizer, replay, relabeller, rng)
-            report = trainer.run(max(n_samples, 1), n_new, self._features.effort, self._seed)
+            report = trainer.run(max(n_samples, 1), n_new, self._features.effort, self._pace, self._seed)
         fitted = trainer.averaged
         if not (math.isfinite(report.loss) and all(tensor.isfinite().all() for tensor in fitted.state_dict().values())):
             own.progress = {}
@@ -301,7 +331,7 @@ class DeepModel(ValueModel):
         saved = [
             state if task == self.task else state["other_networks"][str(task)] for task in range(len(self.named_tasks))
         ]
-        self._networks = [TaskNetwork.from_state_dict(each, self._new_network) for each in saved]
+        self._networks = [TaskNetwork.from_state_dict(each, self.new_network) for each in saved]
         self._largest_task, self._refreshed_at = float(state["largest_task"]), int(state["refreshed_at"])
         self._goal_record.load_state_dict(state.get("goals", {}))
         if "buffer" in state:

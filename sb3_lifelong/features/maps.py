@@ -89,9 +89,11 @@ class PerAction(FeatureMap):
 
 @dataclass(frozen=True)
 class Learned(FeatureMap):
-    """Features that a network learns, together with the values. Only ``UCBlvdGPI`` takes them.
+    """Features that a network learns. ``UCBlvdGPI`` acts on the network's own values, and the paper's classes take it
+    as ``φ``. A trained model's ``features`` can be given to another model, which keeps them frozen.
 
-    :param effort: multiplies the gradient steps of each planning call
+    :param effort: multiplies the cost of each fit. Below 1 there are fewer gradient steps, and above 1 each has a
+        larger batch.
     """
 
     effort: float = 1.0
@@ -102,8 +104,8 @@ class Learned(FeatureMap):
 
     def _encoder(self, domain: Domain) -> Encoder:
         raise ValueError(
-            'features=Learned() needs UCBlvdGPI, with beta="auto" and no joint_features: the paper\'s algorithms and '
-            "its rule are linear. To change how much it explores, pass beta_constant=."
+            'features=Learned() needs beta="auto" and no joint_features. To change how much it explores, pass '
+            "beta_constant=. To run the paper to the letter, pass a trained model's features, which are then frozen."
         )
 
 
@@ -118,8 +120,8 @@ def default_features(codec: StateCodec) -> FeatureMap:
     """For a linear model."""
     if codec.is_image:
         raise ValueError(
-            'The states are images, which have no built-in linear features. Use UCBlvdGPI with "CnnPolicy", which '
-            "learns them, or pass features=PerAction(encoder), with a frozen nn.Module from images to [B, k]."
+            'The states are images, which have no built-in linear features. Use "CnnPolicy" and beta="auto", which '
+            "learn them, or pass features=PerAction(encoder), with a frozen nn.Module from images to [B, k]."
         )
     if codec.is_discrete:
         return OneHot()

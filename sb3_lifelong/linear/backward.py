@@ -77,6 +77,7 @@ class Planner(ABC):
     name: ClassVar[str]
     """Written into saved files."""
     values_on_psi: ClassVar[bool] = False
+    plans_one_task: ClassVar[bool] = False
     has_floor: ClassVar[bool] = True
     """Whether the paper writes this algorithm's ``Q`` as ``{·}⁺``."""
 

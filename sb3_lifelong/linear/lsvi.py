@@ -1,6 +1,6 @@
 """Lifelong-LSVI (Algorithm 1): plan the task at hand from all past transitions."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch as th
@@ -21,7 +21,7 @@ class LSVIPlanner(ValueIteration):
     """A plan is for one mode, and has a column of weights for each task."""
 
     name = "LifelongLSVI"
-    has_floor = False
+    plans_one_task, has_floor = True, False
 
     def plan(self, fit: Fit, context: PlanningContext) -> tuple[Parameters, Report]:
         return self.plan_tasks(fit, self.setup.domain.tensor(context.tasks[-1:]), context.explores), Report(1)
@@ -53,8 +53,7 @@ _MOST_KEPT = 16
 
 
 def _task_of(actor: Actor) -> np.ndarray:
-    assert isinstance(actor.plan, LinearPlan)
-    return actor.plan.parameters.tasks.cpu().numpy()[0]
+    return cast(LinearPlan, actor.plan).parameters.tasks.cpu().numpy()[0]
 
 
 class PerTaskLearner(Learner):

@@ -1,6 +1,7 @@
 """The linear value model: sums of past transitions, and a planner that runs least squares on them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from sb3_lifelong.linear.equations import Sizes, most_log_det
 from sb3_lifelong.linear.experience import Encoded, Experience
 from sb3_lifelong.linear.fit import Fit
 from sb3_lifelong.linear.linearity import is_nonlinear
+from sb3_lifelong.linear.misfit import FeatureCheck
 from sb3_lifelong.linear.plan import LinearActor, LinearPlan
 from sb3_lifelong.linear.recognition import Recognition
 from sb3_lifelong.linear.rule import Defaults, Rule
@@ -62,6 +64,9 @@ class LinearModel(ValueModel):
         self._recognition: tuple[int, Recognition] | None = None
         self._tested: list[Transitions] = []  # the first steps with scalar rewards
         self._latest = [self._new_latest()]  # for each named task
+        self.feature_check = FeatureCheck(
+            problem.reporter, 'Pass features=Learned(), with beta="auto", or features of your own that are richer.'
+        )
         self.description = "a table" if setup.is_one_hot else "fixed features"
         self._restart()
 
@@ -92,8 +97,13 @@ class LinearModel(ValueModel):
         if self._early:  # another map would make the earlier tasks' plans meaningless
             self._early, self._is_calibrating = [], False
 
+    def select(self, task: int) -> None:
+        super().select(task)
+        self.feature_check.restart()
+
     def forget(self) -> None:
         super().forget()
+        self.feature_check.restart()
         self._latest, self._early, self._tested = [self._new_latest() for _ in self.named_tasks], [], []
         self._is_calibrating &= len(self.named_tasks) == 1
         self._has_data_set, self._recognition = False, None
@@ -292,10 +302,16 @@ class LinearModel(ValueModel):
         )
 
     @th.inference_mode()  # it spares each of the many small operations a quarter of its time
-    def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
+    def plan_with_no_check(self, context: PlanningContext) -> tuple[LinearPlan, Report]:
         parameters, report = self.planner.plan(self.fit(context.total_steps, context.task), context)
         self.nonlinear_reward = self.nonlinear_reward or self.planner.nonlinear_reward(parameters, context.starts)
         return make_plan(self.planner, parameters), report
+
+    def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
+        plan, report = self.plan_with_no_check(context)
+        if context.explores and context.task == self.task and not self.setup.is_one_hot and self.setup.n_groups == 1:
+            report = replace(report, feature_error=self.feature_check(plan, self.n_samples, self.latest(self.task)))
+        return plan, report
 
     def load_plan(self, state: dict[str, Any], task: int) -> Plan:
         if int(state["horizon"]) != self.problem.horizon:

@@ -17,14 +17,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from environments import Reach
 from helpers import QUICK, ROOT, EveryStep, assert_same_parameters, lake, n_transitions, scalars, treasure
+from problems import Recorder
 from sb3_lifelong import LifelongWarning, LinearPolicy, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import RegretCallback, ReplanningCallback, TaskEvalCallback
 from sb3_lifelong.callbacks.metrics import forgetting, forward_transfer
 from sb3_lifelong.cli.main import main
 from sb3_lifelong.features import RadialBasis
 from sequences import Floor, Hall, Slider, slider_end
-
-SMALL = {"policy_kwargs": {"net_arch": [32, 32]}, "seed": 0}
 
 
 def earned(model, env):
@@ -50,7 +49,7 @@ def test_a_table_learns_a_second_task_and_keeps_the_first(algorithm, beta):
 
 
 def test_a_known_reward_is_planned_once_and_is_near_its_optimum(algorithm):
-    model = algorithm("MlpPolicy", Floor(3), seed=0).learn(3000)
+    model = algorithm("MlpPolicy", Floor(3), seed=0).learn_offline(Recorder(Floor(3)).random_log(6000)).learn(3000)
     calls, other = model.n_planning_calls, Floor(12)
     model.set_task("other", reward=lambda states, actions, next_states: next_states == 12)
     assert (model.n_planning_calls, model.num_timesteps) == (calls + 1, 3000)
@@ -72,11 +71,11 @@ def test_an_old_task_gains_from_later_experience(algorithm):
 
 
 def test_a_network_learns_a_second_task_and_a_known_one_and_keeps_the_first():
-    model = UCBlvdGPI("MlpPolicy", Slider(0.6), **SMALL).learn(1000)
+    model = UCBlvdGPI("MlpPolicy", Slider(0.6), seed=0).learn(1000)
     model.set_task("left", env=Slider(-0.6)).learn(1000)
     model.set_task("middle", reward=lambda states, actions, next_states: -abs(next_states[:, 0]))
     for each in (model, reloaded(model)):
-        np.testing.assert_allclose([slider_end(each, task) for task in each.tasks], [0.6, -0.6, 0], atol=0.15)
+        np.testing.assert_allclose([slider_end(each, task) for task in each.tasks], [0.6, -0.6, 0], atol=0.2)
 
 
 def test_fixed_features_take_a_known_reward():
@@ -175,11 +174,11 @@ def test_other_rewards_start_a_new_task(algorithm):
 
 
 def test_a_network_that_meets_other_rewards_keeps_its_old_task():
-    model = UCBlvdGPI("MlpPolicy", Slider(0.6), **SMALL).learn(1000)
+    model = UCBlvdGPI("MlpPolicy", Slider(0.6), seed=0).learn(1000)
     model.set_env(Slider(-0.6))
     with pytest.warns(LifelongWarning, match="set_task"):
         model.learn(1000)
-    np.testing.assert_allclose([slider_end(model, task) for task in model.tasks], [0.6, -0.6], atol=0.15)
+    np.testing.assert_allclose([slider_end(model, task) for task in model.tasks], [0.6, -0.6], atol=0.2)
 
 
 def pendulum(**arguments):

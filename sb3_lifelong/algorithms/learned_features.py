@@ -1,0 +1,330 @@
+"""The paper's algorithms on features that a network learns."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from sb3_lifelong.core.actions import require_enumerated
+from sb3_lifelong.core.model import Actor, Plan, PlanningContext, Report, ValueModel
+from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.core.tasks import NamedTask
+from sb3_lifelong.core.transitions import ObservationBatch, Transitions
+from sb3_lifelong.deep import targets
+from sb3_lifelong.deep.config import CONFIG, Readout
+from sb3_lifelong.deep.explorer import Explorer
+from sb3_lifelong.deep.features import FrozenFeatures, NetworkFeatures, TrainedFeatures
+from sb3_lifelong.deep.inputs import TrunkFactory
+from sb3_lifelong.deep.model import DeepModel, own_torch_state
+from sb3_lifelong.deep.network import SuccessorNetwork
+from sb3_lifelong.features.encoders import Encoder
+from sb3_lifelong.features.maps import Learned
+from sb3_lifelong.linear.backward import Parameters, Planner
+from sb3_lifelong.linear.misfit import FeatureCheck
+from sb3_lifelong.linear.model import LinearModel
+from sb3_lifelong.linear.plan import LinearPlan, best_actions
+from sb3_lifelong.linear.practical.rule import PracticalRule
+from sb3_lifelong.linear.rule import Defaults, Rule
+from sb3_lifelong.linear.setup import LinearSetup
+from sb3_lifelong.storage.tensors import load_module
+
+_REFIT_SPACING, _REFIT_GROWTH = 500, 1.15  # the steps between fits of φ, and the least growth of the data
+_MOST_REGRESSED = 12_000  # transitions; past it the regression takes every second, every third and so on
+_MOST_ANCHORS = 16
+_DEFAULTS = Defaults(ridge=1e-3, headroom=1.0, noise_factor=0.02)
+
+
+class _Rule(PracticalRule):
+    """Learned features generalise, so no action counts as untried. A discount keeps the errors of many backups from
+    adding up, and so a pass may stop once the later steps count for little."""
+
+    tries_everything = False
+
+    def ridge(self, encoder: Encoder) -> float:
+        return float(os.environ.get("RIDGE", self.defaults.ridge))
+
+    def untried_steps(self, step: int, reward_is_untried: bool) -> float:
+        return 0.0
+
+    def anchor_budget(self, asked: int | None) -> int:
+        return min(asked or 0, _MOST_ANCHORS)
+
+    def depth(self, longest_episode: int, steps_are_alike: bool) -> int:
+        return (
+            min(self.horizon, round(float(os.environ.get("DEPTH", 2)) / (1 - self.discount)))
+            if steps_are_alike
+            else self.horizon
+        )
+
+
+class _Regression(LinearModel):
+    """The paper's model, on one fit of ``φ``."""
+
+    @staticmethod
+    def _rule(problem: Problem, encoder: Encoder) -> Rule:
+        return _Rule(
+            problem.horizon,
+            problem.settings.gamma,
+            _DEFAULTS,
+            problem.settings.beta_constant * float(os.environ.get("BETA", 1)),
+        )
+
+    def _test_linearity(self, transitions: Transitions) -> None:
+        """A reward's misfit to these features says nothing of its shape in the task."""
+
+
+@dataclass(frozen=True)
+class LearnedFeaturesPlan(Plan):
+    """The paper's plan with the ``φ`` that it was made on, in the form that an ``Explorer`` plays.
+
+    :param network: the one that goes on learning
+    :param n_samples: the task's own transitions when it was made
+    :param can_act: whether ``φ`` had been fitted by then
+    :param number: of the planning call
+    """
+
+    linear: LinearPlan
+    network: SuccessorNetwork
+    n_samples: int
+    can_act: bool
+    number: int
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.linear.parameters
+
+    @property
+    def features(self) -> FrozenFeatures:
+        assert isinstance(features := self.linear.setup.settings.features, FrozenFeatures)
+        return features
+
+    def q_values(self, batch: ObservationBatch, bonus_share: float) -> np.ndarray:
+        """With the whole bonus, or none."""
+        return self.linear.scores(batch, bonus_share > 0).q
+
+    def act(self, batch: ObservationBatch, bonus_shares: np.ndarray) -> np.ndarray:
+        return best_actions(self.q_values(batch, bonus_shares.max()), batch.masks)
+
+    def value_vectors(self, batch: ObservationBatch) -> np.ndarray:
+        return self.linear.value_vectors(batch)
+
+    def state_dict(self) -> dict[str, Any]:
+        counts = [self.n_samples, int(self.can_act), self.number]
+        return {**self.linear.state_dict(), "features": _features_state(self.linear.setup), "counts": counts}
+
+
+def _features_state(setup: LinearSetup) -> dict[str, Any]:
+    assert isinstance(features := setup.settings.features, FrozenFeatures)
+    network = features.module.network
+    return {"module": features.module.state_dict(), "readout": vars(network.readout), "discount": setup.settings.gamma}
+
+
+class LearnedFeaturesModel(ValueModel):
+    """A deep model keeps the transitions, and now and then fits its network. That is frozen as ``φ``, and a linear
+    model is built on it from the stored transitions. Until the next fit, all is as with any other features."""
+
+    description = "learned features"
+
+    def __init__(self, problem: Problem, planner_class: type[Planner], make_trunk: TrunkFactory, seed: int) -> None:
+        require_enumerated(problem.domain.actions)
+        problem.settings.require_horizon()
+        super().__init__(problem, headroom=1.0)
+        self._planner_class, self._seed = planner_class, seed
+        self._deep = DeepModel(problem, make_trunk, seed, pace=float(os.environ.get("PACE", 2)))
+        self.settings, self.named_tasks = self._deep.settings, self._deep.named_tasks
+        self._check = FeatureCheck(problem.reporter, "Use UCBlvdGPI, or a larger net_arch in policy_kwargs.")
+        self._regression: _Regression | None = None  # for the present task
+        self._stride, self._n_fits, self._fit_report = 1, 0, Report(1)
+        self._n_logged = 0  # transitions of a data set that the network has not been fitted to
+
+    def _restart(self) -> None:
+        self._regression = None
+        self._check.restart()
+
+    def settle_rewards(self, vector_size: int | None) -> bool:
+        self._deep.settle_rewards(vector_size)
+        return super().settle_rewards(vector_size)
+
+    @property
+    def n_samples(self) -> int:
+        return self._deep.n_samples
+
+    @property
+    def network(self) -> SuccessorNetwork:
+        return self._deep.network
+
+    @property
+    def planner(self) -> Planner:
+        return self._present().planner
+
+    @property
+    def features(self) -> Any:
+        if not self._deep.task_network(self.task).can_act:
+            return self.settings.features
+        assert isinstance(learned := self.settings.features, Learned)
+        return TrainedFeatures(learned.effort, cast(FrozenFeatures, self._present().settings.features))
+
+    def _new_regression(self, features: FrozenFeatures, discount: float) -> _Regression:
+        settings = replace(self.settings, gamma=discount, state_budget=math.inf)
+        regression = _Regression(replace(self.problem, settings=settings), self._planner_class, features)
+        regression.take_rewards_from(self._deep)
+        return regression
+
+    def _regress(self, task: int) -> tuple[_Regression, int]:
+        """On a task's network as it is now; and the stride at which the stored transitions were taken."""
+        buffer, problem = self._deep.buffer, self.problem
+        played = buffer.played()
+        longest = int(buffer.columns["steps"][played].max()) + 1 if len(played) else problem.horizon
+        discount = targets.discount(self.settings.gamma, min(problem.horizon, CONFIG.room_to_last * longest))
+        regression = self._new_regression(self._deep.frozen_features(task), discount)
+        # The task's own transitions are taken at least as densely as all the others together.
+        own = buffer.played(task)
+        stride, others = 1 + len(own) // _MOST_REGRESSED, np.setdiff1d(played, own)
+        rng = np.random.default_rng([self._seed, self._n_fits])
+        chosen = np.append(
+            others[rng.random(len(others)) * len(others) < _MOST_REGRESSED], own[rng.random(len(own)) * stride < 1]
+        )
+        size = max(1, CONFIG.most_numbers // problem.domain.codec.size)
+        for start in range(0, len(chosen), size):
+            regression.update(self._with_own_rewards(buffer.transitions(chosen[start : start + size])))
+        return regression, stride
+
+    def _with_own_rewards(self, steps: Transitions) -> Transitions:
+        """The buffer holds the rewards of the basic tasks, and the regression takes the environment's own vectors."""
+        task_space, stored = self.problem.task_space, steps.vector_rewards
+        if not self.rewards.is_vector:
+            return steps._replace(vector_rewards=stored[:, :0])
+        if task_space.task_map.is_linear:
+            return steps
+        basic = task_space.basic_tasks
+        weights = task_space.task_map.rho(basic) if self.rewards.weighted_by_rho else basic
+        return steps._replace(vector_rewards=stored @ np.linalg.pinv(weights.cpu().numpy().T))
+
+    def _present(self) -> _Regression:
+        if self._regression is None:
+            self._regression, self._stride = self._regress(self.task)
+        return self._regression
+
+    def update(self, transitions: Transitions) -> None:
+        regression, n_before = self._present(), self.n_samples
+        self._deep.update(transitions)
+        self.rewards = self._deep.rewards
+        if self._stride > 1:
+            draws = np.random.default_rng([self._seed, n_before]).random(len(transitions.steps))
+            transitions = transitions.select(draws * self._stride < 1)
+        if len(transitions.steps):
+            regression.update(transitions)
+
+    def information(self, task: int | None = None) -> list[float]:
+        """The paper's; and the growth of the data, so that a fit of ``φ`` that is due gets its planning call."""
+        n_own = self._deep.task_network(self.task if task is None else task).n_own
+        return [math.log(max(n_own, 1), _REFIT_GROWTH), *(self._present().information() if task is None else ())]
+
+    def most_information(self, n_episodes: int) -> float:
+        return self._deep.most_information(n_episodes) + (self._n_fits + 1) * self._present().most_information(
+            n_episodes
+        )
+
+    def _fit_features(self, task: int, n_logged: int = 0) -> None:
+        nothing = np.zeros((0, 0))
+        context = PlanningContext(nothing, nothing, 0, 0, None, (self._seed, self._n_fits), 0, n_logged, task=task)
+        self._fit_report, self._n_fits = self._deep.plan(context)[1], self._n_fits + 1
+
+    def expect(self, n_transitions: int, has_true_endings: bool) -> None:
+        self._deep.expect(n_transitions, has_true_endings)
+        self._n_logged = n_transitions
+
+    def prepare(self) -> None:
+        own, is_known = self._deep.task_network(self.task), self.named_tasks[self.task].reward is not None
+        if own.fitted_on:
+            is_due = own.n_own - own.fitted_on_own >= max(
+                float(os.environ.get("SP", _REFIT_SPACING)), (_REFIT_GROWTH - 1) * own.fitted_on_own
+            )
+        else:
+            is_due = own.n_own >= CONFIG.least_spacing or (is_known and self.n_samples > 1)
+        self._fit_report = Report(1)
+        if is_due or self._n_logged:
+            self._fit_features(self.task, self._n_logged)
+            self._regression, self._n_logged = None, 0
+
+    def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
+        own = self._deep.task_network(context.task)
+        regression = self._present() if context.task == self.task else self._regress(context.task)[0]
+        previous = context.previous.linear if isinstance(context.previous, LearnedFeaturesPlan) else None
+        linear, report = regression.plan_with_no_check(replace(context, previous=previous))
+        if context.explores and context.task == self.task:
+            is_checked = own.can_act and regression.setup.n_groups == 1
+            error = self._check(linear, own.n_own, self._deep.latest(self.task)) if is_checked else math.nan
+            discount, loss = regression.settings.gamma, self._fit_report.loss
+            report = replace(report, feature_fits=self._n_fits, feature_error=error, discount=discount, loss=loss)
+        return LearnedFeaturesPlan(linear, own.network, own.n_own, own.can_act, context.seed[1]), report
+
+    def actor(self, plan: Plan) -> Actor:
+        assert isinstance(plan, LearnedFeaturesPlan)
+        return Explorer(plan, self.problem.domain.actions, self.settings, self._seed + plan.number, self.n_samples)
+
+    def check_tasks(self, tasks: np.ndarray) -> None:
+        self.planner.check_tasks(tasks)
+
+    def learns_from(self, task: np.ndarray) -> bool:
+        return self.planner.learns_from(task)
+
+    def first_step_loss(self, plan: Plan, starts: np.ndarray) -> float:
+        return self._deep.first_step_loss(self._deep.load_plan({"is_masked": False}, self.task), starts)
+
+    def latest(self, task: int) -> list[Transitions]:
+        return [self._with_own_rewards(steps) for steps in self._deep.latest(task)]
+
+    def stale_task(self, planned_at: dict[int, int]) -> int | None:
+        if (task := self._deep.stale_task(planned_at)) is not None:
+            self._fit_features(task)
+        return task
+
+    def add_task(self, task: NamedTask) -> None:
+        self._deep.add_task(task)
+        self._restart()
+
+    def replace_task(self, index: int, task: NamedTask) -> None:
+        self._deep.replace_task(index, task)
+        self._restart()
+
+    def select(self, task: int) -> None:
+        super().select(task)
+        self._deep.select(task)
+        self._restart()
+
+    def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
+        self._deep.reassign(transitions, None)
+        self._restart()
+
+    def forget(self) -> None:
+        self._deep.forget()
+        self._restart()
+
+    def _load_regression(self, state: dict[str, Any]) -> _Regression:
+        network = self._deep.new_network(Readout(**{name: value.item() for name, value in state["readout"].items()}))
+        with own_torch_state(0):
+            module = NetworkFeatures(network, self.problem.task_space, state["module"]["projection"].shape[1])
+        load_module(module, state["module"])
+        return self._new_regression(FrozenFeatures(module, self.problem.domain.codec), float(state["discount"]))
+
+    def load_plan(self, state: dict[str, Any], task: int) -> Plan:
+        linear = self._load_regression(state["features"]).load_plan(state, task)
+        assert isinstance(linear, LinearPlan)
+        n_samples, can_act, number = state["counts"].tolist()
+        return LearnedFeaturesPlan(linear, self._deep.task_network(task).network, n_samples, bool(can_act), number)
+
+    def state_dict(self) -> dict[str, Any]:
+        regression = self._present()
+        saved = {"features": _features_state(regression.setup), "experience": regression.state_dict()}
+        return {**self._deep.state_dict(), **saved, "stride": self._stride, "n_fits": self._n_fits}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._deep.load_state_dict(state)
+        self.rewards, self.task = self._deep.rewards, self._deep.task
+        self._stride, self._n_fits = int(state["stride"]), int(state["n_fits"])
+        self._regression = self._load_regression(state["features"])
+        if "experience" in state:
+            self._regression.load_state_dict(state["experience"])

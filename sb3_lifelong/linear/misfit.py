@@ -1,0 +1,90 @@
+"""How far features are from a linear MDP's, by a plan's errors on steps that it has not seen."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch as th
+
+from sb3_lifelong.core.errors import Reporter
+from sb3_lifelong.core.transitions import ObservationBatch, Transitions
+from sb3_lifelong.linear.plan import LinearPlan
+
+_FEWEST_STEPS, _MOST_STEPS = 200, 512  # of one measurement
+_FIRST_VERDICT, _N_MEASUREMENTS, _BIAS_THAT_MATTERS = 3000, 8, 2.0
+
+
+class Misfit(NamedTuple):
+    """:param error: the mean square of the Bellman errors, over the variance of their targets
+    :param bias: the root mean square of the part of them that neighbouring states share, which noise cannot explain,
+        over the mean gap between the best action and the others
+    """
+
+    error: float
+    bias: float
+
+
+@th.inference_mode()
+def measure_misfit(plan: LinearPlan, steps: Transitions) -> Misfit:
+    """At the first step, which needs the steps to be pooled."""
+    first, rows = np.zeros(len(steps.steps), np.int64), np.arange(len(steps.steps))
+    q = plan.scores(ObservationBatch(steps.states, steps.tasks, first), False).q
+    targets = steps.rewards.copy()
+    if plan.setup.horizon > 1:
+        next_q = plan.scores(ObservationBatch(steps.next_states, steps.tasks, first + 1), False).q
+        is_valid = steps.next_masks | ~steps.next_masks.any(1, keepdims=True)
+        targets += plan.setup.rule.discount * np.where(is_valid, next_q, -np.inf).max(1) * ~steps.terminated
+    errors = targets - q[rows, steps.actions]
+
+    places = np.hstack([steps.states[:, :: 1 + steps.states.shape[1] // 1024], steps.tasks]).astype(np.float64)
+    scaled = th.as_tensor(places / np.where(places.std(0) > 0, places.std(0), np.inf), device="cpu")
+    distances = th.cdist(scaled, scaled).numpy()
+    distances[steps.actions[:, None] != steps.actions] = np.inf
+    np.fill_diagonal(distances, np.inf)
+    shared = errors * errors[distances.argmin(1)] * np.isfinite(distances.min(1))
+    shared_variance = max(0.0, shared.mean() - 2 * shared.std() / math.sqrt(len(shared)))
+    gap = (q.max(1, keepdims=True) - q).mean()
+    tiny = 1e-9 * plan.parameters.estimates.bounds.typical
+    return Misfit(
+        float(np.square(errors).mean() / max(targets.var(), tiny**2)), math.sqrt(shared_variance) / max(gap, tiny)
+    )
+
+
+class FeatureCheck:
+    """Measures each plan on the steps that came after it, and warns if the features keep failing. It changes nothing
+    that is learned, and is not saved."""
+
+    def __init__(self, reporter: Reporter, remedy: str) -> None:
+        self._reporter, self._remedy = reporter, remedy
+        self.restart()
+
+    def restart(self) -> None:
+        self._last: tuple[LinearPlan, int] | None = None
+        self._misfits: list[Misfit] = []
+
+    def __call__(self, plan: LinearPlan, n_samples: int, latest: list[Transitions]) -> float:
+        """Given a new plan, the ``error`` of an earlier one; or NaN, if too few steps have come since."""
+        if self._last is None or not latest:
+            self._last = plan, n_samples
+            return math.nan
+        last, n_new = self._last[0], n_samples - self._last[1]
+        if n_new < _FEWEST_STEPS:
+            return math.nan
+        self._last, steps = (plan, n_samples), latest[0].select(slice(-min(n_new, _MOST_STEPS), None))
+        if plan.planner.plans_one_task:
+            steps = steps.select((steps.tasks == last.parameters.tasks.cpu().numpy()).all(1))
+        if len(steps.steps) < 8:
+            return math.nan
+        self._misfits = [*self._misfits[1 - _N_MEASUREMENTS :], misfit := measure_misfit(last, steps)]
+        import os
+
+        if os.environ.get("DBG"):
+            print(n_samples, "%.3g %.3g" % misfit, end=" | ")
+        bias = float(np.median([each.bias for each in self._misfits]))
+        if n_samples >= _FIRST_VERDICT and len(self._misfits) == _N_MEASUREMENTS and bias > _BIAS_THAT_MATTERS:
+            self._reporter.warn(
+                "features",
+                f"These features cannot carry the values: on new steps, the regression is off by {bias:.2g} times the "
+                f"gaps between actions, apart from noise. So the policy may stay poor. {self._remedy}",
+            )
+        return misfit.error
