@@ -1,11 +1,11 @@
-"""UCBlvdGPI with default arguments on a suite of third-party environments, beside its peers.
+"""UCBlvdGPI with default arguments on a suite of third-party environments, beside its baselines.
 
 A score is 0 for random play and 1 for the environment's reference in suite.py. Each run is on one thread, and is timed
 by its CPU seconds. Finished runs are kept under --out, so the same command goes on where it stopped. It needs the extra
 [benchmark].
 
     python scripts/benchmark_suite.py                                     # the environments that defaults are chosen on
-    python scripts/benchmark_suite.py --held-out --peers DQN PPO SAC      # only once the recipe is fixed
+    python scripts/benchmark_suite.py --held-out --baselines DQN PPO SAC      # only once the recipe is fixed
     python scripts/benchmark_suite.py --only DoorKey --set trace=0 --out runs/no_trace   # an ablation
     PYTHONPATH=OTHER:OTHER/envs python scripts/benchmark_suite.py --kinds discrete --out runs/other   # another checkout
 """
@@ -27,15 +27,15 @@ from sb3_lifelong.cli.worker import Outcome, Run
 from suite import CASES, HELD_OUT, TUNING
 from training import RANDOM, sweep_of, train
 
-OURS = "UCBlvdGPI"
+OURS, N_CHECKS = "UCBlvdGPI", 6
 Results = dict[str, dict[str, list[dict[str, Any]]]]
 """By environment and algorithm, a result for each seed."""
 
 
-def suits(peer: str, name: str) -> bool:
+def suits(baseline: str, name: str) -> bool:
     """PPO has no relabelling, so it is left out with goals."""
-    is_real = isinstance(sweep_of(CASES[name], peer, 1).make_env().action_space, spaces.Box)
-    return {"DQN": not is_real, "PPO": CASES[name].kind != "goal"}.get(peer, is_real)
+    is_real = isinstance(sweep_of(CASES[name], baseline, 1).make_env().action_space, spaces.Box)
+    return {"DQN": not is_real, "PPO": CASES[name].kind != "goal"}.get(baseline, is_real)
 
 
 def execute(name: str, run: Run, steps: int, constants: dict[str, Any]) -> tuple[str, Outcome]:
@@ -43,7 +43,7 @@ def execute(name: str, run: Run, steps: int, constants: dict[str, Any]) -> tuple
         from sb3_lifelong.deep.config import CONFIG
 
         object.__setattr__(CONFIG, constant, type(getattr(CONFIG, constant))(value))
-    return name, Outcome(run, {"run.json": json.dumps(train(CASES[name], run, steps)).encode()})
+    return name, Outcome(run, {"run.json": json.dumps(train(CASES[name], run, steps, N_CHECKS)).encode()})
 
 
 def run_all(names: list[str], options: Any) -> Results:
@@ -51,10 +51,11 @@ def run_all(names: list[str], options: Any) -> Results:
     folders = {name: Folder(options.out / f"{name}_{steps[name]}") for name in names}
     wanted = [(name, Run(OURS, seed)) for seed in range(options.seeds) for name in names]
     wanted += [
-        (name, Run(peer, 0))
-        for peer in (RANDOM, *options.peers)
+        (name, Run(baseline, seed))
+        for baseline in (RANDOM, *options.baselines)
+        for seed in range(1 if baseline == RANDOM else options.baseline_seeds)
         for name in names
-        if peer == RANDOM or suits(peer, name)
+        if baseline == RANDOM or suits(baseline, name)
     ]
     for name, run in wanted:
         folders[name].claim(sweep_of(CASES[name], run.algorithm, steps[name]), [run])
@@ -83,6 +84,12 @@ def scores(name: str, results: Results, algorithm: str) -> np.ndarray:
     return (np.array([figures(each) for each in results[name][algorithm]]) - random) / (CASES[name].reference - random)
 
 
+def scores_by_check(name: str, results: Results) -> np.ndarray:
+    """Ours, ``[seeds, checkpoints]``."""
+    random, curves = figures(results[name][RANDOM][0])[0], np.array([run["curve"] for run in results[name][OURS]])
+    return (curves[:, :, 2] - random) / (CASES[name].reference - random)
+
+
 def aggregate(by_environment: list[np.ndarray]) -> str:
     """The interquartile mean of all runs, with a 95% interval from resampling the environments and their seeds."""
     rng, n = np.random.default_rng(0), len(by_environment)
@@ -104,7 +111,7 @@ def environment_rows(results: Results) -> Iterable[list[Any]]:
                 np.array([run["curve"] for run in runs]),
                 np.array([figures(run) for run in runs]).T,
             )
-            by_quarter = " ".join(map(number, np.median(curves[:, :, 2], 0))) if curves.shape[1] > 1 else ""
+            by_sixth = " ".join(map(number, np.median(curves[:, :, 2], 0))) if curves.shape[1] > 1 else ""
             score, calls = np.median(scores(name, results, algorithm)[:, 0]), str(runs[0]["calls"] or "")
             seconds = np.median(curves[:, -1, 1])
             yield [
@@ -116,18 +123,21 @@ def environment_rows(results: Results) -> Iterable[list[Any]]:
                 score,
                 seconds,
                 calls,
-                by_quarter,
+                by_sixth,
             ]
 
 
-def summary_rows(results: Results, peers: list[str]) -> Iterable[list[Any]]:
-    """Ours is given again on the environments of each peer."""
+def summary_rows(results: Results, baselines: list[str]) -> Iterable[list[Any]]:
+    """Ours is given again on the environments of each baseline."""
     ours = [name for name in results if OURS in results[name]]
     groups = {"all": (ours, [OURS])}
     groups |= {
         kind: ([name for name in ours if CASES[name].kind == kind], [OURS]) for kind in ("discrete", "box", "goal")
     }
-    groups |= {f"{peer}'s": ([name for name in ours if peer in results[name]], [OURS, peer]) for peer in peers}
+    groups |= {
+        f"{baseline}'s": ([name for name in ours if baseline in results[name]], [OURS, baseline])
+        for baseline in baselines
+    }
     for group, (names, algorithms) in groups.items():
         for algorithm in algorithms if names else ():
             each = [scores(name, results, algorithm) for name in names]
@@ -144,10 +154,11 @@ def summary_rows(results: Results, peers: list[str]) -> Iterable[list[Any]]:
 
 def plot(results: Results, path: Path) -> None:
     figure, (panel,) = new_figure(1)
-    figure.set_size_inches(8, 1.2 + 0.33 * len(results))
-    for algorithm in (each for each in COLOURS if any(each in by_algorithm for by_algorithm in results.values())):
+    figure.set_size_inches(8, 1.2 + 0.5 * len(results))
+    algorithms = [each for each in COLOURS if any(each in by_algorithm for by_algorithm in results.values())]
+    for algorithm, offset in zip(algorithms, np.linspace(-0.27, 0.27, len(algorithms)), strict=True):
         points = [
-            (score, row)
+            (score, row + offset)
             for row, name in enumerate(results)
             if algorithm in results[name]
             for score in scores(name, results, algorithm)[:, 0]
@@ -165,6 +176,9 @@ def plot(results: Results, path: Path) -> None:
         yticklabels=list(results),
         xlabel="greedy score at the same steps (0 is random play)",
     )
+    panel.grid(False, axis="y")
+    for row in range(0, len(results), 2):
+        panel.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     panel.invert_yaxis()
     figure.legend(frameon=False, loc="outside upper center", ncols=4)
     figure.savefig(path)
@@ -175,10 +189,9 @@ def main() -> None:
     parser.add_argument("--held-out", action="store_true", help="the environments that no default was chosen on")
     parser.add_argument("--only", nargs="+", choices=list(CASES), metavar="NAME")
     parser.add_argument("--kinds", nargs="+", default=["discrete", "box", "goal"], choices=["discrete", "box", "goal"])
-    parser.add_argument(
-        "--peers", nargs="*", default=[], choices=["DQN", "PPO", "SAC", "TD3"], help="each has one seed"
-    )
-    parser.add_argument("--set", nargs="+", default=[], metavar="NAME=NUMBER", help="constants of learned/config.py")
+    parser.add_argument("--baselines", "--peers", nargs="*", default=[], choices=["DQN", "PPO", "SAC", "TD3"])
+    parser.add_argument("--baseline-seeds", type=int, default=3)
+    parser.add_argument("--set", nargs="+", default=[], metavar="NAME=NUMBER", help="constants of deep/config.py")
     parser.add_argument("--report", action="store_true", help="of the finished runs, with no new ones")
     options = parser.parse_args()
     print_setup()
@@ -195,13 +208,18 @@ def main() -> None:
         "score",
         "seconds",
         "calls",
-        "by quarter",
+        "by sixth",
     ]
     print_table(header, environment_rows(results))
     print_table(
         ["environments", "algorithm", "greedy IQM", "training IQM", "mean", "seconds"],
-        summary_rows(results, options.peers),
+        summary_rows(results, options.baselines),
     )
+    curves = [scores_by_check(name, results) for name in results if OURS in results[name]]
+    last, best = (
+        np.mean([np.median(pick(each)) for each in curves]) for pick in (lambda c: c[:, -1], lambda c: c.max(1))
+    )
+    print(f"Mean of the median scores: {last:.2f} at the last checkpoint, and {best:.2f} at each run's best.")
     plot(results, options.out / ("held_out.png" if options.held_out else "suite.png"))
 
 

@@ -31,7 +31,7 @@ def gpi_ls(python: str, name: str, seconds: float) -> list[float]:
 def main() -> None:
     parser = argument_parser(__doc__, seeds=3)
     parser.add_argument("--peer-python", help="a Python that has MORL-Baselines; without it, GPI-LS is left out")
-    parser.set_defaults(peers=["SAC"], set=[], report=False)
+    parser.set_defaults(baselines=["SAC"], baseline_seeds=1, set=[], report=False)
     options, rows = parser.parse_args(), []
     print_setup()
     for name, results in run_all(["mo-hopper", "mo-halfcheetah"], options).items():

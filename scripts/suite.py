@@ -21,7 +21,7 @@ def _minigrid(name: str) -> gym.Env:
     return ImgObsWrapper(gym.make(name))
 
 
-def _in_bins(name: str) -> gym.Env:
+def in_bins(name: str) -> gym.Env:
     return gym.wrappers.DiscretizeAction(gym.make(name), bins=3, multidiscrete=True)
 
 
@@ -63,7 +63,7 @@ def _paid_by_speed(name: str, direction: float) -> gym.Env:
     return gym.make(name, forward_reward_weight=direction)
 
 
-def _register(name: str, make: Any, limit: int, **arguments: Any) -> str:
+def register(name: str, make: Any, limit: int, **arguments: Any) -> str:
     if f"Suite/{name}" not in gym.registry:
         gym.register(f"Suite/{name}", make, max_episode_steps=limit, kwargs=arguments)
     return f"suite:Suite/{name}"
@@ -75,6 +75,7 @@ class Case:
     :param reference: the environment's own threshold where it has one; else a round figure for good play
     :param episodes: that measure the greedy policy
     :param gamma: where the problem is itself a discounted one
+    :param tasks: of a reward vector, in training and in the trial; by default uniform on the simplex
     """
 
     env: str
@@ -84,19 +85,20 @@ class Case:
     episodes: int = 30
     horizon: int | None = None
     gamma: float = 1.0
+    tasks: str | None = None
 
 
 def _gridworld(name: str, limit: int, steps: int) -> Case:
-    return Case(_register(f"{name}-v0", lambda: _minigrid(f"MiniGrid-{name}-v0"), limit), "discrete", steps, 1)
+    return Case(register(f"{name}-v0", lambda: _minigrid(f"MiniGrid-{name}-v0"), limit), "discrete", steps, 1)
 
 
 def _robot(name: str, steps: int) -> Case:
-    return Case(_register(f"{name}-v0", lambda: _dm_control(name), 500), "box", steps, 1000, 5)
+    return Case(register(f"{name}-v0", lambda: _dm_control(name), 500), "box", steps, 1000, 5)
 
 
 def _weighting(name: str, weights: list[float], limit: int, *case: Any) -> Case:
     label = f"{name}_{'_'.join(map(str, weights))}-v0"
-    return Case(_register(label, lambda: _Weighted(name, weights), limit), *case)
+    return Case(register(label, lambda: _Weighted(name, weights), limit), *case)
 
 
 TUNING = {
@@ -106,9 +108,9 @@ TUNING = {
     "LunarLander": Case("LunarLander-v3", "discrete", 100_000, 200, 20),
     "four-room": Case("four-room-v0", "discrete", 100_000, 5, horizon=200),
     "minecart": Case("minecart-v0", "discrete", 100_000, 0.267, horizon=100, gamma=0.98),  # its front's utility
-    "Breakout": Case(_register("Breakout-v1", _minatar, 1000, game="breakout"), "discrete", 100_000, 10),
-    "DoorKey": Case(_register("DoorKey-v0", lambda: _minigrid("MiniGrid-DoorKey-5x5-v0"), 250), "discrete", 20_000, 1),
-    "Hopper-3-bins": Case(_register("Hopper-v5", lambda: _in_bins("Hopper-v5"), 1000), "discrete", 50_000, 3800, 10),
+    "Breakout": Case(register("Breakout-v1", _minatar, 1000, game="breakout"), "discrete", 100_000, 10),
+    "DoorKey": Case(register("DoorKey-v0", lambda: _minigrid("MiniGrid-DoorKey-5x5-v0"), 250), "discrete", 20_000, 1),
+    "Hopper-3-bins": Case(register("Hopper-v5", lambda: in_bins("Hopper-v5"), 1000), "discrete", 50_000, 3800, 10),
     "Pendulum": Case("Pendulum-v1", "box", 8_000, -150),
     "MountainCarContinuous": Case("MountainCarContinuous-v0", "box", 15_000, 90, 10),
     "LunarLanderContinuous": Case("LunarLanderContinuous-v3", "box", 50_000, 200, 20),
@@ -118,7 +120,7 @@ TUNING = {
     "Walker2d": Case("Walker2d-v5", "box", 50_000, 4000, 10),
     "mo-hopper": Case("mo-hopper-v5", "box", 30_000, 1500, 10),
     "mo-halfcheetah": Case("mo-halfcheetah-v5", "box", 30_000, 1500, 10),
-    "BitFlipping": Case(_register("BitFlipping-v0", BitFlippingEnv, 15, n_bits=15), "goal", 10_000, 1),
+    "BitFlipping": Case(register("BitFlipping-v0", BitFlippingEnv, 15, n_bits=15), "goal", 10_000, 1),
     "PointMaze_UMaze": Case("gymnasium_robotics:PointMaze_UMaze-v3", "goal", 20_000, 1),
     "parking": Case("highway_env:parking-v0", "goal", 30_000, 1, 20, horizon=100),
     "Unlock": _gridworld("Unlock", 288, 30_000),
@@ -126,9 +128,9 @@ TUNING = {
     "Ant": Case("Ant-v5", "box", 36_000, 6000, 5),
     "walker-walk": _robot("walker-walk", 30_000),
     "cheetah-run": _robot("cheetah-run", 30_000),
-    "SpaceInvaders": Case(_register("SpaceInvaders-v1", _minatar, 1000, game="space_invaders"), "discrete", 20_000, 40),
-    "Freeway": Case(_register("Freeway-v1", _minatar, 2500, game="freeway"), "discrete", 20_000, 50, 3),
-    "LavaGap": Case(_register("LavaGap-v0", lambda: _minigrid("MiniGrid-LavaGapS6-v0"), 144), "discrete", 15_000, 1),
+    "SpaceInvaders": Case(register("SpaceInvaders-v1", _minatar, 1000, game="space_invaders"), "discrete", 20_000, 40),
+    "Freeway": Case(register("Freeway-v1", _minatar, 2500, game="freeway"), "discrete", 20_000, 50, 3),
+    "LavaGap": Case(register("LavaGap-v0", lambda: _minigrid("MiniGrid-LavaGapS6-v0"), 144), "discrete", 15_000, 1),
     "mo-reacher": Case("mo-reacher-v5", "discrete", 15_000, 30),
     "InvertedPendulum": Case("InvertedPendulum-v5", "box", 6_000, 950, 10),
     "InvertedDoublePendulum": Case("InvertedDoublePendulum-v5", "box", 10_000, 9100, 10),
@@ -137,7 +139,7 @@ TUNING = {
     "PointMaze_Medium": Case("gymnasium_robotics:PointMaze_Medium-v3", "goal", 20_000, 1),
 }
 HELD_OUT = {
-    "Asterix": Case(_register("Asterix-v1", _minatar, 1000, game="asterix"), "discrete", 20_000, 10),
+    "Asterix": Case(register("Asterix-v1", _minatar, 1000, game="asterix"), "discrete", 20_000, 10),
     "Empty-Random": _gridworld("Empty-Random-6x6", 144, 10_000),
     "mo-lunar-lander": Case("mo-lunar-lander-v3", "discrete", 20_000, 50, 20),
     "mo-mountaincarcontinuous": Case("mo-mountaincarcontinuous-v0", "box", 10_000, -50, 10),
@@ -153,7 +155,7 @@ SEQUENCES = {
     "walker": {task: _robot(f"walker-{task}", 15_000) for task in ("stand", "walk", "run")},
     "HalfCheetah": {
         task: Case(
-            _register(f"HalfCheetah-{task}-v0", lambda sign=sign: _paid_by_speed("HalfCheetah-v5", sign), 1000),
+            register(f"HalfCheetah-{task}-v0", lambda sign=sign: _paid_by_speed("HalfCheetah-v5", sign), 1000),
             *("box", 20_000, 4800, 3),
         )
         for task, sign in (("forwards", 1.0), ("backwards", -1.0))

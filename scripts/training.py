@@ -17,7 +17,7 @@ RANDOM = "random"
 
 def sweep_of(case: Case, algorithm: str, steps: int) -> Sweep:
     arguments = BASELINE_ARGUMENTS.get(algorithm, {}) | ({"gamma": case.gamma} if case.gamma < 1 else {})
-    return Sweep(case.env, timesteps=steps, horizon=case.horizon, arguments={algorithm: arguments})
+    return Sweep(case.env, timesteps=steps, horizon=case.horizon, tasks=case.tasks, arguments={algorithm: arguments})
 
 
 def success(info: dict[str, Any]) -> float:
@@ -34,7 +34,9 @@ def greedy_figure(model: Any, envs: list[gym.Env], case: Case) -> float:
     success. With no model, actions are random."""
     options: list[Any] = [None] * len(envs)
     if envs[0].has_wrapper_attr("set_tasks"):
-        options = [{"task": task} for task in trial_tasks(envs[0], len(envs))]
+        tasks = trial_tasks(envs[0], len(envs))
+        tasks = np.eye(tasks.shape[1])[np.arange(len(envs)) % tasks.shape[1]] if case.tasks == "vertices" else tasks
+        options = [{"task": task} for task in tasks]
     playing = {env: env.reset(seed=1000 + index, options=options[index])[0] for index, env in enumerate(envs)}
     for index, env in enumerate(envs):
         env.action_space.seed(index)
@@ -83,7 +85,7 @@ class Record(BaseCallback):
         return self.num_timesteps < self._checkpoints[-1]
 
 
-def train(case: Case, run: Run, steps: int) -> dict[str, Any]:
+def train(case: Case, run: Run, steps: int, checks: int = 1) -> dict[str, Any]:
     sweep = sweep_of(case, run.algorithm, steps)
     if run.algorithm == RANDOM:
         figure = greedy_figure(None, [sweep.make_env() for _ in range(case.episodes)], case)
@@ -91,7 +93,6 @@ def train(case: Case, run: Run, steps: int) -> dict[str, Any]:
     model = sweep.make_model(run.algorithm, run.seed)
     is_ours = run.algorithm not in BASELINE_ARGUMENTS
     envs = [sweep.make_env() if is_ours else sweep.env_for(run.algorithm) for _ in range(case.episodes)]
-    shares = (0.25, 0.5, 0.75, 1) if case.kind == "goal" else (1,)
-    record = Record(case, envs, sorted({min(steps, case.steps), *(round(share * steps) for share in shares)}))
+    record = Record(case, envs, sorted({max(1, round(share * steps)) for share in np.arange(1, checks + 1) / checks}))
     model.learn(steps, record)
     return {"curve": record.curve, "episodes": record.episodes, "calls": getattr(model, "n_planning_calls", None)}

@@ -177,7 +177,9 @@ def goal_function(env: VecEnv, name: str) -> Callable[..., np.ndarray] | None:
     if not has(env, name):
         return None
     if not (stacks_of(env)[0] and has(env, GOAL_CALLER)):
-        return Batched(lambda *arguments: env.env_method(name, *arguments, indices=[0])[0], name)
+        # With no stand-in, only what SB3's HER calls is safe to call.
+        remote = Batched(lambda *arguments: env.env_method(name, *arguments, indices=[0])[0], name, is_remote=True)
+        return remote if name == "compute_reward" else None
 
     def call(*batch: np.ndarray) -> np.ndarray:
         result = env.env_method(GOAL_CALLER, name, *batch, indices=[0])[0]

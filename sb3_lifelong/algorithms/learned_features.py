@@ -1,7 +1,6 @@
 """The paper's algorithms on features that a network learns."""
 
 import math
-import os
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -33,6 +32,7 @@ from sb3_lifelong.storage.tensors import load_module
 _REFIT_SPACING, _REFIT_GROWTH = 500, 1.15  # the steps between fits of φ, and the least growth of the data
 _MOST_REGRESSED = 12_000  # transitions; past it the regression takes every second, every third and so on
 _MOST_ANCHORS = 16
+_HORIZONS_SOLVED = 2  # of the discount, by a backward pass
 _DEFAULTS = Defaults(ridge=1e-3, headroom=1.0, noise_factor=0.02)
 
 
@@ -43,7 +43,7 @@ class _Rule(PracticalRule):
     tries_everything = False
 
     def ridge(self, encoder: Encoder) -> float:
-        return float(os.environ.get("RIDGE", self.defaults.ridge))
+        return self.defaults.ridge
 
     def untried_steps(self, step: int, reward_is_untried: bool) -> float:
         return 0.0
@@ -52,11 +52,7 @@ class _Rule(PracticalRule):
         return min(asked or 0, _MOST_ANCHORS)
 
     def depth(self, longest_episode: int, steps_are_alike: bool) -> int:
-        return (
-            min(self.horizon, round(float(os.environ.get("DEPTH", 2)) / (1 - self.discount)))
-            if steps_are_alike
-            else self.horizon
-        )
+        return min(self.horizon, round(_HORIZONS_SOLVED / (1 - self.discount))) if steps_are_alike else self.horizon
 
 
 class _Regression(LinearModel):
@@ -68,7 +64,7 @@ class _Regression(LinearModel):
             problem.horizon,
             problem.settings.gamma,
             _DEFAULTS,
-            problem.settings.beta_constant * float(os.environ.get("BETA", 1)),
+            problem.settings.beta_constant,
         )
 
     def _test_linearity(self, transitions: Transitions) -> None:
@@ -97,8 +93,7 @@ class LearnedFeaturesPlan(Plan):
 
     @property
     def features(self) -> FrozenFeatures:
-        assert isinstance(features := self.linear.setup.settings.features, FrozenFeatures)
-        return features
+        return cast(FrozenFeatures, self.linear.setup.settings.features)
 
     def q_values(self, batch: ObservationBatch, bonus_share: float) -> np.ndarray:
         """With the whole bonus, or none."""
@@ -116,7 +111,7 @@ class LearnedFeaturesPlan(Plan):
 
 
 def _features_state(setup: LinearSetup) -> dict[str, Any]:
-    assert isinstance(features := setup.settings.features, FrozenFeatures)
+    features = cast(FrozenFeatures, setup.settings.features)
     network = features.module.network
     return {"module": features.module.state_dict(), "readout": vars(network.readout), "discount": setup.settings.gamma}
 
@@ -132,7 +127,7 @@ class LearnedFeaturesModel(ValueModel):
         problem.settings.require_horizon()
         super().__init__(problem, headroom=1.0)
         self._planner_class, self._seed = planner_class, seed
-        self._deep = DeepModel(problem, make_trunk, seed, pace=float(os.environ.get("PACE", 2)))
+        self._deep = DeepModel(problem, make_trunk, seed, pace=_REFIT_SPACING / CONFIG.least_spacing)
         self.settings, self.named_tasks = self._deep.settings, self._deep.named_tasks
         self._check = FeatureCheck(problem.reporter, "Use UCBlvdGPI, or a larger net_arch in policy_kwargs.")
         self._regression: _Regression | None = None  # for the present task
@@ -163,7 +158,7 @@ class LearnedFeaturesModel(ValueModel):
     def features(self) -> Any:
         if not self._deep.task_network(self.task).can_act:
             return self.settings.features
-        assert isinstance(learned := self.settings.features, Learned)
+        learned = cast(Learned, self.settings.features)
         return TrainedFeatures(learned.effort, cast(FrozenFeatures, self._present().settings.features))
 
     def _new_regression(self, features: FrozenFeatures, discount: float) -> _Regression:
@@ -239,9 +234,7 @@ class LearnedFeaturesModel(ValueModel):
     def prepare(self) -> None:
         own, is_known = self._deep.task_network(self.task), self.named_tasks[self.task].reward is not None
         if own.fitted_on:
-            is_due = own.n_own - own.fitted_on_own >= max(
-                float(os.environ.get("SP", _REFIT_SPACING)), (_REFIT_GROWTH - 1) * own.fitted_on_own
-            )
+            is_due = own.n_own - own.fitted_on_own >= max(_REFIT_SPACING, (_REFIT_GROWTH - 1) * own.fitted_on_own)
         else:
             is_due = own.n_own >= CONFIG.least_spacing or (is_known and self.n_samples > 1)
         self._fit_report = Report(1)

@@ -18,10 +18,13 @@ def success(info: Mapping[str, Any], default: Any = None) -> Any:
 
 
 class Batched:
-    """A function of an achieved goal, a desired one and an info, which may or may not take batches."""
+    """A function of an achieved goal, a desired one and an info, which may or may not take batches.
 
-    def __init__(self, function: Callable[..., Any], name: str) -> None:
-        self.function, self._name = function, name
+    :param is_remote: whether a call that fails would kill a worker. One that gives a batch its shape is then believed.
+    """
+
+    def __init__(self, function: Callable[..., Any], name: str, is_remote: bool = False) -> None:
+        self.function, self._name, self._is_remote = function, name, is_remote
         self._takes_batches: bool | None = None
 
     def _whole(self, achieved: np.ndarray, desired: np.ndarray, infos: np.ndarray) -> np.ndarray:
@@ -37,7 +40,9 @@ class Batched:
             self._takes_batches = False
             with contextlib.suppress(Exception):  # whatever a function of one row does with many
                 whole, self._takes_batches = self._whole(*batch)[:_N_COMPARED], True
-                self._takes_batches = np.allclose(whole, self._by_row(*(each[:_N_COMPARED] for each in batch)))
+                self._takes_batches = self._is_remote or np.allclose(
+                    whole, self._by_row(*(each[:_N_COMPARED] for each in batch))
+                )
         if self._takes_batches is None and len(batch[0]):
             return self(*(each.repeat(_N_COMPARED + 1, 0) for each in batch))[:: _N_COMPARED + 1]
         try:

@@ -2,8 +2,7 @@
 
 import copy
 import math
-import os
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch as th
@@ -13,6 +12,7 @@ from torch.nn import functional
 from sb3_lifelong.core.states import Domain, StateCodec
 from sb3_lifelong.core.task_space import TaskSpace
 from sb3_lifelong.deep.config import CONFIG
+from sb3_lifelong.deep.heads import ChoiceHead
 from sb3_lifelong.deep.network import SuccessorNetwork
 from sb3_lifelong.features.blocks import DenseFeatures, Features
 from sb3_lifelong.features.encoders import Encoder
@@ -64,15 +64,10 @@ class NetworkFeatures(nn.Module):
             successors = basis @ (network.outputs(hidden) * network.scale).mT  # [B, A, C]
             best = (successors @ self.mixes[index]).argmax(1)
             values = successors.gather(1, best[:, None, None].expand(-1, -1, successors.shape[2]))
-            if not os.environ.get("LAST"):
-                parts += [values.expand_as(successors), successors - values]
+            parts += [values.expand_as(successors), successors - values]
             if not index:
-                h = hidden @ self.projection
-                if os.environ.get("LAST") or os.environ.get("PA"):
-                    parts.append((h[:, None, None] * th.eye(self.n_actions)[None, :, :, None]).flatten(2))
-                else:
-                    parts.append(h[:, None].expand(-1, self.n_actions, -1))
-        code = network.head.code().expand(rows.shape[0], -1, -1)
+                parts.append((hidden @ self.projection)[:, None].expand(-1, self.n_actions, -1))
+        code = cast(ChoiceHead, network.head).code().expand(rows.shape[0], -1, -1)
         return th.cat([*parts, code], 2)
 
     @th.no_grad()

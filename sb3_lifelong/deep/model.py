@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import math
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -82,9 +81,7 @@ class DeepModel(ValueModel):
         """A named task's network as it is now, as a feature map."""
         own = self._networks[task]
         with own_torch_state(self._seed):
-            module = NetworkFeatures(
-                own.network, self.problem.task_space, int(os.environ.get("PC", CONFIG.principal_components))
-            )
+            module = NetworkFeatures(own.network, self.problem.task_space, CONFIG.principal_components)
             if len(played := self.buffer.played()):
                 module.standardise(self.buffer.states(played[:: 1 + len(played) // self._sample_size]))
         return FrozenFeatures(module, self.problem.domain.codec)
@@ -236,7 +233,7 @@ class DeepModel(ValueModel):
             n_samples, n_new = own.n_own, own.n_own - own.fitted_on_own
             if is_offline or not own.fitted_on:
                 n_samples = n_new = self.n_samples
-                if context.task and not os.environ.get("KEEP"):
+                if context.task:
                     network.clear_values()
             optimizer = Optimizer({} if is_offline else copy.deepcopy(own.progress))
             trainer = Trainer(self.problem, network, optimizer, replay, relabeller, rng)
@@ -268,7 +265,7 @@ class DeepModel(ValueModel):
             replay = Replay(self.buffer, task)
             return replay, self._relabeller(replay, network, rng)
         reward = RewardRegression(network, self.buffer.transitions(own[:: 1 + len(own) // self._sample_size]))
-        replay = Replay(self.buffer, task, float(os.environ.get("OTH", CONFIG.relabelled_share)) * reward.trust)
+        replay = Replay(self.buffer, task, CONFIG.relabelled_share * reward.trust)
         return replay, NamedTaskRelabeller(self.problem, replay, rng, reward, keeps_own=True)
 
     def _relabeller(self, replay: Replay, network: SuccessorNetwork, rng: np.random.Generator) -> Relabeller:

@@ -1,5 +1,8 @@
 """Learned features: short versions of the benchmarks."""
 
+import itertools
+
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
@@ -7,17 +10,22 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
-from helpers import ScalarOnly, line, play
+from environments import Cue
+from helpers import QUICK, ScalarOnly, line, play
+from lifelong_envs import TaskStream
 from problems import Catch
 from sb3_lifelong import UCBlvdGPI
+from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.features import Learned
+from sequences import Slider
 
 
 def greedy(model, env, n=5):
     return evaluate_policy(model, Monitor(env), n)[0]
 
 
-@pytest.mark.parametrize(("name", "n_steps", "least"), [("CartPole-v1", 3000, 150), ("Acrobot-v1", 4000, -130)])
+@pytest.mark.parametrize(("name", "n_steps", "least"), [("CartPole-v1", 5000, 475), ("Acrobot-v1", 4000, -130)])
 def test_classic_control_with_default_arguments(name, n_steps, least):
     model = UCBlvdGPI("MlpPolicy", name, seed=0).learn(n_steps)
     assert model.features == Learned()
@@ -52,3 +60,38 @@ def test_each_kind_of_reward_gives_the_front(wrap, arguments):
         assert play(model, line(), seed=0, options={"task": task}) == pytest.approx(max(task))
     vectors = model.value_vectors({"state": np.float32([0.1]), "task": np.ones(2), "step": 0})
     np.testing.assert_allclose(vectors[:2], [[0.9**4, 0], [0, 0.9**3]], atol=0.15)
+
+
+def test_one_wild_observation_does_not_blind_the_network():
+    env, cues = Cue(gym.spaces.Discrete(2), lambda cue, action: float(action == (cue > 0))), np.linspace(-1, 1, 40)
+    count, space = itertools.count(), gym.spaces.Box(-np.inf, np.inf, (1,))
+    env = gym.wrappers.TransformObservation(env, lambda seen: seen + 9999 * (next(count) == 300), space)
+    actions = UCBlvdGPI("MlpPolicy", env, seed=0).learn(760).predict(cues[:, None], deterministic=True)[0]
+    assert np.mean(actions == (cues > 0)) >= 0.9
+
+
+def test_an_objective_in_far_smaller_units_is_learned():
+    class TwoPlaces(Slider):
+        reward_dim = 2
+
+        def move(self, action):
+            super().move(action)
+            return -np.array([1e4, 1]) * abs(self.place - [0.5, -0.5]), False
+
+    model = UCBlvdGPI("MlpPolicy", TaskStream(TwoPlaces(), "vertices", horizon=10), seed=0).learn(1500)
+    states = {"state": np.float32([[-0.9], [0.0]]), "task": np.float32([[0, 1]] * 2), "step": [2, 2]}
+    assert (model.predict(states, deterministic=True)[0].ravel() * [1, -1] > 0.5).all()
+
+
+def test_an_episode_that_goes_round_in_circles_is_broken_out_of():
+    """The first action leads round a ring of four states, and only the other changes anything."""
+    model = UCBlvdGPI("MlpPolicy", "CartPole-v1", beta_constant=0, **QUICK).learn(260)
+    explorer, rows = model.policy.learner._actors[0], np.eye(4, dtype=np.float32)
+    explorer.plan.act = lambda batch, shares: np.zeros(1, np.int64)
+    actions = [explorer.act(ObservationBatch(rows[[t % 4]], np.ones((1, 1)), np.array([t])))[0] for t in range(200)]
+    assert 0.35 < np.mean(actions) < 0.65
+
+
+def test_the_recipe_has_few_constants():
+    assert len(vars(CONFIG)) <= 40
+    assert len([name for name in vars(CONFIG) if name.endswith("power")]) <= 2

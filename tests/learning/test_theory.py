@@ -10,7 +10,7 @@ from helpers import EveryStep, train
 from lifelong_envs import LinearMDP
 from lifelong_envs.tabular import every_observation
 from sb3_lifelong import LifelongLSVI, SharedLSVI, UCBlvd
-from sb3_lifelong.callbacks import ReplanningCallback
+from sb3_lifelong.callbacks import RegretCallback, ReplanningCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
 
@@ -45,6 +45,19 @@ def test_planning_calls_stay_within_the_bound(variant, seed):
     np.testing.assert_allclose(planning.history["bound"], bound)
     assert (planning.history["calls"] <= bound + 1).all()
     assert (planning.history["log_det_growth"][1:] > 1).all()
+
+
+@pytest.mark.parametrize(("algorithm", "n_episodes"), [(LifelongLSVI, 300), (UCBlvd, 600)])
+def test_regret_is_sublinear_with_the_theorems_radius(algorithm, n_episodes):
+    """Linear regret has an exponent of 1, and the theorems claim 0.5. The constant is that of docs/theory.md."""
+    totals = np.zeros(n_episodes)
+    for seed in range(3):
+        arguments = {"beta": "theory", "beta_constant": 0.012, "lifetime_steps": 3 * n_episodes, "seed": seed}
+        train(
+            algorithm("MlpPolicy", LinearMDP(4, 3, 3, seed=seed), **arguments), n_episodes, regret := RegretCallback()
+        )
+        totals += regret.history["cumulative"]
+    assert 0 < math.log(totals[-1] / totals[n_episodes // 4 - 1], 4) < 0.65
 
 
 def regression_error(env, variant, data, q):

@@ -22,6 +22,12 @@ SCRIPTS = {
     "benchmark_budget.py": ("--scale 0 --budgets 16 --seeds 1 --jobs 1", "last tenth"),
     "benchmark_large.py": ("--scale 0.1 --floors 4 --seeds 1 --limits FrozenLake", "greedy / optimum"),
     "benchmark_suite.py": ("--scale 0.002 --seeds 2 --jobs 1 --only CartPole BitFlipping", "training IQM"),
+    "benchmark_features.py": (
+        "--scale 0 --seeds 1 --jobs 1 --only CartPole mo-reacher Reacher-3-bins",
+        "planning calls",
+    ),
+    "benchmark_named_tasks.py": ("--scale 0 --seeds 1", "50 tasks / 5"),
+    "benchmark_sequences.py": ("--scale 0 --seeds 1 --jobs 1 --only resource-gathering", "forward transfer"),
     "benchmark_tasks.py": ("--scale 0 --seeds 1 --jobs 1", "expected utility"),
     "benchmark_learning.py": ("--scale 0 --seeds 1 --jobs 1", "ucblvd-fruit-tree"),
     "benchmark_offline.py": ("--scale 0.002 --seeds 1 --jobs 1 --only one_task replay_buffer masks", "masked"),

@@ -1,17 +1,20 @@
 """TaskEvalCallback."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize, sync_envs_normalization
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from environments import Reach, SetPoint, Throttle
+from environments import Cue, Reach, SetPoint, Throttle
 from helpers import QUICK, scalars, treasure
 from lifelong_envs import NetworkInput, TaskStream
-from sb3_lifelong import UCBlvdGPI
+from sb3_lifelong import LifelongWarning, UCBlvdGPI
 from sb3_lifelong.callbacks import TaskEvalCallback
+from sb3_lifelong.callbacks.playing import SEED
 
 
 @pytest.mark.parametrize("n_envs", [1, 2])
@@ -63,3 +66,43 @@ def test_mistakes():
         UCBlvdGPI("MlpPolicy", env := treasure()).learn(1, TaskEvalCallback(env))
     with pytest.raises(ValueError, match="did not take the task"):
         UCBlvdGPI("MlpPolicy", SetPoint()).learn(1, TaskEvalCallback(SetPoint(), 1, [[2.0]]))
+
+
+def test_the_default_hypervolume_grows_with_the_front():
+    callback = TaskEvalCallback(treasure(), 200)
+    UCBlvdGPI("MlpPolicy", treasure(), seed=0).learn(1600, callback)
+    treasures, times = np.unique(callback.front, axis=0).T - callback.reference_point[:, None]
+    assert (times > 0).all()
+    assert callback.history["hypervolume"][-1] == pytest.approx(np.diff(treasures, prepend=0) @ times)
+    assert callback.history["hypervolume"][-1] > 2 * callback.history["hypervolume"][0]
+
+
+def test_too_many_objectives_leave_out_only_the_hypervolume():
+    def shelf():
+        env = Cue(gym.spaces.Discrete(40), lambda cue, action: np.eye(40)[action])
+        env.reward_dim = 40
+        return TaskStream(env, horizon=1)
+
+    with pytest.warns(LifelongWarning, match="40 objectives"):
+        UCBlvdGPI("MlpPolicy", shelf(), **QUICK).learn(2, callback := TaskEvalCallback(shelf(), 2))
+    assert np.isnan(callback.history["hypervolume"]).all()
+    assert 0 < callback.history["expected_utility"][0] < 1
+
+
+def test_a_frame_stack_over_vec_normalize_gives_what_eval_callback_does():
+    def stacked():
+        return VecFrameStack(VecNormalize(make_vec_env("CartPole-v1")), 2)
+
+    model, env = PPO("MlpPolicy", stacked(), n_steps=32, batch_size=32, seed=0), stacked()
+    model.learn(32, callback := TaskEvalCallback(stacked(), 32, n_eval_episodes=1))
+    model.set_parameters(PPO("MlpPolicy", stacked(), seed=0).get_parameters())
+    sync_envs_normalization(model.get_env(), env)
+    env.venv.training = False
+    env.seed(SEED)
+    assert callback.history["expected_utility"].tolist() == [evaluate_policy(model, env, 1)[0]]
+
+
+def test_an_evaluation_that_fails_does_not_end_the_run():
+    broken = gym.wrappers.TransformReward(gym.make("CartPole-v1"), lambda reward: 1 / 0)
+    with pytest.warns(LifelongWarning, match="ZeroDivisionError"):
+        assert UCBlvdGPI("MlpPolicy", "CartPole-v1").learn(9, TaskEvalCallback(broken, 3)).num_timesteps == 9

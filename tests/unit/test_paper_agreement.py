@@ -7,7 +7,7 @@ import pytest
 import torch as th
 
 import paper
-from helpers import EveryStep, small_mdp, train
+from helpers import QUICK, EveryStep, small_mdp, train
 from lifelong_envs.tabular import every_observation
 from sb3_lifelong import LifelongLSVI, SharedLSVI, UCBlvd
 from sb3_lifelong.callbacks import ReplanningCallback
@@ -88,6 +88,15 @@ def test_unknown_rewards(tasks, seed):
     env = small_mdp(tasks=tasks, feedback="scalar", seed=seed)
     model = UCBlvd("LinearPolicy", env, beta=0.2, seed=seed)
     assert_agreement(env, model, paper.UnknownRewards(setting(env, 0.2, reward=None)), 60)
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [(LifelongLSVI, paper.LifelongLSVI), (UCBlvd, paper.UCBlvd)])
+def test_learned_features_once_frozen(ours, theirs):
+    features, env = ours("MlpPolicy", small_mdp(), **QUICK).learn(260).features, small_mdp(tasks="uniform")
+    phi = features(th.arange(env.n_states)).numpy()
+    model = ours("MlpPolicy", env, features=features, beta=0.3, seed=0)
+    assert np.linalg.matrix_rank(phi.reshape(-1, phi.shape[2])) > env.n_states
+    assert_agreement(env, model, theirs(setting(env, 0.3, phi=phi)), 30)
 
 
 def test_own_anchors_span_bound_and_nonlinear_task_features():
