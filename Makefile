@@ -2,10 +2,11 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 INSTALL = -m pip install --quiet --no-compile --disable-pip-version-check
+SPHINX = .venv/bin/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 # Modules are compiled when first imported, which must happen only once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test lint clean
+.PHONY: demo check test lint docs clean
 
 demo: .venv/has-compare
 	.venv/bin/sb3-lifelong compare deep-sea-treasure-v0 --horizon 25 --episodes 600 --seeds 3 \
@@ -20,7 +21,7 @@ check: lint
 test:
 	$(MAKE) -j2 .venv/has-torch $(if $(HAS_NUMPY1),.venv-numpy1/has-torch)
 	$(MAKE) -j1 .venv/has-dev $(if $(HAS_NUMPY1),.venv-numpy1/has-qpth)
-	$(MAKE) -j2 lint test-numpy1
+	$(MAKE) -j2 lint test-numpy1 site
 	.venv/bin/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not numpy1"
 
 lint: .venv/has-dev
@@ -28,7 +29,13 @@ lint: .venv/has-dev
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
-.PHONY: test-numpy1
+docs: .venv/has-docs
+	$(SPHINX)
+
+.PHONY: site test-numpy1
+site: .venv/has-dev
+	$(SPHINX)
+
 ifeq ($(HAS_NUMPY1),yes)
 test-numpy1: .venv-numpy1/has-qpth
 	.venv-numpy1/bin/python -m pytest -q -m numpy1 tests/unit/test_solver.py tests/unit/test_paper_agreement.py \
@@ -46,7 +53,7 @@ clean:
 	$(@D)/bin/python $(INSTALL) "$(TORCH)"
 	touch $@
 
-.venv/has-compare .venv/has-dev: .venv/has-%: .venv/has-torch setup.cfg
+.venv/has-compare .venv/has-dev .venv/has-docs: .venv/has-%: .venv/has-torch setup.cfg
 	.venv/bin/python $(INSTALL) -e ".[$*]" "numpy>=2"
 	touch $@
 

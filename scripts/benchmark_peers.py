@@ -30,7 +30,7 @@ from measuring import (
     with_threads,
 )
 from sb3_lifelong import UCBlvdGPI
-from sb3_lifelong.cli.plots import COLOURS, new_figure
+from sb3_lifelong.cli.plots import COLOURS, draw_median, new_figure
 
 GOAL, PEER_STEPS, OUR_STEPS = 0.01, 400_000, 24_000
 HORIZONS = {"deep-sea-treasure-v0": 25, "fruit-tree-v0": 6}
@@ -113,10 +113,14 @@ def report(jobs: list[Job], curves: list[np.ndarray], out: Path) -> None:
     for job, curve in zip(jobs, curves, strict=True):
         steps, seconds, mean, worst = curve[-1]
         rows.append([job.method, job.seed, steps if mean <= GOAL else "not reached", steps, seconds, mean, worst])
+    for method in dict.fromkeys(job.method for job in jobs):
+        own = [curve for job, curve in zip(jobs, curves, strict=True) if job.method == method]
         for panel, (x, y) in zip(panels, [(0, 2), (0, 3), (1, 2)], strict=True):
-            label = job.method if job.seed == 0 else None
-            panel.loglog(curve[:, x], curve[:, y].clip(1e-3), color=STYLES[job.method], label=label, linewidth=1)
-            panel.set(xlabel=["environment steps", "training seconds"][x], title=env)
+            # A run that has stopped keeps its last loss.
+            grid = np.unique(np.concatenate([curve[:, x] for curve in own]))
+            losses = [np.interp(grid, curve[:, x], curve[:, y].clip(1e-3)) for curve in own]
+            draw_median(panel, grid, losses, color=STYLES[method], label=method)
+            panel.set(xlabel=["environment steps", "training seconds"][x], title=env, xscale="log", yscale="log")
             panel.set_ylabel(f"{['mean', 'worst'][y - 2]} loss (floor 0.001)")
     for panel in (panels[0], panels[2]):
         panel.axhline(GOAL, color="0.5", linestyle=":")

@@ -1,24 +1,26 @@
-"""One trained hopper plays two tasks, with no planning for them. Writes gaits.gif. It needs MuJoCo, and no screen."""
+"""A hopper learns to hop. Then it is given a new reward, and plays it with no further step.
+
+Writes new_reward.gif. It needs MuJoCo, and no screen.
+"""
 
 import argparse
 
-import mo_gymnasium
+import gymnasium as gym
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from lifelong_envs import TaskStream
 from sb3_lifelong import UCBlvdGPI
 
-TASKS = {"go fast": [0.8, 0.1, 0.1], "save energy": [0.1, 0.1, 0.8]}
 WIDTH, HEIGHT, GROUND, PIXELS_PER_METRE = 260, 240, 225, 90
 N_STEPS, STEPS_PER_FRAME = 480, 5
 
 
-def make_env() -> TaskStream:
-    return TaskStream(mo_gymnasium.make("mo-hopper-v5"))
+def standing_still(states: np.ndarray, actions: np.ndarray, next_states: np.ndarray) -> np.ndarray:
+    """Entry 1 of a state is the torso's angle, and entry 5 its speed."""
+    return np.exp(-abs(next_states[:, 5]) - 5 * abs(next_states[:, 1]))
 
 
-def picture(env: TaskStream, caption: str) -> Image.Image:
+def picture(env: gym.Env, caption: str) -> Image.Image:
     """From the side, following the robot. Each limb is a capsule."""
     image, model, data = Image.new("RGB", (WIDTH, HEIGHT), "white"), env.unwrapped.model, env.unwrapped.data
     pen, x = ImageDraw.Draw(image), data.qpos[0]
@@ -36,27 +38,28 @@ def picture(env: TaskStream, caption: str) -> Image.Image:
     return image
 
 
-def film(model: UCBlvdGPI, name: str) -> list[Image.Image]:
-    env, frames, total = make_env(), [], np.zeros(3)
-    observation = env.reset(seed=0, options={"task": TASKS[name]})[0]
+def film(model: UCBlvdGPI, task: str, caption: str) -> list[Image.Image]:
+    env, frames = gym.make("Hopper-v5"), []
+    observation = env.reset(seed=0)[0]
     for step in range(N_STEPS):
         if step % STEPS_PER_FRAME == 0:
-            frames.append(picture(env, f"{name}: {TASKS[name]}"))
-        observation, _, has_fallen, _, info = env.step(model.predict(observation, deterministic=True)[0])
-        total += info["vector_reward"]
+            frames.append(picture(env, caption))
+        observation, _, has_fallen, _, _ = env.step(model.predict(observation, deterministic=True, task=task)[0])
         if has_fallen:
             break
-    print(f"{name}: {step + 1} steps; rewards per step for speed, height and energy: {(total / (step + 1)).round(2)}")
+    print(f"{caption}: {step + 1} steps, {env.unwrapped.data.qpos[0]:.1f} m")
     return frames
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=60_000)
-model = UCBlvdGPI("MlpPolicy", make_env(), seed=0).learn(parser.parse_args().steps)
-n_calls, films = model.n_planning_calls, [film(model, name) for name in TASKS]
+parser.add_argument("--steps", type=int, default=40_000)
+model = UCBlvdGPI("MlpPolicy", "Hopper-v5", seed=0).learn(parser.parse_args().steps)
+n_calls = model.n_planning_calls
+model.set_task("stand", reward=standing_still)
+films = [film(model, "default", "trained: hop"), film(model, "stand", "new reward: stand still")]
 frames = [Image.new("RGB", (len(films) * WIDTH, HEIGHT)) for _ in range(max(map(len, films)))]
 for index, frame in enumerate(frames):
     for column, each in enumerate(films):
         frame.paste(each[min(index, len(each) - 1)], (column * WIDTH, 0))
-frames[0].save("gaits.gif", save_all=True, append_images=frames[1:], duration=8 * STEPS_PER_FRAME, loop=0)
-print(f"Wrote gaits.gif, with {model.n_planning_calls - n_calls} planning calls for these tasks.")
+frames[0].save("new_reward.gif", save_all=True, append_images=frames[1:], duration=8 * STEPS_PER_FRAME, loop=0)
+print(f"Wrote new_reward.gif. Planning calls for the new reward: {model.n_planning_calls - n_calls}")

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch as th
@@ -12,7 +12,6 @@ from torch.nn import functional
 from sb3_lifelong.core.states import Domain, StateCodec
 from sb3_lifelong.core.task_space import TaskSpace
 from sb3_lifelong.deep.config import CONFIG
-from sb3_lifelong.deep.heads import ChoiceHead
 from sb3_lifelong.deep.network import SuccessorNetwork
 from sb3_lifelong.features.blocks import DenseFeatures, Features
 from sb3_lifelong.features.encoders import Encoder
@@ -23,8 +22,10 @@ class NetworkFeatures(nn.Module):
     """A frozen copy of a network, which gives ``[B, A, d]``. It does not see the task.
 
     A linear MDP asks that expected next values be linear in ``φ``. The network was trained so that its successor
-    features are such values. So ``φ`` holds those of a few fixed tasks, for the action and for the best one; the
-    leading principal components of the last hidden layer; and a code of the action. Each is standardised on the data.
+    features are such values. So ``φ`` holds those of a few fixed tasks, for the best action and as each action's
+    difference from that; and the leading principal components of the last hidden layer. Each is standardised on the
+    data. There is no code of the action: its weight would take up the errors of the states where each action is usually
+    played.
     """
 
     contexts: th.Tensor
@@ -67,8 +68,7 @@ class NetworkFeatures(nn.Module):
             parts += [values.expand_as(successors), successors - values]
             if not index:
                 parts.append((hidden @ self.projection)[:, None].expand(-1, self.n_actions, -1))
-        code = cast(ChoiceHead, network.head).code().expand(rows.shape[0], -1, -1)
-        return th.cat([*parts, code], 2)
+        return th.cat(parts, 2)
 
     @th.no_grad()
     def standardise(self, rows: np.ndarray) -> None:

@@ -66,10 +66,6 @@ class ChoiceHead(Head):
     def basis(self, choices: th.Tensor) -> th.Tensor:
         return th.cat([functional.one_hot(choices, self._n).float() * self._own_weight, self.incidence[choices]], 1)
 
-    def code(self) -> th.Tensor:
-        """``[A, n]``: which action each is, or for a compound one, which level each dimension has."""
-        return self.incidence if self._is_compound else th.eye(self._n, device=self.incidence.device)
-
     def scores(self, terms: th.Tensor, behaviour: th.Tensor | None = None) -> th.Tensor:
         """``[B, A]``."""
         if self._is_compound:

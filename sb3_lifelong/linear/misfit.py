@@ -11,13 +11,12 @@ from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.linear.plan import LinearPlan
 
 _FEWEST_STEPS, _MOST_STEPS = 200, 512  # of one measurement
-_FIRST_VERDICT, _N_MEASUREMENTS, _BIAS_THAT_MATTERS = 3000, 8, 2.0
+_FIRST_VERDICT, _N_MEASUREMENTS, _BIAS_THAT_MATTERS = 3000, 5, 0.05
 
 
 class Misfit(NamedTuple):
     """:param error: the mean square of the Bellman errors, over the variance of their targets
-    :param bias: the root mean square of the part of them that neighbouring states share, which noise cannot explain,
-        over the mean gap between the best action and the others
+    :param bias: the part of that which neighbouring states share, and which noise therefore cannot explain
     """
 
     error: float
@@ -27,14 +26,19 @@ class Misfit(NamedTuple):
 @th.inference_mode()
 def measure_misfit(plan: LinearPlan, steps: Transitions) -> Misfit:
     """At the first step, which needs the steps to be pooled."""
-    first, rows = np.zeros(len(steps.steps), np.int64), np.arange(len(steps.steps))
+    first, setup, bounds = np.zeros(len(steps.steps), np.int64), plan.setup, plan.parameters.estimates.bounds
     q = plan.scores(ObservationBatch(steps.states, steps.tasks, first), False).q
+    # What a greedy Q takes off for having little data is no error of the regression.
+    if (caution := plan.terms(steps.states, steps.tasks, 0, False).value_bonus[1]) is not None:
+        n_untried = setup.rule.untried_steps(plan.parameters.steps[0], plan.parameters.estimates.rewards.is_vector)
+        q = q - n_untried * caution[:, :, 0, 0].cpu().numpy()
     targets = steps.rewards.copy()
-    if plan.setup.horizon > 1:
+    if setup.horizon > 1:
         next_q = plan.scores(ObservationBatch(steps.next_states, steps.tasks, first + 1), False).q
         is_valid = steps.next_masks | ~steps.next_masks.any(1, keepdims=True)
-        targets += plan.setup.rule.discount * np.where(is_valid, next_q, -np.inf).max(1) * ~steps.terminated
-    errors = targets - q[rows, steps.actions]
+        floor, cap = setup.rule.value_range(max(1, plan.parameters.steps[0]), bounds, plan.planner.has_floor)
+        targets += setup.rule.discount * np.where(is_valid, next_q, -np.inf).max(1).clip(floor, cap) * ~steps.terminated
+    errors = targets - q[np.arange(len(q)), steps.actions]
 
     places = np.hstack([steps.states[:, :: 1 + steps.states.shape[1] // 1024], steps.tasks]).astype(np.float64)
     scaled = th.as_tensor(places / np.where(places.std(0) > 0, places.std(0), np.inf), device="cpu")
@@ -43,11 +47,9 @@ def measure_misfit(plan: LinearPlan, steps: Transitions) -> Misfit:
     np.fill_diagonal(distances, np.inf)
     shared = errors * errors[distances.argmin(1)] * np.isfinite(distances.min(1))
     shared_variance = max(0.0, shared.mean() - 2 * shared.std() / math.sqrt(len(shared)))
-    gap = (q.max(1, keepdims=True) - q).mean()
-    tiny = 1e-9 * plan.parameters.estimates.bounds.typical
-    return Misfit(
-        float(np.square(errors).mean() / max(targets.var(), tiny**2)), math.sqrt(shared_variance) / max(gap, tiny)
-    )
+    # Values that hardly vary, as before any reward is found, are no evidence against the features.
+    variance = max(targets.var(), (0.1 * bounds.typical) ** 2)
+    return Misfit(float(np.square(errors).mean() / variance), float(shared_variance / variance))
 
 
 class FeatureCheck:
@@ -76,15 +78,12 @@ class FeatureCheck:
         if len(steps.steps) < 8:
             return math.nan
         self._misfits = [*self._misfits[1 - _N_MEASUREMENTS :], misfit := measure_misfit(last, steps)]
-        import os
 
-        if os.environ.get("DBG"):
-            print(n_samples, "%.3g %.3g" % misfit, end=" | ")
         bias = float(np.median([each.bias for each in self._misfits]))
         if n_samples >= _FIRST_VERDICT and len(self._misfits) == _N_MEASUREMENTS and bias > _BIAS_THAT_MATTERS:
             self._reporter.warn(
                 "features",
-                f"These features cannot carry the values: on new steps, the regression is off by {bias:.2g} times the "
-                f"gaps between actions, apart from noise. So the policy may stay poor. {self._remedy}",
+                f"These features cannot carry the values so far: on new steps the regression misses {bias:.0%} of "
+                f"their variance, beyond what noise explains. So the policy may stay poor. {self._remedy}",
             )
         return misfit.error

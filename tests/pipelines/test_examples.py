@@ -4,11 +4,15 @@ import dataclasses
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 
+import numpy as np
 import pytest
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
 
-from helpers import ROOT, code_blocks
+from helpers import ROOT, code_blocks, play, treasure
 from sb3_lifelong.cli.main import main
 from sb3_lifelong.core.problem import Settings
 
@@ -31,7 +35,7 @@ SCRIPTS = {
     "benchmark_tasks.py": ("--scale 0 --seeds 1 --jobs 1", "expected utility"),
     "benchmark_learning.py": ("--scale 0 --seeds 1 --jobs 1", "ucblvd-fruit-tree"),
     "benchmark_offline.py": ("--scale 0.002 --seeds 1 --jobs 1 --only one_task replay_buffer masks", "masked"),
-    "example_animation.py": ("--steps 20", "with 0 planning calls"),
+    "example_animation.py": ("--steps 20", "for the new reward: 1"),
     "benchmark_peers.py": ("--scale 0.01 --seeds 2 --jobs 1", "worst loss"),
     "benchmark_speed.py": ("--scale 0.002", "Taxi's peak memory"),
     "benchmark_theory.py": ("--scale 0 --seeds 2 --jobs 1", "SharedLSVI calls"),
@@ -48,12 +52,40 @@ def test_python_examples(page):
     names = {"__name__": "example"}
     for block in code_blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
-    assert names["model"].n_planning_calls > 0
+    if page.name != "README.md":
+        assert "\nassert " in "".join(code_blocks(page, "python"))  # each page checks what it teaches
+        return
+    model, lake = names["model"], make_vec_env("FrozenLake-v1", 10, seed=0)
+    visits = []
+    evaluate_policy(model, lake, 10, callback=lambda local, _: visits.append(local["observations"][0] == 3))
+    assert np.mean(visits) > 0.4
+    assert evaluate_policy(model.set_task("default"), lake, 200)[0] > 0.6  # the best is 0.74
+    assert np.mean(list(names["flipper"].ep_success_buffer)[-30:]) > 0.7
+    assert play(names["diver"], treasure(), options={"task": [0.9, 0.1]}) == pytest.approx(
+        treasure().optimal_value([0.9, 0.1])
+    )
+
+
+def shell_lines(page):
+    lines = "".join(code_blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [words for line in lines if (words := shlex.split(line, comments=True))]
 
 
 def commands(page):
-    lines = "".join(code_blocks(page, "sh")).replace("\\\n", " ").splitlines()
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("sb3-lifelong ")]
+    """Its own, and those that its make commands would run."""
+    lines = shell_lines(page)
+    for words in [words for words in lines if words[0] == "make"]:
+        recipe = subprocess.check_output([*words, "--dry-run", "--silent"], cwd=ROOT, text=True).replace("\\\n", " ")
+        lines += [shlex.split(line) for line in recipe.splitlines()]
+    return [words[1:] for words in lines if words and words[0].endswith("sb3-lifelong")]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_code_block_is_of_a_kind_that_is_run(page):
+    """test_packaging.py installs with pip."""
+    kinds = set(re.findall(r"^```(\S+)", page.read_text(encoding="utf-8"), re.MULTILINE))
+    assert kinds <= {"python", "sh", "{include}", "{toctree}", "{eval-rst}"}
+    assert {words[0] for words in shell_lines(page)} <= {"sb3-lifelong", "make", "pip"}
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
@@ -61,8 +93,10 @@ def test_commands(page):
     """Later options override earlier ones, which shortens each run."""
     shorter = {"compare": "--episodes 3 --seeds 1 --jobs 1", "train": "-n 30", "enjoy": "-n 30"}
     for words in commands(page):
-        if "--scheduler" not in words:
-            assert main(words + shorter[words[words[0] == "zoo"]].split()) == 0
+        options = shorter[words[words[0] == "zoo"]]
+        if "--timesteps" in words:  # a sequence
+            options = "--timesteps 5 --horizon 3 --seeds 1 --jobs 1"
+        assert main(words + options.split()) == 0
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "scripts").glob("*_*.py")), ids=lambda path: path.name)
