@@ -32,7 +32,7 @@ class Assignment:
     """A task together with the state to start from. Only the ``Lifelong/`` environments can set the state.
 
     :param task: the weights on the objectives
-    :param state: the one to start from
+    :param start_state: the state to start from
     """
 
     task: ArrayLike

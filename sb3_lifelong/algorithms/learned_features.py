@@ -21,8 +21,9 @@ from sb3_lifelong.deep.network import SuccessorNetwork
 from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.features.maps import Learned
 from sb3_lifelong.linear.backward import Parameters, Planner
+from sb3_lifelong.linear.linearity import is_nonlinear
 from sb3_lifelong.linear.misfit import FeatureCheck
-from sb3_lifelong.linear.model import LinearModel
+from sb3_lifelong.linear.model import NONLINEAR_REWARD, LinearModel
 from sb3_lifelong.linear.plan import LinearPlan, best_actions
 from sb3_lifelong.linear.practical.rule import PracticalRule
 from sb3_lifelong.linear.rule import Defaults, Rule
@@ -239,8 +240,19 @@ class LearnedFeaturesModel(ValueModel):
             is_due = own.n_own >= CONFIG.least_spacing or (is_known and self.n_samples > 1)
         self._fit_report = Report(1)
         if is_due or self._n_logged:
+            if not own.can_act and self._shows_nonlinear_reward():
+                self.nonlinear_reward = NONLINEAR_REWARD
             self._fit_features(self.task, self._n_logged)
             self._regression, self._n_logged = None, 0
+
+    def _shows_nonlinear_reward(self) -> bool:
+        """On the steps before the first fit. Their actions were random, so their states say nothing of their tasks."""
+        task_space, latest = self.problem.task_space, self._deep.latest(self.task)
+        if not (self.rewards.needs_psi and task_space.region.varies and latest):
+            return False
+        steps = latest[0]
+        rho = task_space.task_map.rho(self.problem.domain.tensor(steps.tasks)).cpu().numpy()
+        return is_nonlinear(steps.actions, rho, steps.tasks, steps.rewards)
 
     def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
         own = self._deep.task_network(context.task)
@@ -299,7 +311,7 @@ class LearnedFeaturesModel(ValueModel):
     def _load_regression(self, state: dict[str, Any]) -> _Regression:
         network = self._deep.new_network(Readout(**{name: value.item() for name, value in state["readout"].items()}))
         with own_torch_state(0):
-            module = NetworkFeatures(network, self.problem.task_space, state["module"]["projection"].shape[1])
+            module = NetworkFeatures(network, self.problem.task_space)
         load_module(module, state["module"])
         return self._new_regression(FrozenFeatures(module, self.problem.domain.codec), float(state["discount"]))
 

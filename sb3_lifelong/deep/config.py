@@ -1,5 +1,6 @@
 """The constants of learned features. They are the same for every environment, and free of its units."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -10,10 +11,9 @@ class Config:
     growth: float = 1.05
     least_spacing: int = 250
 
-    # A planning call makes `sweeps` sets of targets, each along `n_segments` segments of consecutive transitions, and
+    # A planning call makes `sweeps` sets of targets, each along `batch_size` segments of consecutive transitions, and
     # takes `updates` gradient steps on each.
     sweeps: int = 6
-    n_segments: int = 256
     segment_length: int = 16
     recent_share: float = 0.125  # of the segments, which are drawn from the latest data
     updates: int = 32
@@ -33,7 +33,6 @@ class Config:
     room_to_last: int = 3  # T is at most this times the longest episode, so that lasting longer is seen to pay
     least_discount: float = 0.98
     most_discount: float = 0.995
-    longest_timed_horizon: int = 50  # up to which the network is told the step
     trace: float = 0.9  # lambda
     trace_gap: float = (
         2.0  # the action gap, in spreads of the values, that cuts a trace to 1/e; per dimension after the first
@@ -45,7 +44,8 @@ class Config:
     largest_input: float = 10.0  # deviations
 
     # Tasks.
-    relabelled_share: float = 0.75  # of the segments
+    relabelled_share: float = 0.5  # of the segments, which get other weights on the objectives
+    borrowed_share: float = 0.75  # which get another goal, or come from another named task
     refresh_growth: float = 1.25  # of the data, between two fits of tasks that are not being played
     enough_arrivals: float = 50.0  # at a typical goal, after which hindsight fades
 
@@ -58,20 +58,12 @@ class Config:
     action_noise: float = 0.15  # on continuous actions, which lie in [-1, 1]
     fading_from: int = 4000  # steps
 
-    # Features for the paper's algorithms.
-    principal_components: int = 16
-
     # Data sets.
     prior_weight: float = 0.15  # in spreads of the values, for each unit of an action's log-probability
     least_support: float = 0.05  # the least probability, over the likeliest action's, of one that is played
 
 
 CONFIG = Config()
-
-
-def fading(n_samples: int) -> float:
-    """1 at first, and then as one over the root of the data, as a confidence interval does."""
-    return math.sqrt(min(1.0, CONFIG.fading_from / max(n_samples, 1)))
 
 
 @dataclass(frozen=True)
@@ -84,15 +76,19 @@ class Readout:
     gap_increase: float
     prior_weight: float
     least_support: float
+    bonus_share: float
+    fading_from: int
     n_policies: int = 8
     """How many ``value_vectors`` lists. It has no part in learning."""
+    principal_components: int = 16
+    """Of the last hidden layer, in the ``φ`` of the paper's algorithms."""
 
     @staticmethod
     def current() -> "Readout":
-        return Readout(
-            CONFIG.longest_timed_horizon,
-            CONFIG.largest_input,
-            CONFIG.gap_increase,
-            CONFIG.prior_weight,
-            CONFIG.least_support,
-        )
+        names = [field.name for field in dataclasses.fields(Readout) if hasattr(CONFIG, field.name)]
+        # The network is told the step only if the episode is no longer than the discount looks ahead.
+        return Readout(round(1 / (1 - CONFIG.least_discount)), **{name: getattr(CONFIG, name) for name in names})
+
+    def fading(self, n_samples: int) -> float:
+        """1 at first, and then as one over the root of the data, as a confidence interval does."""
+        return math.sqrt(min(1.0, self.fading_from / max(n_samples, 1)))

@@ -11,7 +11,8 @@ from sb3_lifelong.core.actions import ActionCodec, Continuous
 from sb3_lifelong.core.model import Actor
 from sb3_lifelong.core.problem import Settings
 from sb3_lifelong.core.transitions import ObservationBatch
-from sb3_lifelong.deep.config import CONFIG, fading
+from sb3_lifelong.deep.config import CONFIG
+from sb3_lifelong.deep.network import SuccessorNetwork
 
 _BLOCK = 2 * CONFIG.least_spacing  # steps, whose random numbers are drawn together
 
@@ -45,6 +46,9 @@ class Explorable(Protocol):
     def n_samples(self) -> int: ...
 
     @property
+    def network(self) -> SuccessorNetwork: ...
+
+    @property
     def can_act(self) -> bool: ...
 
     def act(self, batch: ObservationBatch, bonus_shares: np.ndarray) -> np.ndarray: ...
@@ -75,15 +79,16 @@ class Explorer(Actor):
     def __init__(self, plan: Explorable, actions: ActionCodec, settings: Settings, seed: int, n_samples: int) -> None:
         self.plan, self._actions, self._settings = plan, actions, settings
         self._seed, self._n_samples = seed, n_samples
-        self._fading, self._damping = fading(plan.n_samples), 1 / actions.n_dimensions**2
-        weight = settings.beta_constant * CONFIG.bonus_share * self._fading * self._damping
+        readout = plan.network.readout
+        self._fading, self._damping = readout.fading(plan.n_samples), 1 / actions.n_dimensions**2
+        weight = settings.beta_constant * readout.bonus_share * self._fading * self._damping
         self._bonus_share, self._block = weight / (1 + weight), (-1, 0)
         self._played: dict[int, set[int]] = {}  # hashes of the states and actions of each environment's episode
 
     def spacing(self, n_steps: int) -> float:
         least = CONFIG.least_spacing
         if not self.plan.can_act and isinstance(self._actions, Continuous):  # each dimension needs its random steps
-            least *= max(1, self._actions.n_dimensions - 1)
+            least = min(least * max(1, self._actions.n_dimensions - 1), CONFIG.fading_from)
         return max(least, (CONFIG.growth**self._settings.replan_threshold - 1) * self.plan.n_samples + 1)
 
     def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:

@@ -35,7 +35,7 @@ class NetworkFeatures(nn.Module):
     scale: th.Tensor
 
     @th.no_grad()
-    def __init__(self, network: SuccessorNetwork, task_space: TaskSpace, n_components: int) -> None:
+    def __init__(self, network: SuccessorNetwork, task_space: TaskSpace) -> None:
         super().__init__()
         self.network, domain = copy.deepcopy(network).requires_grad_(False), task_space.domain
         self.n_actions, anchors = domain.n_actions, task_space.anchors
@@ -51,15 +51,17 @@ class NetworkFeatures(nn.Module):
         )
         self.register_buffer("mixes", utility.repeat(len(steps), 1))
         n_hidden = network.trunk.n_features
-        self.register_buffer("projection", utility.new_zeros(n_hidden, min(n_hidden, n_components)))
+        self.register_buffer(
+            "projection", utility.new_zeros(n_hidden, min(n_hidden, network.readout.principal_components))
+        )
         size = self._raw(th.as_tensor(domain.codec.probes(1), device=domain.device)).shape[2]
         self.register_buffer("mean", utility.new_zeros(size))
         self.register_buffer("scale", utility.new_zeros(size))
 
     def _raw(self, rows: th.Tensor) -> th.Tensor:
-        network, inputs = self.network, self.network.encode(rows)
+        network, inputs = self.network, self.network.encode(rows).to(self.contexts.dtype)
         choices = th.arange(self.n_actions, device=rows.device)
-        basis, parts = network.basis(choices)[:, 0], []
+        basis, parts = network.basis(choices)[:, 0].to(inputs.dtype), []
         for index in range(len(self.contexts)):
             hidden = network.trunk(inputs, self.contexts[index].expand(rows.shape[0], -1))
             successors = basis @ (network.outputs(hidden) * network.scale).mT  # [B, A, C]
@@ -108,7 +110,7 @@ class FrozenFeatures(FeatureMap):
 
     @th.no_grad()
     def of_rows(self, rows: np.ndarray) -> th.Tensor:
-        size = max(1, min(CONFIG.n_segments * CONFIG.segment_length, CONFIG.most_numbers // rows.shape[1]))
+        size = max(1, min(CONFIG.batch_size * CONFIG.segment_length, CONFIG.most_numbers // rows.shape[1]))
         device = self.module.mean.device
         with th.autocast("cpu", enabled=False):
             chunks = [
@@ -147,6 +149,9 @@ class TrainedFeatures(Learned):
     frozen: FrozenFeatures
 
     def __init__(self, effort: float, frozen: FrozenFeatures) -> None:
+        # In single precision, a state's features would depend a little on the batch that it came in.
+        frozen = copy.deepcopy(frozen)
+        frozen.module.double()
         vars(self).update(effort=effort, frozen=frozen)
 
     def __call__(self, states: Any) -> th.Tensor:

@@ -66,7 +66,7 @@ class Trainer:
         # More sweeps than these overfit the data at hand. So more effort buys larger samples, which are less noisy.
         size = max(effort, 1) / (CONFIG.convolution_cost if self.averaged.trunk.convolves else 1)
         most_segments = 1 + min(2 * len(self._replay), self._most_rows) // CONFIG.segment_length
-        n_segments, batch_size = min(round(size * CONFIG.n_segments), most_segments), round(size * CONFIG.batch_size)
+        n_segments, batch_size = min(round(size * CONFIG.batch_size), most_segments), round(size * CONFIG.batch_size)
         learning_rate = CONFIG.learning_rate / age**CONFIG.age_power
 
         bonus, loss = self._adapt_inputs(min(1.0, 2 * n_new / n_samples), seed), math.nan
@@ -87,7 +87,7 @@ class Trainer:
         """Refit the inputs' scales, and the bonus, to a sample of the data."""
         replay, n_rows = (
             self._replay,
-            min(len(self._replay), self._most_rows, CONFIG.n_segments * CONFIG.segment_length),
+            min(len(self._replay), self._most_rows, CONFIG.batch_size * CONFIG.segment_length),
         )
         states = replay.states(index := self._rng.choice(len(replay), n_rows, replace=False))
         self.averaged.standardiser.adapt(self._tensor(self._tasks.for_statistics(states)), rate)

@@ -94,7 +94,7 @@ class GoalRelabeller(Relabeller):
     def _arrivals(self) -> float:
         """How many of the transitions change a typical goal's reward by its whole range. Smaller changes count less."""
         replay, goals = self._replay, self._goals
-        n = min(CONFIG.n_segments * CONFIG.segment_length, CONFIG.most_numbers // self._problem.domain.codec.size)
+        n = min(CONFIG.batch_size * CONFIG.segment_length, CONFIG.most_numbers // self._problem.domain.codec.size)
         index = self._rng.choice(np.flatnonzero(replay.is_played), n)
         before, after, infos = replay.states(index), replay.states(index + 1), replay.column("infos", index)
         desired = self._anywhere(n)[:, goals.desired]
@@ -123,7 +123,7 @@ class GoalRelabeller(Relabeller):
         if not self._record.is_faithful:
             return segments
         goals, length, new = self._goals, self._replay.length, self._new_goals(segments)
-        is_new = (self._rng.random(len(new) // length) < CONFIG.relabelled_share).repeat(length)
+        is_new = (self._rng.random(len(new) // length) < CONFIG.borrowed_share).repeat(length)
         rows = np.flatnonzero(is_new & segments.is_played)
         reached, infos = segments.states[rows + 1], self._replay.column("infos", segments.rows[rows])
         rewards, terminated = self._outcomes(reached, new[rows], infos)

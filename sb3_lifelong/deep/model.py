@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.actions import Enumerated
+from sb3_lifelong.core.actions import MOST_ACTIONS, Enumerated
 from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.errors import BadOutputError
 from sb3_lifelong.core.interrupts import uninterrupted
@@ -47,10 +47,9 @@ class DeepModel(ValueModel):
         settings, self._make_trunk, self._seed = problem.settings, make_trunk, seed
         self._features = settings.features if isinstance(settings.features, Learned) else Learned()
         self.settings = replace(settings, features=self._features, stationary=settings.stationary is not False)
-        n_outputs = problem.domain.n_actions * (len(problem.task_space.basic_tasks) + 2)
-        settings.require_memory(
-            n_outputs * CONFIG.batch_size * 8, f"A network for {problem.domain.n_actions:,} actions"
-        )
+        if (n_actions := problem.domain.n_actions) > MOST_ACTIONS:
+            n_outputs = n_actions * (len(problem.task_space.basic_tasks) + 2)
+            settings.require_memory(8 * n_outputs * CONFIG.batch_size, f"A network for {n_actions:,} actions")
         if settings.stationary is False:
             problem.settings.require_horizon()
         self._networks, self._goal_record = [TaskNetwork(self.new_network(Readout.current()))], GoalRecord()
@@ -81,7 +80,7 @@ class DeepModel(ValueModel):
         """A named task's network as it is now, as a feature map."""
         own = self._networks[task]
         with own_torch_state(self._seed):
-            module = NetworkFeatures(own.network, self.problem.task_space, CONFIG.principal_components)
+            module = NetworkFeatures(own.network, self.problem.task_space)
             if len(played := self.buffer.played()):
                 module.standardise(self.buffer.states(played[:: 1 + len(played) // self._sample_size]))
         return FrozenFeatures(module, self.problem.domain.codec)
@@ -141,7 +140,7 @@ class DeepModel(ValueModel):
     @property
     def _sample_size(self) -> int:
         most = CONFIG.most_numbers // self.problem.domain.codec.size
-        return max(CONFIG.batch_size, min(CONFIG.n_segments * CONFIG.segment_length, most))
+        return max(CONFIG.batch_size, min(CONFIG.batch_size * CONFIG.segment_length, most))
 
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
         old, n = self._networks[int(transitions.payers[0])], len(transitions.steps)
@@ -259,13 +258,13 @@ class DeepModel(ValueModel):
     def _data(self, task: int, network: SuccessorNetwork, rng: np.random.Generator) -> tuple[Replay, Relabeller]:
         """A paid task learns from the transitions of others as far as its reward can be predicted for them."""
         if (known := self.named_tasks[task].reward) is not None:
-            replay = Replay(self.buffer, task, CONFIG.relabelled_share)
+            replay = Replay(self.buffer, task, CONFIG.borrowed_share)
             return replay, NamedTaskRelabeller(self.problem, replay, rng, known, keeps_own=False)
         if len(own := self.buffer.played(task)) == len(self.buffer.played()):
             replay = Replay(self.buffer, task)
             return replay, self._relabeller(replay, network, rng)
         reward = RewardRegression(network, self.buffer.transitions(own[:: 1 + len(own) // self._sample_size]))
-        replay = Replay(self.buffer, task, CONFIG.relabelled_share * reward.trust)
+        replay = Replay(self.buffer, task, CONFIG.borrowed_share * reward.trust)
         return replay, NamedTaskRelabeller(self.problem, replay, rng, reward, keeps_own=True)
 
     def _relabeller(self, replay: Replay, network: SuccessorNetwork, rng: np.random.Generator) -> Relabeller:

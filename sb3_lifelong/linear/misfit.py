@@ -11,7 +11,7 @@ from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.linear.plan import LinearPlan
 
 _FEWEST_STEPS, _MOST_STEPS = 200, 512  # of one measurement
-_FIRST_VERDICT, _N_MEASUREMENTS, _BIAS_THAT_MATTERS = 3000, 5, 0.05
+_FIRST_VERDICT, _N_MEASUREMENTS, _BIAS_THAT_MATTERS = 3000, 5, 0.1
 
 
 class Misfit(NamedTuple):
@@ -28,16 +28,11 @@ def measure_misfit(plan: LinearPlan, steps: Transitions) -> Misfit:
     """At the first step, which needs the steps to be pooled."""
     first, setup, bounds = np.zeros(len(steps.steps), np.int64), plan.setup, plan.parameters.estimates.bounds
     q = plan.scores(ObservationBatch(steps.states, steps.tasks, first), False).q
-    # What a greedy Q takes off for having little data is no error of the regression.
-    if (caution := plan.terms(steps.states, steps.tasks, 0, False).value_bonus[1]) is not None:
-        n_untried = setup.rule.untried_steps(plan.parameters.steps[0], plan.parameters.estimates.rewards.is_vector)
-        q = q - n_untried * caution[:, :, 0, 0].cpu().numpy()
     targets = steps.rewards.copy()
     if setup.horizon > 1:
         next_q = plan.scores(ObservationBatch(steps.next_states, steps.tasks, first + 1), False).q
         is_valid = steps.next_masks | ~steps.next_masks.any(1, keepdims=True)
-        floor, cap = setup.rule.value_range(max(1, plan.parameters.steps[0]), bounds, plan.planner.has_floor)
-        targets += setup.rule.discount * np.where(is_valid, next_q, -np.inf).max(1).clip(floor, cap) * ~steps.terminated
+        targets += setup.rule.discount * np.where(is_valid, next_q, -np.inf).max(1) * ~steps.terminated
     errors = targets - q[np.arange(len(q)), steps.actions]
 
     places = np.hstack([steps.states[:, :: 1 + steps.states.shape[1] // 1024], steps.tasks]).astype(np.float64)
@@ -45,11 +40,13 @@ def measure_misfit(plan: LinearPlan, steps: Transitions) -> Misfit:
     distances = th.cdist(scaled, scaled).numpy()
     distances[steps.actions[:, None] != steps.actions] = np.inf
     np.fill_diagonal(distances, np.inf)
-    shared = errors * errors[distances.argmin(1)] * np.isfinite(distances.min(1))
-    shared_variance = max(0.0, shared.mean() - 2 * shared.std() / math.sqrt(len(shared)))
-    # Values that hardly vary, as before any reward is found, are no evidence against the features.
-    variance = max(targets.var(), (0.1 * bounds.typical) ** 2)
-    return Misfit(float(np.square(errors).mean() / variance), float(shared_variance / variance))
+    # By signs, since a few errors are far larger than the rest. Two standard errors are allowed for chance.
+    signs = np.sign(errors - np.median(errors))
+    agreement = (signs * signs[distances.argmin(1)] * np.isfinite(distances.min(1))).mean() - 2 / math.sqrt(len(signs))
+    error = float(np.square(errors).mean() / max(targets.var(), (0.1 * bounds.typical) ** 2))
+    # Where every step pays the same and nothing ends, there are no values to carry yet.
+    has_values = steps.terminated.any() or np.ptp(steps.rewards) > 0
+    return Misfit(error, error * max(0.0, agreement) * bool(has_values))
 
 
 class FeatureCheck:
@@ -80,7 +77,7 @@ class FeatureCheck:
         self._misfits = [*self._misfits[1 - _N_MEASUREMENTS :], misfit := measure_misfit(last, steps)]
 
         bias = float(np.median([each.bias for each in self._misfits]))
-        if n_samples >= _FIRST_VERDICT and len(self._misfits) == _N_MEASUREMENTS and bias > _BIAS_THAT_MATTERS:
+        if n_samples >= _FIRST_VERDICT and 2 * len(self._misfits) > _N_MEASUREMENTS and bias > _BIAS_THAT_MATTERS:
             self._reporter.warn(
                 "features",
                 f"These features cannot carry the values so far: on new steps the regression misses {bias:.0%} of "

@@ -35,7 +35,7 @@ MOST_TESTED = 4096
 _RELEARNING_BATCH = 4096
 _LATEST, _LATEST_OF_A_TABLE, _NUMBERS_IN_LATEST = 8192, 2048, 2**19  # raw transitions that each named task keeps
 _MOST_UNREPEATED = 5000  # states
-_NONLINEAR_REWARD = (
+NONLINEAR_REWARD = (
     "The reward that is paid cannot be linear in these features of the task, so the plans are for another reward. "
     "Pass task_features= or joint_features= in which it is linear, or use UCBlvdGPI with its default features, which "
     "learns any reward."
@@ -225,7 +225,7 @@ class LinearModel(ValueModel):
         self._tested.append(transitions.select(slice(MOST_TESTED - before)))
         self._tested = [steps := Transitions.join(self._tested)]
         if len(steps.steps).bit_length() > max(7, before.bit_length()) and self._shows_nonlinear_reward(steps):
-            self.nonlinear_reward = _NONLINEAR_REWARD
+            self.nonlinear_reward = NONLINEAR_REWARD
 
     def _shows_nonlinear_reward(self, steps: Transitions) -> bool:
         setup, domain = self.setup, self.problem.domain
@@ -329,7 +329,7 @@ class LinearModel(ValueModel):
         return {
             **super().state_dict(),
             "tested": Transitions.state_dict(self._tested),
-            "is_nonlinear": self.nonlinear_reward == _NONLINEAR_REWARD,
+            "is_nonlinear": self.nonlinear_reward == NONLINEAR_REWARD,
             "has_data_set": self._has_data_set,
             "is_calibrating": self._is_calibrating,
             "longest_episode": self._longest_episode,
@@ -347,7 +347,7 @@ class LinearModel(ValueModel):
         self._tested = Transitions.from_state_dict(state.get("tested"))
         saved = [state.get("latest", {}).get(str(task)) for task in range(len(self.named_tasks))]
         self._latest = [self._new_latest(Transitions.from_state_dict(each)) for each in saved]
-        self.nonlinear_reward = _NONLINEAR_REWARD if state["is_nonlinear"] else ""
+        self.nonlinear_reward = NONLINEAR_REWARD if state["is_nonlinear"] else ""
         self._has_data_set, self._is_calibrating = bool(state["has_data_set"]), bool(state["is_calibrating"])
         self._longest_episode = int(state["longest_episode"])
         self._early = Transitions.from_state_dict(state.get("early"))

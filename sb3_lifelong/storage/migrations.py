@@ -11,6 +11,8 @@ _FORMAT_3_READOUT = {
     "gap_increase": 0.5,
     "prior_weight": 0.15,
     "least_support": 0.05,
+    "bonus_share": 0.2,
+    "fading_from": 4000,
     "n_policies": 8,
 }
 

@@ -10,6 +10,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from environments import Cue, Throttle
 from lifelong_envs import TaskStream
 from sb3_lifelong import UCBlvdGPI
+from sb3_lifelong.features.maps import Learned
 
 CUES = np.linspace(-0.95, 0.95, 40, dtype=np.float32)[:, None]
 
@@ -70,10 +71,10 @@ def test_no_time_limit_is_needed():
     assert evaluate_policy(model, make_vec_env("CartPole-v1", 5, seed=1), 5)[0] > 150
 
 
-@pytest.mark.parametrize(("n_entries", "n_steps"), [(1, 250), (4, 432), (17, 1000)])
-def test_the_first_fit_waits_longer_for_more_real_entries(n_entries, n_steps):
+@pytest.mark.parametrize(("n_entries", "n_steps"), [(1, 250), (4, 750), (30, 4000)])
+def test_the_first_fit_waits_longer_for_more_action_dimensions(n_entries, n_steps):
     env = Cue(spaces.Box(-1, 1, (n_entries,)), lambda cue, action: -np.square(action - cue).sum())
-    model = UCBlvdGPI("MlpPolicy", env, seed=0).learn(n_steps - 5)
+    model = UCBlvdGPI("MlpPolicy", env, features=Learned(0.05), seed=0).learn(n_steps - 5)
     n_before = model.n_planning_calls
     assert n_before <= 1
     assert model.learn(10, reset_num_timesteps=False).n_planning_calls == n_before + 1

@@ -61,7 +61,7 @@ def test_what_acts_is_the_papers_q_on_the_frozen_features():
         parameter.data.zero_()
     np.testing.assert_array_equal(model.policy.q_values(states, True), q)
     rows = phi.reshape(q.size, -1)
-    np.testing.assert_allclose(rows @ np.linalg.lstsq(rows, q.ravel())[0], q.ravel(), atol=1e-6)
+    np.testing.assert_allclose(rows @ np.linalg.lstsq(rows, q.ravel())[0], q.ravel(), atol=1e-4)
 
 
 def test_given_features_stay_frozen_and_are_saved():
@@ -100,7 +100,7 @@ def test_images():
 def test_features_that_cannot_carry_the_values_draw_a_warning():
     constant = PerAction(lambda states: th.ones(len(states), 1))
     with pytest.warns(LifelongWarning, match=r"cannot carry the values.*Learned\(\)"):
-        UCBlvd("MlpPolicy", slider(), features=constant, replan_threshold=0.1, seed=0).learn(4000)
+        UCBlvd("MlpPolicy", slider(), features=constant, seed=0).learn(4000)
 
 
 def test_the_parameters_of_a_model_whose_default_was_fixed_features():

@@ -12,9 +12,10 @@ from stable_baselines3.common.monitor import Monitor
 from helpers import lake, observations, small_mdp, train
 from lifelong_envs import TaskStream
 from sb3_lifelong import LifelongLSVI, UCBlvd, UCBlvdGPI
+from sb3_lifelong.core.actions import action_codec
 from sb3_lifelong.core.states import Domain, StateCodec
 from sb3_lifelong.features import GridInterpolation, OneHot, PerAction, RadialBasis, RandomFourier
-from sb3_lifelong.features.maps import make_encoder
+from sb3_lifelong.features.maps import Learned, make_encoder
 
 LAKES = {
     "MultiDiscrete": (spaces.MultiDiscrete([4, 4]), lambda s: np.array(divmod(s, 4)), OneHot),
@@ -44,7 +45,9 @@ def solves(env, algorithm=UCBlvdGPI, **arguments):
 def test_features_choose_themselves(name):
     space, encode, kind = LAKES[name]
     env = gym.wrappers.TransformObservation(lake(), encode, space)
-    assert type(solves(env, LifelongLSVI).features) is kind
+    assert type(LifelongLSVI("MlpPolicy", env, beta=1, stationary=True).features) is kind
+    assert type(LifelongLSVI("MlpPolicy", env).features) is (kind if kind is OneHot else Learned)
+    solves(env, LifelongLSVI, features=LifelongLSVI("MlpPolicy", env, beta=1, stationary=True).features)
     assert solves(env).features == OneHot()
 
 
@@ -87,7 +90,9 @@ def test_blocks_per_action_equal_the_same_features_written_out(algorithm, beta):
 
 
 def encoded(features, space, rows):
-    return make_encoder(features, Domain(StateCodec(space), 2, th.device("cpu")))(rows).x.numpy()
+    return make_encoder(features, Domain(StateCodec(space), action_codec(spaces.Discrete(2)), th.device("cpu")))(
+        rows
+    ).x.numpy()
 
 
 def test_radial_basis_is_normalised_gaussians():

@@ -55,7 +55,7 @@ def test_odd_steps_leave_relabelling_on(env):
 def test_a_curriculum_may_tighten_the_tolerance():
     env, tolerance = Reach(), [1.0]
     env.compute_reward = lambda achieved, desired, info: (
-        -1.0 * (np.linalg.norm(achieved - desired, axis=-1) > tolerance)
+        -1.0 * (np.linalg.norm(achieved - desired, axis=-1) > tolerance[0])
     )
     model = trained(env, 120)
     tolerance[0] = 0.15

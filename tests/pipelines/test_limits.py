@@ -32,10 +32,10 @@ def test_planning_goes_on_after_a_table_hands_over_past_the_budget():
         space,
     )
     arguments = {"state_budget": 300, "policy_kwargs": {"net_arch": [4]}, "seed": 0}
-    UCBlvdGPI("MlpPolicy", env, **arguments).learn(3200, planning := ReplanningCallback())
+    UCBlvdGPI("MlpPolicy", env, **arguments).learn(3600, planning := ReplanningCallback())
     fits = planning.history["timestep"][planning.history["learned_features"] == 1]
     assert len(fits) > 2
-    assert np.diff([*fits, 3200]).max() <= 250
+    assert np.diff([*fits, 3600]).max() <= 250
 
 
 @pytest.mark.parametrize("n_actions", [10**6, 10**9])

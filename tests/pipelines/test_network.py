@@ -99,7 +99,7 @@ def test_policy_kwargs_are_honoured_and_saved(tmp_path):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: UCBlvd("MlpPolicy", "CartPole-v1", features=Learned()), "needs UCBlvdGPI"),
+        (lambda: UCBlvd("MlpPolicy", "CartPole-v1", features=Learned(), beta=1), "a trained model's features"),
         (lambda: UCBlvdGPI("MlpPolicy", "CartPole-v1", features=Learned(), beta=1), 'beta="auto"'),
         (lambda: UCBlvdGPI("CnnPolicy", "CartPole-v1"), 'needs images.*"MlpPolicy"'),
         (lambda: UCBlvdGPI("MlpPolicy", "CartPole-v1", policy_kwargs={"net_arch": {"pi": [8]}}), "net_arch must be"),

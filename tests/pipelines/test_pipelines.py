@@ -236,6 +236,7 @@ def test_actions_and_states_that_do_not_start_at_zero(algorithm):
 
 @pytest.mark.parametrize("feedback", ["known", "scalar"])
 @pytest.mark.parametrize("beta", ["auto", 0.1])
+@pytest.mark.filterwarnings("ignore:This table has met")
 def test_no_tensor_strays_from_the_models_device(algorithm, feedback, beta):
     """Any tensor made without a device would land on ``meta``, and fail as soon as it met the others."""
     makers = [

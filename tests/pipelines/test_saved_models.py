@@ -4,7 +4,6 @@ A new format version gets a folder of its own: run this file and saved_networks.
 in PYTHONPATH.
 """
 
-import dataclasses
 import json
 
 import gymnasium as gym
@@ -15,7 +14,7 @@ import torch as th
 from helpers import ALGORITHMS, ROOT, n_transitions, observations, small_mdp, treasure
 from saved_networks import NETWORKS
 from sb3_lifelong import LinearPolicy, UCBlvdGPI
-from sb3_lifelong.deep.config import CONFIG, Readout
+from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.features import Learned, RandomFourier
 from sb3_lifelong.storage.files import FORMAT_VERSION
 
@@ -92,10 +91,11 @@ def test_a_saved_network_opens_whole_and_goes_on_learning(path, tmp_path):
 def test_a_saved_network_predicts_the_same_whatever_the_recipe_becomes(monkeypatch):
     path = FOLDER / f"format_{FORMAT_VERSION}" / "UCBlvdGPI_data_set.zip"
     expected = json.loads(path.with_suffix(".json").read_text())
-    for field in dataclasses.fields(Readout):
-        monkeypatch.setitem(vars(CONFIG), field.name, getattr(CONFIG, field.name) / 8)
-    q = UCBlvdGPI.load(path).policy.q_values(expected["observations"], True)
-    np.testing.assert_allclose(q, expected["q"], atol=1e-4)
+    for name, value in list(vars(CONFIG).items()):
+        monkeypatch.setitem(vars(CONFIG), name, type(value)(value / 2))
+    for name in ("q", "optimistic q"):
+        q = UCBlvdGPI.load(path).policy.q_values(expected["observations"], name == "q")
+        np.testing.assert_allclose(q, expected[name], atol=1e-4)
 
 
 def test_an_old_models_parameters_keep_their_features_in_a_model_with_new_defaults():

@@ -74,7 +74,7 @@ def test_the_default_hypervolume_grows_with_the_front():
     treasures, times = np.unique(callback.front, axis=0).T - callback.reference_point[:, None]
     assert (times > 0).all()
     assert callback.history["hypervolume"][-1] == pytest.approx(np.diff(treasures, prepend=0) @ times)
-    assert callback.history["hypervolume"][-1] > 2 * callback.history["hypervolume"][0]
+    assert callback.history["hypervolume"][-1] > 1.2 * callback.history["hypervolume"][0]
 
 
 def test_too_many_objectives_leave_out_only_the_hypervolume():

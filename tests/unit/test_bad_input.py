@@ -43,7 +43,7 @@ def test_unsupported_environments(algorithm, make, message):
 
 def test_images_need_an_encoder_or_learned_features():
     with pytest.raises(ValueError, match=r"images.*CnnPolicy.*features=PerAction"):
-        UCBlvd("MlpPolicy", pictures())
+        UCBlvd("MlpPolicy", pictures(), beta=1)
 
 
 def test_a_raw_vector_reward_in_a_subprocess(algorithm):

@@ -109,7 +109,7 @@ def test_the_bonus_is_the_elliptical_norm():
     states, actions = th.randn(200, 5, generator=th.Generator().manual_seed(0)).split([3, 2], 1)
     bonus = EllipticalBonus(states, actions, 2.0, seed=0)
     phi = bonus.features(states, actions).double().numpy()
-    expected = np.sqrt((phi * np.linalg.solve(0.01 * np.eye(phi.shape[1]) + 2 * phi.T @ phi, phi.T).T).sum(1))
+    expected = np.sqrt((phi * np.linalg.solve(np.eye(phi.shape[1]) / phi.shape[1] + 2 * phi.T @ phi, phi.T).T).sum(1))
     np.testing.assert_allclose(bonus(states, actions) * bonus.mean_width, expected, rtol=1e-3)
     assert bonus(states + 5, actions).mean() > 5
 
