@@ -204,7 +204,9 @@ class TaskSwitching(BaseAlgorithm):
         if own or others:
             is_paid = learner.model.named_tasks[learner.model.task].reward is None
             checks_rewards = bool(own) and is_paid and not self._why_no_named_tasks()
-            self._comparison = Comparison(Transitions.join(own or others), learner.problem.domain, checks_rewards)
+            old, settings = Transitions.join(own or others), self.policy.settings
+            is_stationary = bool(settings.stationary)
+            self._comparison = Comparison(old, learner.problem.domain, checks_rewards, is_stationary)
             self._snapshot = learner.snapshot() if checks_rewards else None
 
     def _compare_with_experience(self, transitions: Transitions) -> None:

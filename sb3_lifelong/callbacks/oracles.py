@@ -131,12 +131,12 @@ def _policy_being_played(model: BaseAlgorithm, observations: dict[str, np.ndarra
     return None
 
 
-def known_reward(model: BaseAlgorithm) -> KnownReward | None:
-    """That of the named task that is being played, in place of the environment's."""
+def known_reward(model: BaseAlgorithm, task: str | None = None) -> KnownReward | None:
+    """That of a named task, by default the one that is being played, in place of the environment's."""
     if not isinstance(model, LifelongAlgorithm):
         return None
     value_model = model.policy.learner.model
-    return value_model.named_tasks[value_model.task].reward
+    return value_model.named_tasks[value_model.task if task is None else model.tasks.index(task)].reward
 
 
 def _paid_by(table: Any, reward: KnownReward, actions: ActionCodec) -> Any:

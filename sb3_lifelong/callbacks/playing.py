@@ -5,16 +5,20 @@ import math
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch as th
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
+from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.algorithms.environment import current_masks, has, masks_are_data, time_limit
+from sb3_lifelong.callbacks.oracles import known_reward
 from sb3_lifelong.core.errors import Reporter
 from sb3_lifelong.core.goals import success
+from sb3_lifelong.core.tasks import KnownReward
+from sb3_lifelong.policies import LinearPolicy
 
 SEED = 20_220_601
 MOST_STEPS = 20_000  # of an episode with no time limit
@@ -60,6 +64,8 @@ def _play(
     normalizer = model.get_vec_normalize_env() if unwrap_vec_normalize(env) is None else None
     reads_masks = has(env, "action_masks") and "action_masks" in inspect.signature(model.predict).parameters
     are_data = reads_masks and masks_are_data(env)
+    known = None if name is None else known_reward(model, name)
+    known = known if known and known.function else None
     arguments: dict[str, Any] = {} if name is None else {"task": name}
     episodes: list[list[Any]] = [[0.0, 0.0, math.nan] for _ in range(env.num_envs)]
     state, starts, is_over = None, np.ones(env.num_envs, bool), np.zeros(env.num_envs, bool)
@@ -68,7 +74,11 @@ def _play(
             arguments["action_masks"] = current_masks(env, are_data)
         observations = observations if normalizer is None else normalizer.normalize_obs(observations)
         actions, state = model.predict(observations, state, starts, deterministic=True, **arguments)
-        observations, rewards, dones, infos = env.step(actions)
+        before, (observations, rewards, dones, infos) = observations, env.step(actions)
+        if known is not None:
+            rewards = _known_rewards(
+                cast(LifelongAlgorithm, model).policy, known, before, actions, observations, infos, normalizer
+            )
         for index in np.flatnonzero(~is_over).tolist():
             episode, info = episodes[index], infos[index]
             episode[0] += float(rewards[index])
@@ -82,6 +92,28 @@ def _play(
         "endless", f"An evaluation episode was cut off after {MOST_STEPS:,} steps: give eval_env a TimeLimit."
     )
     return episodes
+
+
+def _known_rewards(
+    policy: LinearPolicy,
+    reward: KnownReward,
+    before: Any,
+    actions: np.ndarray,
+    after: Any,
+    infos: Any,
+    normalizer: VecNormalize | None,
+) -> np.ndarray:
+    """``before`` is as the policy took it. ``after`` is as the environment gave it, and has yet to pass
+    ``normalizer``."""
+
+    def rows(observation: Any) -> np.ndarray:
+        return policy.read(observation if normalizer is None else normalizer.normalize_obs(observation), 0)[0].rows
+
+    next_rows = rows(after)
+    for env, info in enumerate(infos):
+        if info.get("terminal_observation") is not None:
+            next_rows[env] = rows(info["terminal_observation"])[0]
+    return reward(policy.read(before, 0)[0].rows, policy.actions.encode(actions)[0], next_rows)
 
 
 def require_tasks(env: VecEnv, tasks: np.ndarray) -> None:

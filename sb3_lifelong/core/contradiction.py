@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 import torch as th
+from gymnasium import spaces
 
 from sb3_lifelong.core.states import Domain
 from sb3_lifelong.core.transitions import Transitions
@@ -121,13 +122,20 @@ def outcomes_differ(
 
 
 class Comparison:
-    """Holds the first transitions of another environment, and now and then compares them with ``old`` ones."""
+    """Holds the first transitions of another environment, and now and then compares them with ``old`` ones.
 
-    def __init__(self, old: Transitions, domain: Domain, checks_rewards: bool) -> None:
+    :param is_stationary: False if outcomes may depend on the step
+    """
+
+    def __init__(self, old: Transitions, domain: Domain, checks_rewards: bool, is_stationary: bool) -> None:
+        self._is_stationary = is_stationary
         self._old, self._domain, self._checks_rewards, self._checks_dynamics = old, domain, checks_rewards, True
         self._batches: list[Transitions] = []
         self._n_new, self._next_check = 0, float(_FIRST_CHECK)
-        self._last_check = min(_LAST_CHECK, 4 * _MOST_NUMBERS // domain.codec.size)
+        # Once the new steps far outnumber the old, the policy is another, and a hidden state may look like a change.
+        self._last_check = min(
+            _LAST_CHECK, max(_LAST_CHECK // 4, 4 * len(old.steps)), 4 * _MOST_NUMBERS // domain.codec.size
+        )
 
     @property
     def is_over(self) -> bool:
@@ -144,7 +152,11 @@ class Comparison:
         if self._n_new < self._next_check:
             return set()
         self._next_check = _CHECK_GROWTH * self._n_new
-        self._batches, found, is_smooth = [new := self.new], set(), not self._domain.codec.is_discrete
+        self._batches, found, is_smooth = (
+            [new := self.new],
+            set(),
+            not isinstance(self._domain.codec.space, spaces.Discrete),
+        )
         if self._checks_dynamics and outcomes_differ(*self._dynamics(self._old), *self._dynamics(new), is_smooth):
             found.add("dynamics")
             self._checks_dynamics = False
@@ -155,7 +167,8 @@ class Comparison:
 
     def _inputs(self, steps: Transitions) -> np.ndarray:
         actions = steps.actions.reshape(len(steps.actions), -1)
-        return np.hstack([steps.states, actions], dtype=np.result_type(steps.states, np.float32))
+        clock = steps.steps[:, None][:, : not self._is_stationary]
+        return np.hstack([steps.states, actions, clock], dtype=np.result_type(steps.states, np.float32))
 
     def _dynamics(self, steps: Transitions) -> tuple[np.ndarray, np.ndarray]:
         inputs = self._inputs(steps)

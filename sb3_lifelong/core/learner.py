@@ -135,6 +135,8 @@ class Learner:
 
     def add_task(self, task: NamedTask) -> None:
         self._update()
+        if 0 in self._actors and self._actors[0].plan.is_outdated:
+            self.plan(0, max(1, self.n_episodes))
         self.model.add_task(task)
 
     def select(self, task: int) -> None:

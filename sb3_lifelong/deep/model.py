@@ -213,6 +213,9 @@ class DeepModel(ValueModel):
         own, known = self._networks[context.task], self.named_tasks[context.task].reward
         if len(self.buffer) < 2 or (known is None and not len(self.buffer.played(context.task))):
             return self._plan(own), Report(1)
+        is_first_fit = known is None and own.can_act and not (own.fitted_on or context.n_logged)
+        if is_first_fit and context.task == self.task and own.n_own < CONFIG.least_spacing:
+            return self._plan(own), Report(1)  # it plays on as the task before it did, to see more of its reward
         own.n_logged += context.n_logged
         if context.n_logged and self.buffer.has_forgotten:
             self.problem.reporter.warn(

@@ -13,7 +13,7 @@ from sb3_lifelong.core.tasks import KnownReward
 from sb3_lifelong.core.transitions import Transitions
 from sb3_lifelong.features.blocks import Features
 from sb3_lifelong.features.encoders import OneHotEncoder
-from sb3_lifelong.linear.gram import Gram
+from sb3_lifelong.linear.gram import Gram, with_rows
 from sb3_lifelong.linear.next_states import NextStateSums, merge_pairs
 from sb3_lifelong.linear.regression import RewardSums
 from sb3_lifelong.linear.setup import LinearSetup
@@ -144,13 +144,40 @@ class Experience:
             [part.points.rows()[part.edges()[1], : codec.size].astype(codec.dtype) for part in parts]
         )
         counts = np.concatenate([part.sums()[:, -1].cpu().numpy() for part in parts])
-        visits = (self.phi_gram.matrix() - self.setup.ridge).transpose(0, 1).flatten().cpu().numpy()
+        visits = self._visits()
         is_whole = (np.bincount(slots, counts, len(visits)) > visits - 0.5)[slots]
         slots, next_rows, counts = slots[is_whole], next_rows[is_whole], counts[is_whole]
         states, actions = np.divmod(slots // self.setup.n_groups, self._domain.n_actions)
         rewards, labelled = reward(self._encoder.index.rows()[states - 1], actions, next_rows), TaskReward(self.setup)
         labelled.add(self._domain.indices(slots), self._domain.tensor(np.ones((len(slots), 1))), rewards, counts)
         return labelled, rewards
+
+    def typical_transitions(self, most: int) -> list[Transitions]:
+        """For a table of one task, whose file kept no raw ones: up to ``most`` of each pair that always paid the same,
+        in the proportions of its outcomes."""
+        assert isinstance(self._encoder, OneHotEncoder) and self.reward_sums is not None
+        visits = self._visits()
+        sums, squares = with_rows(self.reward_sums.state_dict()["sums"], len(visits))[:, :, 0].T.cpu().numpy()
+        rewards = sums / visits.clip(min=1)
+        is_constant = squares <= rewards * sums * (1 + 1e-9)
+        slots, points = self.next_states.edges()
+        counts = self.next_states.sums()[:, -1].cpu().numpy()
+        n_ended = visits - np.bincount(slots, counts, len(visits))
+        slots, points = np.append(slots, np.arange(len(visits))), np.append(points, np.full(len(visits), -1))
+        shares = is_constant[slots] * np.minimum(1, most / visits[slots].clip(min=1))
+        rows = np.arange(len(slots)).repeat((np.append(counts, n_ended) * shares).round().astype(np.int64))
+        blocks, steps = np.divmod(slots[rows], self.setup.n_groups)
+        ids, actions = np.divmod(blocks, self._domain.n_actions)
+        states, terminated, paid = self._encoder.index.rows()[ids - 1], points[rows] < 0, rewards[slots[rows]]
+        next_states = states.copy()
+        next_states[~terminated] = self.next_states.points.rows()[points[rows][~terminated], : states.shape[1]]
+        masks, zeros = np.zeros((len(rows), self._domain.n_actions), bool), np.zeros(len(rows), np.int32)
+        played = states, np.ones((len(rows), 1)), steps, actions, paid, paid[:, None]
+        return [Transitions(*played, next_states, terminated, masks, masks, zeros, zeros)] if len(rows) else []
+
+    def _visits(self) -> np.ndarray:
+        """Of each slot of a table."""
+        return (self.phi_gram.matrix() - self.setup.ridge).transpose(0, 1).flatten().cpu().numpy().round()
 
     def leads_to(self, state: np.ndarray) -> bool:
         """Whether some transition reached this state without ending there."""

@@ -88,7 +88,10 @@ class LinearModel(ValueModel):
         return Latest(max(1, min(most, _NUMBERS_IN_LATEST // self.problem.domain.codec.size)), batches)
 
     def latest(self, task: int) -> list[Transitions]:
-        return self._latest[task].held()
+        held, is_plain = self._latest[task].held(), self.rewards.is_vector and not self.problem.task_space.region.varies
+        if held or not (self.n_samples and self.setup.is_one_hot and is_plain and len(self.named_tasks) == 1):
+            return held
+        return self.experience.typical_transitions(most=32)  # it is from a file of format 3 or earlier
 
     def add_task(self, task: NamedTask) -> None:
         super().add_task(task)

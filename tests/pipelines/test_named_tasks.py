@@ -1,5 +1,6 @@
 """set_task: paid tasks, known rewards and old tasks; and what set_env makes of another environment."""
 
+import contextlib
 import io
 import threading
 import warnings
@@ -13,6 +14,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from environments import Reach
@@ -163,6 +165,43 @@ def test_a_model_of_format_3_takes_new_tasks(name):
         model.set_task("known", reward=lambda s, a, n: n[:, 0])
     assert model.tasks == ["default", "known"]
     assert ["did not keep" in str(each.message) for each in caught] == [True] * (kind is UCBlvd)
+
+
+@pytest.mark.parametrize("prize", [6, 0])
+def test_a_table_whose_file_kept_no_raw_steps_still_notices_other_rewards(algorithm, prize):
+    model = algorithm("MlpPolicy", Hall(6), seed=0).learn(300)
+    model.policy.restore({name: each for name, each in model.policy.state_dict().items() if ".latest." not in name})
+    model.set_env(Hall(prize))
+    with pytest.warns(LifelongWarning, match="set_task") if prize == 0 else contextlib.nullcontext():
+        assert earned(model.learn(400), Hall(prize)) == 1
+
+
+def test_a_network_of_format_2_takes_new_tasks():
+    model = UCBlvdGPI.load(ROOT / "tests" / "saved_models" / "format_2" / "UCBlvdGPI_shaped.zip")
+    model.set_task("spin", reward=lambda s, a, n: n[:, 2]).set_task("default")
+    assert reloaded(model).tasks == ["default", "spin"]
+
+
+def test_a_known_reward_is_what_is_evaluated():
+    model = UCBlvd("MlpPolicy", Hall(6), seed=0).learn(200).set_task("left", reward=lambda s, a, n: 3.0 * (n == 0))
+    model.learn(1, callback := TaskEvalCallback({"default": Hall(6), "left": Hall(6)}, 1, n_eval_episodes=1))
+    assert (callback.history["return/default"], callback.history["return/left"]) == (1, 3)
+
+
+def test_named_tasks_with_several_normalised_environments_and_compound_actions():
+    def make(target):
+        space = gym.spaces.MultiDiscrete([3, 2])
+        return gym.wrappers.TransformAction(Slider(target, is_discrete=True), lambda action: action[0], space)
+
+    def reward(states, actions, next_states):
+        assert actions.shape == (len(states), 2)
+        np.testing.assert_allclose(next_states, (states + 0.15 * (actions[:, :1] - 1)).clip(-1, 1), atol=1e-6)
+        return next_states[:, 0]
+
+    first, second = (VecNormalize(make_vec_env(lambda t=t: make(t), n)) for t, n in ((0.6, 2), (-0.6, 3)))
+    model = UCBlvdGPI("MlpPolicy", first, **QUICK).learn(300).set_task("left", env=second).learn(300)
+    assert model.set_task("right", reward=reward).learn(45).ep_info_buffer[-1]["l"] == 15
+    assert (model.set_task("default").n_envs, n_transitions(model)) == (2, 645)
 
 
 def test_other_rewards_start_a_new_task(algorithm):
