@@ -2,6 +2,8 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 INSTALL = -m pip install --quiet --no-compile --disable-pip-version-check
+# Tests run in parallel processes, so each takes one thread.
+PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv/bin/python -m pytest -q -n auto --maxprocesses 8
 SPHINX = .venv/bin/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 # Modules are compiled when first imported, which must happen only once.
 unexport PYTHONDONTWRITEBYTECODE
@@ -16,13 +18,13 @@ demo: .venv/has-compare
 HAS_NUMPY1 := $(shell $(PYTHON) -c "import sys; print('yes' * (sys.version_info < (3, 13)))")
 
 check: lint
-	.venv/bin/python -m pytest -q -n auto --maxprocesses 8 -m "not numpy1" tests/unit
+	$(PYTEST) -m "not numpy1" tests/unit
 
 test:
 	$(MAKE) -j2 .venv/has-torch $(if $(HAS_NUMPY1),.venv-numpy1/has-torch)
 	$(MAKE) -j1 .venv/has-dev $(if $(HAS_NUMPY1),.venv-numpy1/has-qpth)
 	$(MAKE) -j2 lint test-numpy1 site
-	.venv/bin/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not numpy1"
+	$(PYTEST) --dist worksteal -m "not numpy1"
 
 lint: .venv/has-dev
 	.venv/bin/ruff check .

@@ -16,13 +16,13 @@ import numpy as np
 from measuring import argument_parser, count, in_parallel, number, print_setup, print_table
 from sb3_lifelong.cli.worker import Run
 from suite import CASES, Case, in_bins, register
-from training import train
+from training import RANDOM, train
 
 PROBLEMS = {
     **{name: replace(CASES[name], steps=10_000) for name in ("CartPole", "Acrobot", "MountainCar")},
     "LunarLander": CASES["LunarLander"],
-    "mo-reacher": replace(CASES["mo-reacher"], tasks="vertices", episodes=20),
-    "mo-mountaincar": Case("mo-mountaincar-v0", "discrete", 10_000, 0, 20),
+    "mo-reacher": replace(CASES["mo-reacher"], steps=8_000, tasks="vertices", episodes=20),
+    "mo-mountaincar": Case("mo-mountaincar-v0", "discrete", 5_000, 0, 20),
     # Nothing was chosen on these two.
     "InvertedPendulum-3-bins": Case(
         register("InvertedPendulum-v5", lambda: in_bins("InvertedPendulum-v5"), 1000), "discrete", 10_000, 950, 10
@@ -54,9 +54,12 @@ def main() -> None:
     for (name, algorithm), calls in runs.items():
         results = [json.loads(call[-1].read_text()) for call in calls]
         steps, seconds, returns = np.array([result["curve"][-1] for result in results]).T
+        random = train(PROBLEMS[name], Run(RANDOM, 0), 1)["curve"][-1][2]
         n_calls = np.median([result["calls"] for result in results])
-        rows.append([name, algorithm, steps[0], ", ".join(map(number, returns)), n_calls, np.median(seconds)])
-    print_table(["environment", "algorithm", "steps", "greedy, by seed", "planning calls", "seconds"], rows)
+        rows.append([name, algorithm, steps[0], ", ".join(map(number, returns)), random, n_calls, np.median(seconds)])
+    print_table(
+        ["environment", "algorithm", "steps", "greedy, by seed", "random play", "planning calls", "seconds"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -176,10 +176,9 @@ class LifelongAlgorithm(TaskSwitching):
         self._connect_policy()
         self._forget_assigned_settings()
         is_open = self._is_deep and self.policy.settings.adapts_features and self.policy.settings.beta == "auto"
-        given = [*(set(self.policy_kwargs) & set(ARCHITECTURE_NAMES))]
-        if (given or (self.policy_class is CnnPolicy and not self._is_deep)) and not (
-            is_open or isinstance(self.policy.settings.features, Learned)
-        ):
+        given = [name for name in self.policy_kwargs if name in ARCHITECTURE_NAMES]
+        needs_network = given or (self.policy_class is CnnPolicy and not self._is_deep)
+        if needs_network and not (is_open or isinstance(self.policy.settings.features, Learned)):
             raise ValueError(
                 f"With these features or this beta the model has no network, so it takes no policy_kwargs "
                 f'({", ".join(given)}) and no "CnnPolicy": remove them, or pass features=Learned().'
@@ -293,14 +292,11 @@ class LifelongAlgorithm(TaskSwitching):
         policy, before = self.policy, self.policy.state_dict()
         self._note_model()
         try:
-            data_set, reporter = (
-                read_data_set(data, policy.reader, policy.learner, scaled_actions),
-                policy.learner.problem.reporter,
-            )
+            data_set = read_data_set(data, policy.reader, policy.learner, scaled_actions)
             with (
                 deferring_interrupts(),
                 data_set_progress(data_set.size, progress_bar) as bar,
-                showing_planning(reporter, bar),
+                showing_planning(policy.learner.problem.reporter, bar),
             ):
                 policy.learner.learn_from(data_set, bar.update if bar is not None else int)
         except BaseException:
@@ -496,6 +492,9 @@ class LifelongAlgorithm(TaskSwitching):
         scaling, saved_env = attributes.pop("_scaling"), attributes.pop("env", None)
         steps = attributes.pop("_steps")
         attributes["_episodes"] = Episodes(steps, attributes.pop("_unbegun"), attributes.pop("_returns", 0.0 * steps))
+        if isinstance(trained := replacements.get("features"), TrainedFeatures):
+            has_network = "memory.counts" in parameters["policy"]
+            changes["features"] = Learned(trained.effort) if has_network else copy.deepcopy(trained.frozen)
         model = cls(attributes["policy_class"], None, device=device, _init_setup_model=False)
         model.__dict__.update({**attributes, **changes})
         model._setup_model()

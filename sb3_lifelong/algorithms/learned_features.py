@@ -30,8 +30,8 @@ from sb3_lifelong.linear.rule import Defaults, Rule
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.storage.tensors import load_module
 
-_REFIT_SPACING, _REFIT_GROWTH = 500, 1.15  # the steps between fits of φ, and the least growth of the data
-_MOST_REGRESSED = 12_000  # transitions; past it the regression takes every second, every third and so on
+_REFIT_SPACING = 500  # the fewest steps between two fits of φ
+_MOST_REGRESSED = 6000  # transitions; past it the regression takes a uniform sample
 _MOST_ANCHORS = 16
 _HORIZONS_SOLVED = 2  # of the discount, by a backward pass
 _DEFAULTS = Defaults(ridge=1e-3, headroom=1.0, noise_factor=0.02)
@@ -101,7 +101,11 @@ class LearnedFeaturesPlan(Plan):
         return self.linear.scores(batch, bonus_share > 0).q
 
     def act(self, batch: ObservationBatch, bonus_shares: np.ndarray) -> np.ndarray:
-        return best_actions(self.q_values(batch, bonus_shares.max()), batch.masks)
+        """A share of 1 seeks the bonus alone, which is what the optimistic values have over the greedy ones."""
+        q = self.q_values(batch, bonus_shares.max())
+        if bonus_shares.max() == 1:
+            q = q - (bonus_shares == 1)[:, None] * self.q_values(batch, 0)
+        return best_actions(q, batch.masks)
 
     def value_vectors(self, batch: ObservationBatch) -> np.ndarray:
         return self.linear.value_vectors(batch)
@@ -128,11 +132,11 @@ class LearnedFeaturesModel(ValueModel):
         problem.settings.require_horizon()
         super().__init__(problem, headroom=1.0)
         self._planner_class, self._seed = planner_class, seed
-        self._deep = DeepModel(problem, make_trunk, seed, pace=_REFIT_SPACING / CONFIG.least_spacing)
+        self._deep = DeepModel(problem, make_trunk, seed, least_spacing=_REFIT_SPACING)
         self.settings, self.named_tasks = self._deep.settings, self._deep.named_tasks
         self._check = FeatureCheck(problem.reporter, "Use UCBlvdGPI, or a larger net_arch in policy_kwargs.")
         self._regression: _Regression | None = None  # for the present task
-        self._stride, self._n_fits, self._fit_report = 1, 0, Report(1)
+        self._stride, self._n_fits, self._fit_report = 1.0, 0, Report(1)
         self._n_logged = 0  # transitions of a data set that the network has not been fitted to
 
     def _restart(self) -> None:
@@ -168,8 +172,8 @@ class LearnedFeaturesModel(ValueModel):
         regression.take_rewards_from(self._deep)
         return regression
 
-    def _regress(self, task: int) -> tuple[_Regression, int]:
-        """On a task's network as it is now; and the stride at which the stored transitions were taken."""
+    def _regress(self, task: int) -> tuple[_Regression, float]:
+        """On a task's network as it is now; and the stride: one in so many of its stored transitions was taken."""
         buffer, problem = self._deep.buffer, self.problem
         played = buffer.played()
         longest = int(buffer.columns["steps"][played].max()) + 1 if len(played) else problem.horizon
@@ -177,7 +181,7 @@ class LearnedFeaturesModel(ValueModel):
         regression = self._new_regression(self._deep.frozen_features(task), discount)
         # The task's own transitions are taken at least as densely as all the others together.
         own = buffer.played(task)
-        stride, others = 1 + len(own) // _MOST_REGRESSED, np.setdiff1d(played, own)
+        stride, others = max(1.0, len(own) / _MOST_REGRESSED), np.setdiff1d(played, own)
         rng = np.random.default_rng([self._seed, self._n_fits])
         chosen = np.append(
             others[rng.random(len(others)) * len(others) < _MOST_REGRESSED], own[rng.random(len(own)) * stride < 1]
@@ -216,7 +220,7 @@ class LearnedFeaturesModel(ValueModel):
     def information(self, task: int | None = None) -> list[float]:
         """The paper's; and the growth of the data, so that a fit of ``φ`` that is due gets its planning call."""
         n_own = self._deep.task_network(self.task if task is None else task).n_own
-        return [math.log(max(n_own, 1), _REFIT_GROWTH), *(self._present().information() if task is None else ())]
+        return [math.log(max(n_own, 1), CONFIG.growth), *(self._present().information() if task is None else ())]
 
     def most_information(self, n_episodes: int) -> float:
         return self._deep.most_information(n_episodes) + (self._n_fits + 1) * self._present().most_information(
@@ -235,7 +239,7 @@ class LearnedFeaturesModel(ValueModel):
     def prepare(self) -> None:
         own, is_known = self._deep.task_network(self.task), self.named_tasks[self.task].reward is not None
         if own.fitted_on:
-            is_due = own.n_own - own.fitted_on_own >= max(_REFIT_SPACING, (_REFIT_GROWTH - 1) * own.fitted_on_own)
+            is_due = own.n_own - own.fitted_on_own >= max(_REFIT_SPACING, (CONFIG.growth - 1) * own.fitted_on_own)
         else:
             is_due = own.n_own >= CONFIG.least_spacing or (is_known and self.n_samples > 1)
         self._fit_report = Report(1)
@@ -329,7 +333,7 @@ class LearnedFeaturesModel(ValueModel):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._deep.load_state_dict(state)
         self.rewards, self.task = self._deep.rewards, self._deep.task
-        self._stride, self._n_fits = int(state["stride"]), int(state["n_fits"])
+        self._stride, self._n_fits = float(state["stride"]), int(state["n_fits"])
         self._regression = self._load_regression(state["features"])
         if "experience" in state:
             self._regression.load_state_dict(state["experience"])

@@ -77,7 +77,8 @@ class NetworkFeatures(nn.Module):
         """To a sample of the states."""
         states = th.as_tensor(rows, device=self.mean.device)
         hidden = self.network.trunk(self.network.encode(states), self.contexts[0].expand(len(rows), -1)).double()
-        directions = th.linalg.eigh((hidden - hidden.mean(0)).T @ (hidden - hidden.mean(0)))[1]
+        variances, directions = th.linalg.eigh((hidden - hidden.mean(0)).T @ (hidden - hidden.mean(0)))
+        directions = directions * (variances > 1e-6 * variances[-1])  # the others hold only rounding errors
         self.projection.copy_(directions[:, -self.projection.shape[1] :])
         raw = self._raw(states).flatten(0, 1)
         deviation = raw.std(0, correction=0)

@@ -56,6 +56,7 @@ class Trainer:
     def run(self, n_samples: int, n_new: int, effort: float, pace: float, seed: int) -> Report:
         """:param n_samples: the transitions that count towards the network's age
         :param n_new: those that it has not been fitted to
+        :param pace: how many of the usual planning calls this one stands for
         :param seed: of the bonus's features
         """
         age = max(1.0, n_samples / CONFIG.age_unit)

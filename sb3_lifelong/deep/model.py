@@ -37,12 +37,12 @@ from sb3_lifelong.features.maps import Learned
 
 class DeepModel(ValueModel):
     """:param seed: draws the network's first weights
-    :param pace: how many of the usual planning calls each of this model's stands for
+    :param least_spacing: the fewest steps between its fits, if that is more than usual. Each then makes more sweeps.
     """
 
     description = "learned features"
 
-    def __init__(self, problem: Problem, make_trunk: TrunkFactory, seed: int, pace: float = 1.0) -> None:
+    def __init__(self, problem: Problem, make_trunk: TrunkFactory, seed: int, least_spacing: int = 0) -> None:
         super().__init__(problem, headroom=1.0)
         settings, self._make_trunk, self._seed = problem.settings, make_trunk, seed
         self._features = settings.features if isinstance(settings.features, Learned) else Learned()
@@ -53,7 +53,7 @@ class DeepModel(ValueModel):
         if settings.stationary is False:
             problem.settings.require_horizon()
         self._networks, self._goal_record = [TaskNetwork(self.new_network(Readout.current()))], GoalRecord()
-        self._pace = pace
+        self._least_spacing = least_spacing
         self._largest_task = 0.0  # the sum of its weights
         self._refreshed_at = 0  # the transitions when a task that was not being played was last fitted
         self._restart()
@@ -239,7 +239,8 @@ class DeepModel(ValueModel):
                     network.clear_values()
             optimizer = Optimizer({} if is_offline else copy.deepcopy(own.progress))
             trainer = Trainer(self.problem, network, optimizer, replay, relabeller, rng)
-            report = trainer.run(max(n_samples, 1), n_new, self._features.effort, self._pace, self._seed)
+            pace = max(1.0, self._least_spacing / max(CONFIG.least_spacing, (CONFIG.growth - 1) * n_samples))
+            report = trainer.run(max(n_samples, 1), n_new, self._features.effort, pace, self._seed)
         fitted = trainer.averaged
         if not (math.isfinite(report.loss) and all(tensor.isfinite().all() for tensor in fitted.state_dict().values())):
             own.progress = {}

@@ -11,7 +11,7 @@ from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.linear.plan import LinearPlan
 
 _FEWEST_STEPS, _MOST_STEPS = 200, 512  # of one measurement
-_FIRST_VERDICT, _N_MEASUREMENTS, _BIAS_THAT_MATTERS = 3000, 5, 0.1
+_FIRST_VERDICT, _N_MEASUREMENTS, _BIAS_THAT_MATTERS = 1000, 3, 0.1
 
 
 class Misfit(NamedTuple):
@@ -44,9 +44,7 @@ def measure_misfit(plan: LinearPlan, steps: Transitions) -> Misfit:
     signs = np.sign(errors - np.median(errors))
     agreement = (signs * signs[distances.argmin(1)] * np.isfinite(distances.min(1))).mean() - 2 / math.sqrt(len(signs))
     error = float(np.square(errors).mean() / max(targets.var(), (0.1 * bounds.typical) ** 2))
-    # Where every step pays the same and nothing ends, there are no values to carry yet.
-    has_values = steps.terminated.any() or np.ptp(steps.rewards) > 0
-    return Misfit(error, error * max(0.0, agreement) * bool(has_values))
+    return Misfit(error, error * max(0.0, agreement))
 
 
 class FeatureCheck:
@@ -74,13 +72,15 @@ class FeatureCheck:
             steps = steps.select((steps.tasks == last.parameters.tasks.cpu().numpy()).all(1))
         if len(steps.steps) < 8:
             return math.nan
-        self._misfits = [*self._misfits[1 - _N_MEASUREMENTS :], misfit := measure_misfit(last, steps)]
-
-        bias = float(np.median([each.bias for each in self._misfits]))
-        if n_samples >= _FIRST_VERDICT and 2 * len(self._misfits) > _N_MEASUREMENTS and bias > _BIAS_THAT_MATTERS:
+        misfit = measure_misfit(last, steps)
+        if not (steps.terminated.any() or np.ptp(steps.rewards)):  # there may be no values to carry yet
+            return misfit.error
+        self._misfits = [*self._misfits[1 - _N_MEASUREMENTS :], misfit]
+        bias = min(each.bias for each in self._misfits)
+        if n_samples >= _FIRST_VERDICT and len(self._misfits) == _N_MEASUREMENTS and bias > _BIAS_THAT_MATTERS:
             self._reporter.warn(
                 "features",
-                f"These features cannot carry the values so far: on new steps the regression misses {bias:.0%} of "
-                f"their variance, beyond what noise explains. So the policy may stay poor. {self._remedy}",
+                f"These features cannot carry the values so far: on new steps the regression keeps missing {bias:.0%} "
+                f"of their variance, beyond what noise explains. So the policy may stay poor. {self._remedy}",
             )
         return misfit.error

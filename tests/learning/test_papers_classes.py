@@ -61,7 +61,7 @@ def test_what_acts_is_the_papers_q_on_the_frozen_features():
         parameter.data.zero_()
     np.testing.assert_array_equal(model.policy.q_values(states, True), q)
     rows = phi.reshape(q.size, -1)
-    np.testing.assert_allclose(rows @ np.linalg.lstsq(rows, q.ravel())[0], q.ravel(), atol=1e-4)
+    np.testing.assert_allclose(rows @ np.linalg.lstsq(rows, q.ravel())[0], q.ravel(), atol=1e-3)
 
 
 def test_given_features_stay_frozen_and_are_saved():

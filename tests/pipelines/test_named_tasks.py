@@ -74,7 +74,7 @@ def test_an_old_task_gains_from_later_experience(algorithm):
 
 def test_a_network_learns_a_second_task_and_a_known_one_and_keeps_the_first():
     model = UCBlvdGPI("MlpPolicy", Slider(0.6), seed=0).learn(1000)
-    model.set_task("left", env=Slider(-0.6)).learn(1000)
+    model.set_task("left", env=Slider(-0.6)).learn(1600)
     model.set_task("middle", reward=lambda states, actions, next_states: -abs(next_states[:, 0]))
     for each in (model, reloaded(model)):
         np.testing.assert_allclose([slider_end(each, task) for task in each.tasks], [0.6, -0.6, 0], atol=0.2)
@@ -216,7 +216,7 @@ def test_a_network_that_meets_other_rewards_keeps_its_old_task():
     model = UCBlvdGPI("MlpPolicy", Slider(0.6), seed=0).learn(1000)
     model.set_env(Slider(-0.6))
     with pytest.warns(LifelongWarning, match="set_task"):
-        model.learn(1000)
+        model.learn(1600)
     np.testing.assert_allclose([slider_end(model, task) for task in model.tasks], [0.6, -0.6], atol=0.2)
 
 
