@@ -32,6 +32,8 @@ def algorithm_of(method: str, case: Case) -> str:
 def play_sequence(name: str, method: str, seed: int, scale: float, path: Path) -> None:
     """Writes each task's greedy returns during its own turn, and its return at the very end."""
     cases, started = ALL_SEQUENCES[name], time.process_time()
+    if method == FRESH:  # on the first task, ours is a fresh model
+        cases = dict(list(cases.items())[1:])
     algorithm = algorithm_of(method, next(iter(cases.values())))
     sweeps = {task: sweep_of(case, algorithm, case.steps) for task, case in cases.items()}
     model: Any = None
@@ -90,7 +92,10 @@ def main() -> None:
     parser.add_argument("--held-out", action="store_true", help="the sequences that no default was chosen on")
     parser.add_argument("--only", nargs="+", choices=list(ALL_SEQUENCES), metavar="NAME")
     parser.add_argument("--methods", nargs="+", default=[OURS, FRESH, BASELINE], choices=[OURS, FRESH, BASELINE])
+    parser.add_argument("--sac-seeds", type=int, default=1, help="a run of SAC takes 5 to 15 minutes")
     options = parser.parse_args()
+    if FRESH in options.methods and OURS not in options.methods:
+        parser.error(f"{FRESH} takes its first task from {OURS}: run both")
     print_setup()
     names = options.only or list(HELD_OUT_SEQUENCES if options.held_out else SEQUENCES)
     paths = {
@@ -98,15 +103,19 @@ def main() -> None:
         for seed in range(options.seeds)
         for name in names
         for method in options.methods
+        if seed < options.sac_seeds or algorithm_of(method, next(iter(ALL_SEQUENCES[name].values()))) != "SAC"
     }
     to_do = [(*run, options.scale, path) for run, path in paths.items() if not path.exists()]
     in_parallel(play_sequence, to_do, options.jobs)
     table = []
     for name in names:
         results = {
-            method: [json.loads(paths[name, method, seed].read_text()) for seed in range(options.seeds)]
+            method: [json.loads(path.read_text()) for run, path in paths.items() if run[:2] == (name, method)]
             for method in options.methods
         }
+        for fresh, ours in zip(results.get(FRESH, []), results.get(OURS, []), strict=False):
+            fresh["curves"] = ours["curves"][:1] + fresh["curves"][1 - len(ours["curves"]) :]
+            fresh["final"] = [curve[-1] for curve in fresh["curves"]]
         table += rows(name, results)
     header = ["sequence", "method", "after each turn", "at the end", "final score", "forgetting", "forward transfer"]
     print_table(header, table)
