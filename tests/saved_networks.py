@@ -12,9 +12,10 @@ from environments import CostlyReach
 from helpers import ROOT, ScalarOnly, line, observations
 from lifelong_envs import TaskStream
 from problems import Catch, Recorder
-from sb3_lifelong import UCBlvdGPI
+from sb3_lifelong import UCBlvd, UCBlvdGPI
 from sb3_lifelong.features import Learned
 from sb3_lifelong.storage.files import FORMAT_VERSION
+from sequences import Hall, Slider, first_coordinate
 
 FOLDER = ROOT / "tests" / "saved_models"
 TINY = {"policy_kwargs": {"net_arch": [8]}}
@@ -68,7 +69,32 @@ def save(name, path):
     path.with_suffix(".json").write_text(json.dumps(record, default=np.ndarray.tolist) + "\n")
 
 
+SEQUENCES = {
+    "table_tasks": (UCBlvd, Hall, {}),
+    "network_tasks": (UCBlvdGPI, Slider, TINY),
+    "feature_tasks": (UCBlvd, lambda target=0.6: Slider(target, is_discrete=True), TINY),
+}
+
+
+def save_sequence(name, path):
+    """A paid task, a known reward, and another paid task."""
+    kind, make, arguments = SEQUENCES[name]
+    model = kind("MlpPolicy", make(), seed=0, **arguments).learn(260)
+    model.set_task("known", reward=first_coordinate).set_task("paid", env=make(0)).learn(260)
+    model.save(path.with_suffix(".zip"))
+    model.policy.save(path.with_suffix(".pt"))
+    batch = observations(make(), 12)
+    actions = {task: model.predict(batch, deterministic=True, task=task)[0] for task in model.tasks}
+    values = {task: model.policy.action_value(batch, actions[task], task=task) for task in model.tasks}
+    record = {"observations": batch, "actions": actions, "values": values}
+    path.with_suffix(".json").write_text(json.dumps(record, default=np.ndarray.tolist) + "\n")
+
+
 if __name__ == "__main__":
+    for name, (kind, _, _) in SEQUENCES.items():
+        path = FOLDER / f"format_{FORMAT_VERSION}" / f"{kind.__name__}_{name}.zip"
+        if not path.exists():
+            save_sequence(name, path)
     for name in NETWORKS:
         path = FOLDER / f"format_{FORMAT_VERSION}" / f"UCBlvdGPI_{name}.zip"
         if not path.exists():

@@ -87,6 +87,11 @@ class Slider(_Timed):
         return error - float(self.place[0] - self.target) ** 2, False
 
 
+def first_coordinate(states, actions, next_states):
+    """Saved files refer to it by this name."""
+    return next_states.reshape(len(actions), -1)[:, 0]
+
+
 def slider_end(model, task=None):
     """Where the greedy policy takes a slider, as a mean over some starts."""
     places, state = np.float32([[-0.8], [0.1], [0.9]]), None

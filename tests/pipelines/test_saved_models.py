@@ -12,7 +12,7 @@ import pytest
 import torch as th
 
 from helpers import ALGORITHMS, ROOT, n_transitions, observations, small_mdp, treasure
-from saved_networks import NETWORKS
+from saved_networks import NETWORKS, SEQUENCES
 from sb3_lifelong import LinearPolicy, UCBlvdGPI
 from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.features import Learned, RandomFourier
@@ -86,6 +86,22 @@ def test_a_saved_network_opens_whole_and_goes_on_learning(path, tmp_path):
     assert model.n_planning_calls == expected["planning_calls"] + (
         path.stem != "UCBlvdGPI_data_set" or "2" in path.parent.name
     )
+
+
+@pytest.mark.parametrize("name", SEQUENCES)
+@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
+def test_a_saved_model_keeps_its_named_tasks(version, name):
+    kind, make, _ = SEQUENCES[name]
+    path = FOLDER / f"format_{version}" / f"{kind.__name__}_{name}.zip"
+    expected, model = json.loads(path.with_suffix(".json").read_text()), kind.load(path, make(0))
+    batch = expected["observations"]
+    for policy in (model.policy, LinearPolicy.load(path.with_suffix(".pt"))):
+        for task, actions in expected["actions"].items():
+            np.testing.assert_allclose(policy.predict(batch, deterministic=True, task=task)[0], actions, atol=1e-4)
+            np.testing.assert_allclose(
+                policy.action_value(batch, actions, task=task), expected["values"][task], atol=1e-2
+            )
+    assert n_transitions(model.set_task("known").learn(30)) == 550
 
 
 def test_a_saved_network_predicts_the_same_whatever_the_recipe_becomes(monkeypatch):
