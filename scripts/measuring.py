@@ -20,7 +20,7 @@ from lifelong_envs import TaskStream
 from sb3_lifelong import LifelongWarning
 from sb3_lifelong.callbacks import RegretCallback, ReplanningCallback
 from sb3_lifelong.cli.summary import markdown, number
-from sb3_lifelong.cli.versions import versions
+from sb3_lifelong.version import versions
 
 PEERS = Path(__file__).parent / "peers"
 

@@ -14,8 +14,7 @@ import torch as th
 from stable_baselines3 import DQN, PPO, SAC, TD3
 
 from sb3_lifelong.core.problem import Settings
-from sb3_lifelong.distillation.sequential_qp import require_qpth
-from sb3_lifelong.distillation.solve import SOLVERS
+from sb3_lifelong.distillation.solve import SOLVERS, require_qpth
 from sb3_lifelong.features.maps import FeatureMap, PerAction
 from sb3_lifelong.networks import Architecture
 from sb3_lifelong.policies import CnnPolicy, LinearPolicy

@@ -21,8 +21,7 @@ from sb3_lifelong.deep.network import SuccessorNetwork
 from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.features.maps import Learned
 from sb3_lifelong.linear.backward import Parameters, Planner
-from sb3_lifelong.linear.linearity import is_nonlinear
-from sb3_lifelong.linear.misfit import FeatureCheck
+from sb3_lifelong.linear.misfit import FeatureCheck, is_nonlinear
 from sb3_lifelong.linear.model import NONLINEAR_REWARD, LinearModel
 from sb3_lifelong.linear.plan import LinearPlan, best_actions
 from sb3_lifelong.linear.practical.rule import PracticalRule

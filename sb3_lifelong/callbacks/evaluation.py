@@ -15,8 +15,7 @@ from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.algorithms.environment import attribute
 from sb3_lifelong.algorithms.stacks import stacks_of
 from sb3_lifelong.callbacks.events import EventCallback
-from sb3_lifelong.callbacks.figures import front_figure, tasks_figure
-from sb3_lifelong.callbacks.metrics import forgetting
+from sb3_lifelong.callbacks.metrics import forgetting, front_figure, tasks_figure
 from sb3_lifelong.callbacks.playing import SEED, play_greedily, require_tasks
 from sb3_lifelong.core.errors import LifelongWarning, Reporter
 

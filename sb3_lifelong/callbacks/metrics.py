@@ -1,4 +1,11 @@
-"""How a sequence of tasks went, by Continual World's measures (Wołczyk et al., 2021)."""
+"""The measures and pictures of an evaluation.
+
+The measures of a sequence of tasks are Continual World's (Wołczyk et al., 2021). The pictures are drawn without pyplot,
+so they need no screen.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,3 +25,42 @@ def forward_transfer(curves: ArrayLike, fresh_curves: ArrayLike) -> float:
     area, fresh_area = (np.mean(np.asarray(each, np.float64)[1:], 1) for each in (curves, fresh_curves))
     has_room = fresh_area < 0.99
     return float(np.mean((area - fresh_area)[has_room] / (1 - fresh_area[has_room]))) if has_room.any() else np.nan
+
+
+def _new_figure(height: float) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(6, height), layout="constrained")
+
+
+def front_figure(front: np.ndarray, tasks: np.ndarray | None) -> Any:
+    """Two objectives against each other; more as a line for each task."""
+    figure = _new_figure(4)
+    panel = figure.subplots()
+    if front.shape[1] == 2:
+        colours = np.arange(len(front)) if tasks is None else tasks[:, 0]
+        points = panel.scatter(front[:, 0], front[:, 1], c=colours)
+        figure.colorbar(points, label="episode" if tasks is None else "weight of objective 1")
+        panel.set(xlabel="return of objective 1", ylabel="return of objective 2")
+    else:
+        objectives = np.arange(front.shape[1]) + 1
+        panel.plot(objectives, front.T, "o-", alpha=0.6)
+        panel.set(xlabel="objective", ylabel="return, a line for each task", xticks=objectives)
+    return figure
+
+
+def tasks_figure(steps: Sequence[int], returns: Mapping[str, Sequence[float]], turns: Sequence[str | None]) -> Any:
+    """A row for each task, coloured by its return from its own worst to its own best. Dots mark its turns."""
+    figure, table = _new_figure(min(1.5 + 0.3 * len(returns), 12)), np.array(list(returns.values()))
+    panel, edges = figure.subplots(), np.append(0, steps)
+    spans = np.ptp(table, axis=1, keepdims=True)
+    shares = (table - table.min(1, keepdims=True)) / np.where(spans > 0, spans, 1)
+    cells = panel.pcolormesh(edges, np.arange(len(table) + 1) - 0.5, shares, vmin=0, vmax=1)
+    for row, name in enumerate(returns):
+        middles = ((edges[:-1] + edges[1:]) / 2)[[turn == name for turn in turns]]
+        panel.plot(middles, np.full(len(middles), row), "o", color="white", mec="black", ms=4)
+    labels = [f"{name}: {values[-1]:.3g}" for name, values in returns.items()]
+    panel.set(xlabel="steps (dots: the task being trained)", yticks=range(len(table)), yticklabels=labels)
+    panel.invert_yaxis()
+    figure.colorbar(cells, ticks=[0, 1], format=lambda share, _: "best" if share else "worst")
+    return figure

@@ -10,9 +10,9 @@ import pandas as pd
 
 from sb3_lifelong.cli.sweep import Sweep
 from sb3_lifelong.cli.usage import UsageError
-from sb3_lifelong.cli.versions import versions
 from sb3_lifelong.cli.worker import Outcome, Run
 from sb3_lifelong.storage import files
+from sb3_lifelong.version import versions
 
 _ELSEWHERE = "Choose another folder with --out."
 

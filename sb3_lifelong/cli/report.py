@@ -7,8 +7,8 @@ from sb3_lifelong.callbacks.metrics import forgetting, forward_transfer
 from sb3_lifelong.cli import plots, summary
 from sb3_lifelong.cli.folder import Folder
 from sb3_lifelong.cli.fronts import true_front
-from sb3_lifelong.cli.sequence import task_names
 from sb3_lifelong.cli.sweep import Sweep
+from sb3_lifelong.cli.worker import task_names
 
 
 def write_report(sweep: Sweep, folder: Folder) -> str:

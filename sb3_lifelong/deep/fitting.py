@@ -10,8 +10,8 @@ import torch as th
 from sb3_lifelong.core.model import Report
 from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.deep import losses, targets
-from sb3_lifelong.deep.bonus import EllipticalBonus
 from sb3_lifelong.deep.config import CONFIG
+from sb3_lifelong.deep.explorer import EllipticalBonus
 from sb3_lifelong.deep.losses import Regression
 from sb3_lifelong.deep.network import BONUS, SuccessorNetwork
 from sb3_lifelong.deep.optimizer import Optimizer

@@ -15,9 +15,8 @@ from sb3_lifelong.features.blocks import Features
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.linear.gram import Gram, with_rows
 from sb3_lifelong.linear.next_states import NextStateSums, merge_pairs
-from sb3_lifelong.linear.regression import RewardSums
+from sb3_lifelong.linear.regression import RewardSums, TaskReward
 from sb3_lifelong.linear.setup import LinearSetup
-from sb3_lifelong.linear.task_rewards import TaskReward
 
 
 class MaskIndex:

@@ -9,9 +9,8 @@ import torch as th
 from sb3_lifelong.core.rewards import RewardBounds, RewardModel
 from sb3_lifelong.features.blocks import IndexedFeatures
 from sb3_lifelong.linear.experience import Experience
-from sb3_lifelong.linear.regression import Backup
+from sb3_lifelong.linear.regression import Backup, TaskReward
 from sb3_lifelong.linear.rule import Residuals, Rule
-from sb3_lifelong.linear.task_rewards import TaskReward
 from sb3_lifelong.linear.terms import Estimates, QTerms
 
 # With pooled steps the noise changes slowly, and is measured again only when the steps left have grown by this factor.

@@ -20,14 +20,13 @@ from sb3_lifelong.linear.backward import Parameters, Planner
 from sb3_lifelong.linear.equations import Sizes, most_log_det
 from sb3_lifelong.linear.experience import Encoded, Experience
 from sb3_lifelong.linear.fit import Fit
-from sb3_lifelong.linear.linearity import is_nonlinear
-from sb3_lifelong.linear.misfit import FeatureCheck
+from sb3_lifelong.linear.misfit import FeatureCheck, is_nonlinear
 from sb3_lifelong.linear.plan import LinearActor, LinearPlan
 from sb3_lifelong.linear.recognition import Recognition
+from sb3_lifelong.linear.regression import TaskReward
 from sb3_lifelong.linear.rule import Defaults, Rule
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.tables import make_plan
-from sb3_lifelong.linear.task_rewards import TaskReward
 
 MOST_TESTED = 4096
 """Steps, on which a scalar reward is tested for linearity."""

@@ -4,11 +4,13 @@ import math
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch as th
 
 from sb3_lifelong.linear.equations import block_product, ridge_solution
 from sb3_lifelong.linear.gram import Factor, Gram, by_group, with_rows
 from sb3_lifelong.linear.next_states import NextStateSums
+from sb3_lifelong.linear.setup import LinearSetup
 
 _SMALL = 4096  # entries of the whole operator, up to which one plain product is the quickest way to apply it
 _ROUNDING = 1e-10  # a residual below this share of the sum of squares is cancellation error
@@ -110,3 +112,39 @@ class RewardSums:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._sums = state["sums"]
+
+
+class TaskReward:
+    """``Λ`` and ``Σ φ r`` over the transitions whose reward for one named task is known.
+
+    Named tasks are the vertices of the paper's task space: ``ρ`` is one-hot. So the Gram matrix of ``ψ = φ ⊗ ρ`` has
+    one block for each task, which is the Gram matrix of ``φ`` over the steps that the task paid. A paid reward is then
+    Algorithm 3's, with the bonus ``β̃‖ψ‖``. A known one is Algorithm 2's, and has no bonus.
+    """
+
+    def __init__(self, setup: LinearSetup) -> None:
+        self._setup, encoder, device = setup, setup.encoder, setup.domain.device
+        self.gram = Gram(setup.n_groups, encoder.n_blocks, encoder.block_size, setup.ridge, device)
+        self.sums, self.n_samples = RewardSums(self.gram, 1, device), 0
+
+    def add(self, slots: th.Tensor, x: th.Tensor, rewards: np.ndarray, counts: np.ndarray | None = None) -> None:
+        """:param counts: how many transitions each row stands for; a negative count takes some out again"""
+        tensor = self._setup.domain.tensor
+        times = None if counts is None else tensor(counts)
+        self.gram.add(slots, x, self._setup.encoder.n_blocks, times)
+        self.sums.add(slots, x, tensor(rewards[:, None]), times)
+        self.n_samples += len(rewards) if counts is None else int(counts.sum())
+
+    def fit(self) -> tuple[Factor, th.Tensor, float]:
+        """The factorised Gram matrix, the weights ``η̃`` and the residual deviation."""
+        self.gram.grow(self._setup.encoder.n_blocks)
+        factor = self.gram.factor()
+        return factor, *self.sums.fit(factor, self.n_samples)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"gram": self.gram.state_dict(), "sums": self.sums.state_dict(), "n_samples": self.n_samples}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.gram.load_state_dict(state["gram"])
+        self.sums.load_state_dict(state["sums"])
+        self.n_samples = int(state["n_samples"])

@@ -11,7 +11,7 @@ from helpers import small_mdp
 from qcqp_reference import KINDS, clarabel_solution, random_instance
 from sb3_lifelong import LifelongWarning, UCBlvd
 from sb3_lifelong.callbacks import ReplanningCallback
-from sb3_lifelong.distillation import interior_point
+from sb3_lifelong.distillation import solve
 from sb3_lifelong.distillation.solve import distill
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -84,7 +84,7 @@ def test_a_batch_equals_its_problems_one_by_one(solver):
 
 @pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
 def test_a_failure_to_converge_is_reported(monkeypatch):
-    monkeypatch.setattr(interior_point, "MOST_ITERATIONS", 1)
+    monkeypatch.setattr(solve, "_MOST_NEWTON_STEPS", 1)
     anchors = [[1, 0], [0.5, 0.5], [0, 1]]
     model = UCBlvd("LinearPolicy", small_mdp(tasks="uniform"), beta=1e-4, anchor_tasks=anchors, seed=0)
     planning = ReplanningCallback()

@@ -10,12 +10,12 @@ from gymnasium import spaces
 
 from sb3_lifelong.core.actions import action_codec
 from sb3_lifelong.deep import losses, targets
-from sb3_lifelong.deep.bonus import EllipticalBonus
 from sb3_lifelong.deep.config import CONFIG, Readout
+from sb3_lifelong.deep.explorer import EllipticalBonus
 from sb3_lifelong.deep.heads import head_for
 from sb3_lifelong.deep.losses import Regression
 from sb3_lifelong.deep.optimizer import Optimizer
-from sb3_lifelong.linear.linearity import is_nonlinear
+from sb3_lifelong.linear.misfit import is_nonlinear
 
 
 def column(*values):
