@@ -14,7 +14,7 @@ _FEWEST_PAIRS, _LEAST_EVIDENCE = 30, 5.0  # the second in standard errors
 _SHARE_THAT_MATTERS = 0.01  # of the rewards' variance
 _MOST_IN_A_GROUP = 600
 _FEWEST_STEPS, _MOST_STEPS = 200, 512  # of one measurement
-_FIRST_VERDICT, _N_MEASUREMENTS, _BIAS_THAT_MATTERS = 1000, 3, 0.1
+_FIRST_VERDICT, _N_MEASUREMENTS, _BIAS_THAT_MATTERS = 2000, 3, 0.1
 
 
 def is_nonlinear(groups: np.ndarray, features: np.ndarray, places: np.ndarray, rewards: np.ndarray) -> bool:
@@ -47,24 +47,32 @@ def is_nonlinear(groups: np.ndarray, features: np.ndarray, places: np.ndarray, r
 
 class Misfit(NamedTuple):
     """:param error: the mean square of the Bellman errors, over the variance of their targets
-    :param bias: the part of that which neighbouring states share, and which noise therefore cannot explain
+    :param bias: the part of that which neither noise nor a lack of data explains. Neighbouring states do not share
+        their noise.
     """
 
     error: float
     bias: float
 
 
+def _values_and_targets(plan: LinearPlan, steps: Transitions, explore: bool) -> tuple[np.ndarray, np.ndarray]:
+    """``Q(s, a)`` and ``r + V(s')`` at the first step, which needs the steps to be pooled."""
+    first, targets = np.zeros(len(steps.steps), np.int64), steps.rewards.copy()
+    q = plan.scores(ObservationBatch(steps.states, steps.tasks, first), explore).q
+    if plan.setup.horizon > 1:
+        next_q = plan.scores(ObservationBatch(steps.next_states, steps.tasks, first + 1), explore).q
+        is_valid = steps.next_masks | ~steps.next_masks.any(1, keepdims=True)
+        targets += plan.setup.rule.discount * np.where(is_valid, next_q, -np.inf).max(1) * ~steps.terminated
+    return q[np.arange(len(q)), steps.actions], targets
+
+
 @th.inference_mode()
 def measure_misfit(plan: LinearPlan, steps: Transitions) -> Misfit:
-    """At the first step, which needs the steps to be pooled."""
-    first, setup, bounds = np.zeros(len(steps.steps), np.int64), plan.setup, plan.parameters.estimates.bounds
-    q = plan.scores(ObservationBatch(steps.states, steps.tasks, first), False).q
-    targets = steps.rewards.copy()
-    if setup.horizon > 1:
-        next_q = plan.scores(ObservationBatch(steps.next_states, steps.tasks, first + 1), False).q
-        is_valid = steps.next_masks | ~steps.next_masks.any(1, keepdims=True)
-        targets += setup.rule.discount * np.where(is_valid, next_q, -np.inf).max(1) * ~steps.terminated
-    errors = targets - q[np.arange(len(q)), steps.actions]
+    (q, targets), (optimistic_q, optimistic_targets) = (_values_and_targets(plan, steps, on) for on in (False, True))
+    errors = targets - q
+    # Where the plan was unsure, an error may come from a lack of data. So the features are judged on the other half.
+    uncertainty = abs(optimistic_q - q) + abs(optimistic_targets - targets)
+    is_sure = uncertainty <= np.median(uncertainty)
 
     places = np.hstack([steps.states[:, :: 1 + steps.states.shape[1] // 1024], steps.tasks]).astype(np.float64)
     scaled = th.as_tensor(places / np.where(places.std(0) > 0, places.std(0), np.inf), device="cpu")
@@ -74,8 +82,9 @@ def measure_misfit(plan: LinearPlan, steps: Transitions) -> Misfit:
     # By signs, since a few errors are far larger than the rest. Two standard errors are allowed for chance.
     signs = np.sign(errors - np.median(errors))
     agreement = (signs * signs[distances.argmin(1)] * np.isfinite(distances.min(1))).mean() - 2 / math.sqrt(len(signs))
-    error = float(np.square(errors).mean() / max(targets.var(), (0.1 * bounds.typical) ** 2))
-    return Misfit(error, error * max(0.0, agreement))
+    variance = max(targets.var(), (0.1 * plan.parameters.estimates.bounds.typical) ** 2)
+    error, where_sure = (float(np.square(each).mean() / variance) for each in (errors, errors[is_sure]))
+    return Misfit(error, where_sure * max(0.0, agreement))
 
 
 class FeatureCheck:
@@ -112,6 +121,7 @@ class FeatureCheck:
             self._reporter.warn(
                 "features",
                 f"These features cannot carry the values so far: on new steps the regression keeps missing {bias:.0%} "
-                f"of their variance, beyond what noise explains. So the policy may stay poor. {self._remedy}",
+                f"of their variance, beyond what noise and a lack of data explain. So the policy may stay poor. "
+                f"{self._remedy}",
             )
         return misfit.error

@@ -1,5 +1,6 @@
 """The examples in the README and the docs run as they stand, and the scripts run at a small scale."""
 
+import contextlib
 import dataclasses
 import re
 import runpy
@@ -51,14 +52,15 @@ def in_scratch_folder(tmp_path, monkeypatch):
 def test_python_examples(page):
     names = {"__name__": "example"}
     for block in code_blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), names)
+        with pytest.warns(match="completeness") if "anchor_tasks=anchors" in block else contextlib.nullcontext():
+            exec(compile(block, page.name, "exec"), names)
     if page.name != "README.md":
         assert "\nassert " in "".join(code_blocks(page, "python"))  # each page checks what it teaches
         return
     model, lake = names["model"], make_vec_env("FrozenLake-v1", 10, seed=0)
     visits = []
-    evaluate_policy(model, lake, 10, callback=lambda local, _: visits.append(local["observations"][0] == 3))
-    assert np.mean(visits) > 0.4
+    evaluate_policy(model, lake, 100, callback=lambda local, _: visits.append(local["observations"][local["i"]] == 3))
+    assert np.mean(visits) > 0.19  # the best is 0.234, by dynamic programming
     assert evaluate_policy(model.set_task("default"), lake, 200)[0] > 0.6  # the best is 0.74
     assert np.mean(list(names["flipper"].ep_success_buffer)[-30:]) > 0.7
     assert play(names["diver"], treasure(), options={"task": [0.9, 0.1]}) == pytest.approx(
