@@ -12,13 +12,14 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from lifelong_envs.oracles import table_optimum
 from measuring import argument_parser, count, number, on_one_thread, print_setup, print_table, row
+from problems import Floor
 from sb3_lifelong import LifelongLSVI, UCBlvd, UCBlvdGPI
 
 Rows = Iterator[list[Any]]
 SIDE, HORIZON = 6, 20
 
 
-def floor(prize: int) -> gym.Env:
+def lake(prize: int) -> gym.Env:
     """Six by six, with no holes. A fifth of the moves slip, and each step onto the prize pays."""
     env = FrozenLakeEnv(desc=["S" + "F" * (SIDE - 1), *["F" * SIDE] * (SIDE - 1)], success_rate=0.8)
     for actions in env.P.values():
@@ -27,8 +28,20 @@ def floor(prize: int) -> gym.Env:
     return gym.wrappers.TimeLimit(env, HORIZON)
 
 
-def share_of_optimum(model: Any, table: Any) -> float:
-    values = np.zeros(SIDE**2)
+def on_floor(kind: Any, seed: int, n_steps: int) -> float:
+    """Played for one corner, and then paid for the opposite one."""
+    env = gym.wrappers.TransformReward(Floor(SIDE), lambda rewards: float(rewards[2]))
+    model = kind("MlpPolicy", gym.wrappers.TimeLimit(env, HORIZON), seed=seed).learn(n_steps)
+    model.set_task("other corner", reward=lambda states, actions, next_states: (next_states == 0).all(1))
+    task = np.array([1.0, 0, 0])
+    return Floor(SIDE).value(model, task, HORIZON) / Floor(SIDE).optimum(task[None], HORIZON)[0]
+
+
+def on_lake(kind: Any, seed: int, n_steps: int) -> float:
+    """The same, where the first task leaves most pairs near the second prize with only one or two tries."""
+    model, prize = kind("MlpPolicy", lake(SIDE - 1), seed=seed).learn(n_steps), SIDE**2 - SIDE
+    model.set_task("other corner", reward=lambda states, actions, next_states: next_states == prize)
+    values, table = np.zeros(SIDE**2), lake(prize).unwrapped.P
     for step in reversed(range(HORIZON)):
         actions = model.predict(np.arange(SIDE**2), (np.full(SIDE**2, step),), deterministic=True)[0]
         values = np.array([sum(p * (r + values[to]) for p, to, r, _ in table[s][a]) for s, a in enumerate(actions)])
@@ -36,13 +49,11 @@ def share_of_optimum(model: Any, table: Any) -> float:
 
 
 def tables(scale: float, n_seeds: int) -> Rows:
-    for kind in (UCBlvd, LifelongLSVI, UCBlvdGPI):
-        shares = []
-        for seed in range(n_seeds):
-            model = kind("MlpPolicy", floor(SIDE - 1), seed=seed).learn(count(6000, scale))
-            model.set_task("other corner", reward=lambda states, actions, next_states: next_states == SIDE**2 - SIDE)
-            shares.append(share_of_optimum(model, floor(SIDE**2 - SIDE).unwrapped.P))
-        yield [f"{kind.__name__} on the floor: share of the optimum", ", ".join(map(number, shares)), np.median(shares)]
+    for name, share_of_optimum in (("floor", on_floor), ("lake", on_lake)):
+        for kind in (UCBlvd, LifelongLSVI, UCBlvdGPI):
+            shares = [share_of_optimum(kind, seed, count(6000, scale)) for seed in range(n_seeds)]
+            label = f"{kind.__name__} on the {name}: share of the optimum"
+            yield [label, ", ".join(map(number, shares)), np.median(shares)]
 
 
 class Log(BaseCallback):
@@ -107,7 +118,7 @@ def many_tasks(scale: float, n_seeds: int) -> Rows:
     def pendulum(task: int) -> gym.Env:
         return gym.wrappers.TransformReward(gym.make("Pendulum-v1"), lambda reward: -abs(reward + task / 10))
 
-    for name, make_env in (("A table", lambda task: floor(1 + task % 35)), ("A network", pendulum)):
+    for name, make_env in (("A table", lambda task: lake(1 + task % 35)), ("A network", pendulum)):
         many, few = (_costs(make_env, n_tasks, scale) for n_tasks in (50, 5))
         for measure, unit, *pair in zip(("step", "predict", "file"), ("µs", "µs", "MB"), many, few, strict=True):
             yield row(f"{name}'s {measure}: 50 tasks / 5", *pair, unit)

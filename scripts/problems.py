@@ -42,6 +42,15 @@ class Floor(gym.Env):
             values = (1 - self.slip) * by_move.max(1) + self.slip * by_move.mean(1)
         return values[self._start]
 
+    def value(self, model: Any, task: np.ndarray, horizon: int) -> float:
+        """The exact expected return of a model's greedy policy, whose observations are the cells alone."""
+        values, n_cells = np.zeros(len(self._cells)), len(self._cells)
+        for step in reversed(range(horizon)):
+            actions = model.predict(self._cells, (np.full(n_cells, step),), deterministic=True)[0]
+            by_move = (self._rewards @ task + ~self._rewards.any(1) * values)[self._next]
+            values = (1 - self.slip) * by_move[np.arange(n_cells), actions] + self.slip * by_move.mean(1)
+        return float(values[self._start])
+
 
 class Laps(gym.Env):
     """Action 1 moves on round a ring of five states, and pays at the last. Action 0 goes back to the first."""

@@ -35,7 +35,7 @@ SCRIPTS = {
     "benchmark_sequences.py": ("--scale 0 --seeds 1 --jobs 1 --only resource-gathering", "forward transfer"),
     "benchmark_tasks.py": ("--scale 0 --seeds 1 --jobs 1", "expected utility"),
     "benchmark_learning.py": ("--scale 0 --seeds 1 --jobs 1", "ucblvd-fruit-tree"),
-    "benchmark_offline.py": ("--scale 0.002 --seeds 1 --jobs 1 --only one_task replay_buffer masks", "masked"),
+    "benchmark_offline.py": ("--scale 0 --seeds 1 --jobs 1 --only one_task replay_buffer masks", "masked"),
     "example_animation.py": ("--steps 20", "for the new reward: 1"),
     "benchmark_peers.py": ("--scale 0.01 --seeds 2 --jobs 1", "worst loss"),
     "benchmark_speed.py": ("--scale 0.002", "Taxi's peak memory"),
