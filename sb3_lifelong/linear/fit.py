@@ -45,7 +45,7 @@ class Fit:
             papers = math.sqrt(setup.ridge * setup.psi.dimension) * (bounds.high - bounds.low)
             reward_radius, noise = rule.reward_radius(noise, n_paid, papers), 0.0
         self.estimates = Estimates(phi, psi, rewards, weights, reward_radius, bounds, paid)
-        self._reward_noise = noise * float(self.setup.task_space.anchors.norm(dim=1).max()) if noise else 0.0
+        self.reward_noise = noise * float(self.setup.task_space.anchors.norm(dim=1).max()) if noise else 0.0
         self.rows, self._phi, self.own_tasks = experience.next_points()
         self._gram, self._factor = experience.value_gram.matrix(), psi if setup.values_on_psi and psi else phi
         self._is_sparse = isinstance(self._phi, IndexedFeatures) and len(self._gram[0]) > 1
@@ -78,7 +78,7 @@ class Fit:
             return None if backup.is_noiseless else backup.deviation(*regression()) if n_steps > 1 else 0.0
 
         if measured_on is not backup or not measured_at < n_steps < _REMEASURE_AFTER * measured_at:
-            shown = Residuals(backup.n_samples, backup.n_parameters, deviation, self._reward_noise)
+            shown = Residuals(backup.n_samples, backup.n_parameters, deviation, self.reward_noise)
             radius = self.rule.radius(shown, self.estimates.bounds)
             self._last_radius = backup, n_steps, radius
         return radius

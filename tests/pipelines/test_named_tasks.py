@@ -58,6 +58,21 @@ def test_a_known_reward_is_planned_once_and_is_near_its_optimum(algorithm):
     assert other.value(model) > 0.95 * other.optimum()
 
 
+def test_a_known_reward_does_not_trust_one_lucky_try(algorithm):
+    """From state 0, action 0 has reached the prize in 99 tries of 100, and action 1 in its only try."""
+    log = {
+        "observations": np.zeros(101, int),
+        "actions": np.array([0] * 100 + [1]),
+        "next_observations": np.array([4] + [1] * 100),
+        "rewards": np.zeros(101),
+        "terminations": np.ones(101),
+        "truncations": np.zeros(101),
+    }
+    model = algorithm("MlpPolicy", Floor(3), seed=0).learn_offline(log)
+    model.set_task("prize", reward=lambda states, actions, next_states: next_states == 1)
+    assert model.predict(0, deterministic=True)[0] == 0
+
+
 def test_a_known_reward_sees_where_terminal_steps_led_and_is_what_is_logged(algorithm):
     model, regret = algorithm("MlpPolicy", lake(), seed=0).learn(1000), RegretCallback()
     model.set_task("hole", reward=lambda states, actions, next_states: 2.0 * (next_states == 12)).learn(300, regret)

@@ -1,21 +1,26 @@
 """The linear model of ``beta="auto"``."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch as th
 
 from sb3_lifelong.core.model import Actor, Plan
 from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.core.transitions import Transitions
 from sb3_lifelong.features.encoders import Encoder, OneHotEncoder
 from sb3_lifelong.linear.backward import Planner
+from sb3_lifelong.linear.fit import Fit
 from sb3_lifelong.linear.model import LinearModel
 from sb3_lifelong.linear.plan import LinearActor, LinearPlan
 from sb3_lifelong.linear.practical.actor import PracticalActor
 from sb3_lifelong.linear.practical.frontier import Frontier
 from sb3_lifelong.linear.practical.rule import CONTINUOUS_STATES, FINITE_STATES, ONE_HOT, PracticalRule
 from sb3_lifelong.linear.rule import Rule
+
+_PENALTY_OF_ONE_TRY = 0.05  # of the rewards' range
 
 
 class PracticalModel(LinearModel):
@@ -43,6 +48,23 @@ class PracticalModel(LinearModel):
     def forget(self) -> None:
         super().forget()
         self._frontiers = {}
+
+    def fit(self, total_steps: int = 1, task: int | None = None) -> Fit:
+        """A known reward is played with no exploring. In a noisy table, the pairs that look best are often those whose
+        few tries were lucky. So a pair that was tried ``n`` times pays a penalty in proportion to ``1 / n``."""
+        fit, is_known = super().fit(total_steps, task), self.named_tasks[self.task if task is None else task].reward
+        estimates, rewards = fit.estimates, fit.estimates.reward_weights
+        if (
+            is_known
+            and self.setup.is_one_hot
+            and self.setup.n_groups == 1
+            and (fit.reward_noise or not fit.is_noiseless())
+        ):
+            assert rewards is not None
+            inverse_tries = estimates.phi.solve(th.ones_like(rewards))
+            penalties = _PENALTY_OF_ONE_TRY * (estimates.bounds.high - estimates.bounds.low) * inverse_tries
+            fit.estimates = replace(estimates, reward_weights=rewards - penalties * (inverse_tries <= 1))
+        return fit
 
     def actor(self, plan: Plan) -> LinearActor:
         assert isinstance(plan, LinearPlan)
