@@ -12,7 +12,7 @@ from torch.nn import functional
 from sb3_lifelong.core.states import Domain, StateCodec
 from sb3_lifelong.core.task_space import TaskSpace
 from sb3_lifelong.deep.config import CONFIG
-from sb3_lifelong.deep.network import SuccessorNetwork
+from sb3_lifelong.deep.network import REWARDS, SuccessorNetwork
 from sb3_lifelong.features.blocks import DenseFeatures, Features
 from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.features.maps import FeatureMap, Learned
@@ -24,8 +24,8 @@ class NetworkFeatures(nn.Module):
     A linear MDP asks that expected next values be linear in ``φ``. The network was trained so that its successor
     features are such values. So ``φ`` holds those of a few fixed tasks, for the best action and as each action's
     difference from that; and the leading principal components of the last hidden layer. Each is standardised on the
-    data. There is no code of the action: its weight would take up the errors of the states where each action is usually
-    played.
+    data. Nothing else depends on the action, not even the bonus's component. Its weight would take up the errors of the
+    states where each action is usually played, and those are larger than the gaps between actions.
     """
 
     contexts: th.Tensor
@@ -67,7 +67,7 @@ class NetworkFeatures(nn.Module):
             successors = basis @ (network.outputs(hidden) * network.scale).mT  # [B, A, C]
             best = (successors @ self.mixes[index]).argmax(1)
             values = successors.gather(1, best[:, None, None].expand(-1, -1, successors.shape[2]))
-            parts += [values.expand_as(successors), successors - values]
+            parts += [values.expand_as(successors), (successors - values)[..., REWARDS]]
             if not index:
                 parts.append((hidden @ self.projection)[:, None].expand(-1, self.n_actions, -1))
         return th.cat(parts, 2)

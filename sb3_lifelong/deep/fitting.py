@@ -49,6 +49,10 @@ class Trainer:
         longest = int(replay.column("steps", np.arange(len(replay))).max()) + 1
         self._discount = targets.discount(problem.settings.gamma, min(problem.horizon, CONFIG.room_to_last * longest))
         self._n_dimensions = problem.domain.actions.n_dimensions
+        self._trace_gap = CONFIG.trace_gap * max(1, self._n_dimensions - 1)
+        if problem.task_space.region.varies:
+            # Segments that were played for other tasks are far off-policy, so cut them as the gaps become reliable.
+            self._trace_gap *= network.readout.fading(len(replay))
         row_size = problem.domain.codec.size * max(1, problem.domain.codec.dtype.itemsize // 4)
         row_size += network.scale.numel() // 4
         self._most_rows = max(2 * CONFIG.batch_size, CONFIG.most_numbers // row_size)
@@ -139,7 +143,7 @@ class Trainer:
         # The traces and values that follow each step: roll(-1) is the next row.
         gaps = ((best - taken) * utility).sum(1, keepdim=True).expand_as(best).clone()
         gaps[:, BONUS] = (best - taken)[:, BONUS] / network.scale[-1, 0]
-        traces = targets.traces(gaps, CONFIG.trace, CONFIG.trace_gap * max(1, self._n_dimensions - 1))
+        traces = targets.traces(gaps, CONFIG.trace, self._trace_gap)
         traces = (traces * tensor(segments.is_played)[:, None]).roll(-1, 0)
         next_values, goes_on = best.roll(-1, 0), ~tensor(segments.terminated)
         if network.horizon:
