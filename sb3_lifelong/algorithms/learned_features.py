@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -18,6 +19,7 @@ from sb3_lifelong.deep.features import FrozenFeatures, NetworkFeatures, TrainedF
 from sb3_lifelong.deep.inputs import TrunkFactory
 from sb3_lifelong.deep.model import DeepModel, own_torch_state
 from sb3_lifelong.deep.network import SuccessorNetwork
+from sb3_lifelong.deep.plan import DeepPlan
 from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.features.maps import Learned
 from sb3_lifelong.linear.backward import Parameters, Planner
@@ -95,15 +97,20 @@ class LearnedFeaturesPlan(Plan):
     def features(self) -> FrozenFeatures:
         return cast(FrozenFeatures, self.linear.setup.settings.features)
 
+    @cached_property
+    def _networks_plan(self) -> DeepPlan:
+        return DeepPlan(self.linear.setup.task_space, self.features.module.network, self.n_samples, False, True, 0)
+
     def q_values(self, batch: ObservationBatch, bonus_share: float) -> np.ndarray:
         """With the whole bonus, or none."""
         return self.linear.scores(batch, bonus_share > 0).q
 
     def act(self, batch: ObservationBatch, bonus_shares: np.ndarray) -> np.ndarray:
-        """A share of 1 seeks the bonus alone, which is what the optimistic values have over the greedy ones."""
-        q = self.q_values(batch, bonus_shares.max())
-        if bonus_shares.max() == 1:
-            q = q - (bonus_shares == 1)[:, None] * self.q_values(batch, 0)
+        """``φ`` tells actions apart only by their values, so its own bonus cannot lead to new states. The network's
+        bonus is mixed in for that, as it is for ``UCBlvdGPI``."""
+        q, shares = self.q_values(batch, bonus_shares.max()), bonus_shares[:, None]
+        if shares.any():
+            q = (1 - shares) * q + shares * self._networks_plan.bonus_values(batch)
         return best_actions(q, batch.masks)
 
     def value_vectors(self, batch: ObservationBatch) -> np.ndarray:

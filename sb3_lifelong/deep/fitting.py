@@ -50,9 +50,6 @@ class Trainer:
         self._discount = targets.discount(problem.settings.gamma, min(problem.horizon, CONFIG.room_to_last * longest))
         self._n_dimensions = problem.domain.actions.n_dimensions
         self._trace_gap = CONFIG.trace_gap * max(1, self._n_dimensions - 1)
-        if problem.task_space.region.varies:
-            # Segments that were played for other tasks are far off-policy, so cut them as the gaps become reliable.
-            self._trace_gap *= network.readout.fading(len(replay))
         row_size = problem.domain.codec.size * max(1, problem.domain.codec.dtype.itemsize // 4)
         row_size += network.scale.numel() // 4
         self._most_rows = max(2 * CONFIG.batch_size, CONFIG.most_numbers // row_size)

@@ -87,6 +87,14 @@ class DeepPlan(Plan):
         return self._narrowed(taken, (terms * basis(best)).sum(2), batch)[:, 0]
 
     @th.inference_mode()
+    def bonus_values(self, batch: ObservationBatch) -> np.ndarray:
+        """``[B, A]``: how much less bonus each action leads to than the best, on the scale of the task's values."""
+        _, terms, utility, _ = self._evaluate(batch, 1.0)
+        assert isinstance(self.network.head, ChoiceHead)
+        q = self.network.head.scores((terms * utility[:, :, None]).sum(1)[:, 1:], None)
+        return self._narrowed(q - q.amax(1, keepdim=True), q.new_zeros(1), batch)
+
+    @th.inference_mode()
     def q_values(self, batch: ObservationBatch, bonus_share: float) -> np.ndarray:
         """``[B, A]``, for actions that can be listed."""
         network, (features, terms, utility, best) = self.network, self._evaluate(batch, bonus_share)
