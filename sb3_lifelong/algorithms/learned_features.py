@@ -124,7 +124,12 @@ class LearnedFeaturesPlan(Plan):
 def _features_state(setup: LinearSetup) -> dict[str, Any]:
     features = cast(FrozenFeatures, setup.settings.features)
     network = features.module.network
-    return {"module": features.module.state_dict(), "readout": vars(network.readout), "discount": setup.settings.gamma}
+    return {
+        "module": features.module.state_dict(),
+        "readout": vars(network.readout),
+        "is_linear": network.is_linear,
+        "discount": setup.settings.gamma,
+    }
 
 
 class LearnedFeaturesModel(ValueModel):
@@ -320,6 +325,7 @@ class LearnedFeaturesModel(ValueModel):
 
     def _load_regression(self, state: dict[str, Any]) -> _Regression:
         network = self._deep.new_network(Readout(**{name: value.item() for name, value in state["readout"].items()}))
+        network.is_linear = bool(state["is_linear"])
         with own_torch_state(0):
             module = NetworkFeatures(network, self.problem.task_space)
         load_module(module, state["module"])
