@@ -13,7 +13,7 @@ from sb3_lifelong.deep import losses, targets
 from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.deep.explorer import EllipticalBonus
 from sb3_lifelong.deep.losses import Regression
-from sb3_lifelong.deep.network import BONUS, SuccessorNetwork
+from sb3_lifelong.deep.network import BONUS, REWARDS, SuccessorNetwork
 from sb3_lifelong.deep.optimizer import Optimizer
 from sb3_lifelong.deep.relabelling import Relabeller
 from sb3_lifelong.deep.segments import Replay, Segments
@@ -161,14 +161,19 @@ class Trainer:
             targets.lambda_returns(*by_segment).flatten(0, 1), taken, best, network.readout.gap_increase
         )
         kept = tensor(np.flatnonzero(segments.is_played))
-        normalised = self._normalised(basis[kept], returns[kept], weights[kept])
+        normalised = self._normalised(basis[kept], returns[kept], weights[kept], cumulants[kept].any(0))
         return Examples(inputs[kept], context[kept], actions[kept], *normalised)
 
-    def _normalised(self, basis: th.Tensor, returns: th.Tensor, weights: th.Tensor) -> tuple[th.Tensor, ...]:
+    def _normalised(
+        self, basis: th.Tensor, returns: th.Tensor, weights: th.Tensor, is_paid: th.Tensor
+    ) -> tuple[th.Tensor, ...]:
         """Give the outputs new units, and measure each error in those of its action. That weighs an example by its
         action, and never by its outcome, so the squared loss still gives the mean."""
         centre, scale = targets.centres_and_scales(returns, basis[:, 0, 1:])
         scale = scale.maximum(CONFIG.least_scale * centre.abs()[:, None]).maximum(1e-6 * scale.amax(1, keepdim=True))
+        # The returns of a component that pays nothing are the network's own errors, which must not be blown up.
+        largest = (scale[REWARDS, 0] * is_paid[REWARDS]).max()
+        scale = th.where(is_paid[:, None], scale, scale.maximum(CONFIG.least_scale * largest))
         scale = th.where(scale > 0, scale, self.averaged.scale)
         for network in (self.averaged, self._trained):
             network.rescale(centre, scale)
