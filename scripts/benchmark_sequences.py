@@ -64,7 +64,6 @@ def play_sequence(name: str, method: str, seed: int, scale: float, path: Path) -
 
 
 def rows(name: str, results: dict[str, list[dict[str, Any]]]) -> Iterator[list[Any]]:
-
     cases = list(ALL_SEQUENCES[name].values())
     envs = [[sweep_of(case, OURS, 1).make_env() for _ in range(case.episodes)] for case in cases]
     random = np.array([greedy_figure(None, each, case) for each, case in zip(envs, cases, strict=True)])
@@ -75,7 +74,7 @@ def rows(name: str, results: dict[str, list[dict[str, Any]]]) -> Iterator[list[A
         final = np.array([run["final"] for run in runs])
         final_scores, transfer = (final - random) / span, ""
         if method == OURS and FRESH in scores:
-            transfer = number(np.median(list(map(forward_transfer, scores[OURS], scores[FRESH]))))
+            transfer = number(np.nanmedian(list(map(forward_transfer, scores[OURS], scores[FRESH]))))
         yield [
             name,
             algorithm_of(method, cases[0]) if method == BASELINE else method,

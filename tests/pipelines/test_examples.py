@@ -93,7 +93,7 @@ def test_every_code_block_is_of_a_kind_that_is_run(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
 def test_commands(page):
     """Later options override earlier ones, which shortens each run."""
-    shorter = {"compare": "--episodes 3 --seeds 1 --jobs 1", "train": "-n 30", "enjoy": "-n 30"}
+    shorter = {"compare": "--episodes 3 --horizon 6 --seeds 1 --jobs 1", "train": "-n 30", "enjoy": "-n 30"}
     for words in commands(page):
         options = shorter[words[words[0] == "zoo"]]
         if "--timesteps" in words:  # a sequence
