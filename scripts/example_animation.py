@@ -1,6 +1,5 @@
 """A hopper learns to hop. Then it is given a new reward, and plays it with no further step.
 
-It trains until the greedy policy hops four metres, since that policy swings between planning calls.
 Writes new_reward.gif. It needs MuJoCo, and no screen.
 """
 
@@ -39,8 +38,7 @@ def picture(env: gym.Env, caption: str) -> Image.Image:
     return image
 
 
-def film(model: UCBlvdGPI, task: str, caption: str) -> tuple[list[Image.Image], float]:
-    """The frames, and the metres that it covered if it stayed up."""
+def film(model: UCBlvdGPI, task: str, caption: str) -> list[Image.Image]:
     env, frames = gym.make("Hopper-v5"), []
     observation = env.reset(seed=0)[0]
     for step in range(N_STEPS):
@@ -48,23 +46,20 @@ def film(model: UCBlvdGPI, task: str, caption: str) -> tuple[list[Image.Image], 
             frames.append(picture(env, caption))
         observation, _, has_fallen, _, _ = env.step(model.predict(observation, deterministic=True, task=task)[0])
         if has_fallen:
-            return frames, 0.0
-    return frames, float(env.unwrapped.data.qpos[0])
+            break
+    print(f"{caption}: {step + 1} steps, {env.unwrapped.data.qpos[0]:.1f} m")
+    return frames
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=60_000, help="the most to train for")
-model, most_steps = UCBlvdGPI("MlpPolicy", "Hopper-v5", seed=0), parser.parse_args().steps
-while model.num_timesteps < most_steps and film(model, "default", "")[1] < 4:
-    model.learn(min(2000, most_steps), reset_num_timesteps=False)
+parser.add_argument("--steps", type=int, default=60_000)
+model = UCBlvdGPI("MlpPolicy", "Hopper-v5", seed=0).learn(parser.parse_args().steps)
 n_calls = model.n_planning_calls
 model.set_task("stand", reward=standing_still)
-films = [film(model, "default", "trained: hop")[0], film(model, "stand", "new reward: stand still")[0]]
+films = [film(model, "default", "trained: hop"), film(model, "stand", "new reward: stand still")]
 frames = [Image.new("RGB", (len(films) * WIDTH, HEIGHT)) for _ in range(max(map(len, films)))]
 for index, frame in enumerate(frames):
     for column, each in enumerate(films):
         frame.paste(each[min(index, len(each) - 1)], (column * WIDTH, 0))
 frames[0].save("new_reward.gif", save_all=True, append_images=frames[1:], duration=8 * STEPS_PER_FRAME, loop=0)
-print(
-    f"Wrote new_reward.gif after {model.num_timesteps} steps. Planning calls for the new reward: {model.n_planning_calls - n_calls}"
-)
+print(f"Wrote new_reward.gif. Planning calls for the new reward: {model.n_planning_calls - n_calls}")

@@ -68,7 +68,9 @@ class Trainer:
         # More sweeps than these overfit the data at hand. So more effort buys larger samples, which are less noisy.
         size = max(effort, 1) / (CONFIG.convolution_cost if self.averaged.trunk.convolves else 1)
         most_segments = 1 + min(2 * len(self._replay), self._most_rows) // CONFIG.segment_length
-        n_segments, batch_size = min(round(size * CONFIG.batch_size), most_segments), round(size * CONFIG.batch_size)
+        n_segments = min(round(size * CONFIG.batch_size), most_segments)
+        # Large images allow only a small sample, and a sweep goes through that at most twice.
+        batch_size = round(min(size * CONFIG.batch_size, max(effort, 1) * 2 * self._most_rows / CONFIG.updates))
         learning_rate = CONFIG.learning_rate / age**CONFIG.age_power
 
         bonus, loss = self._adapt_inputs(min(1.0, 2 * n_new / n_samples), seed), math.nan
