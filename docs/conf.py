@@ -8,7 +8,7 @@ html_theme = "furo"
 html_show_copyright = False
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
-autodoc_typehints = "description"
+autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 
 

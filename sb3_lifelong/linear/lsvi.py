@@ -49,7 +49,7 @@ class LSVIPlanner(ValueIteration):
         return equations.lsvi_radius(sizes)
 
 
-_MOST_KEPT = 16
+_MOST_KEPT = 32  # plans on the side; a batch of more tasks than this is planned again at every step
 
 
 def _task_of(actor: Actor) -> np.ndarray:
