@@ -80,7 +80,7 @@ class Sweep:
         return env
 
     def default_algorithms(self) -> list[str]:
-        """The paper's, where they can run; else ours and its usual peer."""
+        """The paper's, where they can run; else ours and its usual baseline."""
         env = self.make_env()
         if isinstance(env.action_space, spaces.Box):
             return ["UCBlvdGPI", "SAC"]
