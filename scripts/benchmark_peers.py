@@ -5,7 +5,7 @@ The peers need an environment of their own:
     python -m venv .venv-morl && .venv-morl/bin/pip install morl-baselines==1.3.0
     python scripts/benchmark_peers.py --peer-python .venv-morl/bin/python
 
-Unless --setting picks one, each peer's setting is searched, and judged on the very tasks that it is scored on.
+Unless --setting gives it, each peer's setting is searched, and judged on the very tasks that it is scored on.
 """
 
 import json
@@ -35,6 +35,7 @@ from sb3_lifelong.cli.plots import COLOURS, draw_median, new_figure
 GOAL, PEER_STEPS, OUR_STEPS = 0.01, 400_000, 24_000
 HORIZONS = {"deep-sea-treasure-v0": 25, "fruit-tree-v0": 6}
 STYLES = {"UCBlvdGPI": COLOURS["UCBlvdGPI"], "GPI-LS": "#D55E00", "GPI-PD": "#009E73", "GPI, random tasks": "#CC79A7"}
+BASELINES = list(STYLES)[1:]
 # The first is that of MORL-Baselines' own deep-sea-treasure example. A rate of 1 is exact in a deterministic world.
 EXPLORATION = [
     {"learning_rate": 0.3, "initial_epsilon": 1.0, "final_epsilon": 0.01, "epsilon_decay_steps": 200_000},
@@ -135,20 +136,28 @@ def main() -> None:
     parser.add_argument("--peer-python", help="a Python that has morl-baselines; without it, only UCBlvdGPI runs")
     parser.add_argument("--limit", type=float, default=3600, help="seconds for each of a peer's runs")
     parser.add_argument("--search-limit", type=float, default=60, help="the same, during the search")
-    parser.add_argument("--setting", type=int, choices=range(len(SETTINGS)), help="a row of the search, from 0")
+    parser.add_argument(
+        "--setting",
+        type=int,
+        nargs="+",
+        choices=range(len(SETTINGS)),
+        help=f"a row of the search, from 0: one for all, or one each for {'; '.join(BASELINES)}",
+    )
     parser.add_argument("--gamma", type=float, default=GAMMA, help="the peers' discount")
     arguments = parser.parse_args()
+    if arguments.setting and len(arguments.setting) not in (1, len(BASELINES)):
+        parser.error(f"--setting takes one row, or {len(BASELINES)}")
     arguments.out.mkdir(parents=True, exist_ok=True)
     print_setup()
     env, python, seeds = arguments.env, arguments.peer_python, range(arguments.seeds)
     jobs = [Job(env, "UCBlvdGPI", seed, round(OUR_STEPS * arguments.scale)) for seed in seeds]
     steps, settings = round(PEER_STEPS * arguments.scale), [{**each, "gamma": arguments.gamma} for each in SETTINGS]
-    for method in list(STYLES)[1:] if python is not None else []:
+    for index, method in enumerate(BASELINES if python is not None else []):
         if arguments.setting is None:
             trial = Job(env, method, SEARCH_SEED, steps, arguments.search_limit)
             setting = best_setting(trial, settings, python, arguments.jobs)
         else:
-            setting = settings[arguments.setting]
+            setting = settings[arguments.setting[index % len(arguments.setting)]]
         jobs += [Job(env, method, seed, steps, arguments.limit, setting) for seed in seeds]
     report(jobs, in_parallel(run, [(job, python) for job in jobs], arguments.jobs), arguments.out)
 

@@ -15,12 +15,12 @@ import mo_gymnasium
 import numpy as np
 import torch as th
 from stable_baselines3.common.callbacks import StopTrainingOnMaxEpisodes
+from stable_baselines3.common.utils import get_system_info
 
 from lifelong_envs import TaskStream
 from sb3_lifelong import LifelongWarning
 from sb3_lifelong.callbacks import RegretCallback, ReplanningCallback
 from sb3_lifelong.cli.summary import markdown, number
-from sb3_lifelong.version import versions
 
 PEERS = Path(__file__).parent / "peers"
 
@@ -104,5 +104,6 @@ def print_table(header: list[str], rows: Iterable[Iterable[Any]]) -> None:
 
 
 def print_setup() -> None:
-    software = ", ".join(f"{name} {version}" for name, version in versions().items())
+    found = get_system_info(print_info=False)[0]
+    software = ", ".join(f"{name} {found[name]}" for name in ("Python", "Stable-Baselines3", "PyTorch", "Gymnasium"))
     print(f"{os.cpu_count()} cores, {platform.machine()}; {software}\n", flush=True)
