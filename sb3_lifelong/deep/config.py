@@ -22,7 +22,7 @@ class Config:
     weight_decay: float = 0.05  # more would erase a sparse reward between the samples that hold it
     averaging: float = 0.026  # how far the averaged network moves to the trained one, at each gradient step
     age_unit: int = 10_000  # steps, past which calls are rare enough to make more sweeps, of smaller gradient steps
-    age_power: float = 0.4  # of the age, by which the sweeps grow and the learning rate falls
+    power: float = 0.4  # of the age and of an action's dimensions, wherever the recipe scales with either
     steps_per_sweep: int = 200  # of a data set, or of any data that a network has not been fitted to
     most_sweeps: int = 200
     most_numbers: int = 2**22  # of four bytes, in the states of one sample
@@ -34,7 +34,7 @@ class Config:
     least_discount: float = 0.98
     most_discount: float = 0.995
     trace: float = 0.9  # lambda
-    trace_gap: float = 2.0  # the action gap, in spreads of the values, that cuts a trace to 1/e; per extra dimension
+    trace_gap: float = 2.0  # the action gap, in spreads of the values, that cuts a trace to 1/e
     gap_increase: float = 0.5  # advantage learning's alpha
     action_ridge: float = 40.0  # in transitions, for each action dimension after the first
     auxiliary_weight: float = 0.2  # of every loss but that on the task's own value

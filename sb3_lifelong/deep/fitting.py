@@ -49,7 +49,7 @@ class Trainer:
         longest = int(replay.column("steps", np.arange(len(replay))).max()) + 1
         self._discount = targets.discount(problem.settings.gamma, min(problem.horizon, CONFIG.room_to_last * longest))
         self._n_dimensions = problem.domain.actions.n_dimensions
-        self._trace_gap = CONFIG.trace_gap * max(1, self._n_dimensions - 1)
+        self._trace, self._trace_gap = targets.trace_settings(self._n_dimensions, network.readout.fading(len(replay)))
         row_size = problem.domain.codec.size * max(1, problem.domain.codec.dtype.itemsize // 4)
         row_size += network.scale.numel() // 4
         self._most_rows = max(2 * CONFIG.batch_size, CONFIG.most_numbers // row_size)
@@ -60,8 +60,10 @@ class Trainer:
         :param pace: how many of the usual planning calls this one stands for
         :param seed: of the bonus's features
         """
-        age = max(1.0, n_samples / CONFIG.age_unit)
-        n_sweeps = pace * CONFIG.sweeps * (age * self._n_dimensions) ** CONFIG.age_power
+        age = n_samples / CONFIG.age_unit
+        # A shorter trace carries a value less far in each sweep.
+        work = self._n_dimensions * max(1.0, age * targets.off_policy_factor(self._n_dimensions))
+        n_sweeps = pace * CONFIG.sweeps * work**CONFIG.power
         if 2 * n_new > n_samples:  # a data set, or what another model or task has handed over
             n_sweeps = max(n_sweeps, n_new / CONFIG.steps_per_sweep)
         n_sweeps = max(1, round(min(effort, 1) * min(n_sweeps, CONFIG.most_sweeps)))
@@ -71,7 +73,7 @@ class Trainer:
         n_segments = min(round(size * CONFIG.batch_size), most_segments)
         # Large images allow only a small sample, and a sweep goes through that at most twice.
         batch_size = round(min(size * CONFIG.batch_size, max(effort, 1) * 2 * self._most_rows / CONFIG.updates))
-        learning_rate = CONFIG.learning_rate / age**CONFIG.age_power
+        learning_rate = CONFIG.learning_rate / max(1.0, age) ** CONFIG.power
 
         bonus, loss = self._adapt_inputs(min(1.0, 2 * n_new / n_samples), seed), math.nan
         with self._optimizer.training(self._trained, self.averaged):
@@ -142,7 +144,7 @@ class Trainer:
         # The traces and values that follow each step: roll(-1) is the next row.
         gaps = ((best - taken) * utility).sum(1, keepdim=True).expand_as(best).clone()
         gaps[:, BONUS] = (best - taken)[:, BONUS] / network.scale[-1, 0]
-        traces = targets.traces(gaps, CONFIG.trace, self._trace_gap)
+        traces = targets.traces(gaps, self._trace, self._trace_gap)
         traces = (traces * tensor(segments.is_played)[:, None]).roll(-1, 0)
         next_values, goes_on = best.roll(-1, 0), ~tensor(segments.terminated)
         if network.horizon:

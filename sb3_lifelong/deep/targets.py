@@ -3,6 +3,8 @@
 Shapes: ``N`` segments of ``L`` consecutive transitions, ``B`` examples, ``C`` components and ``K`` terms of an action.
 """
 
+import math
+
 import torch as th
 
 from sb3_lifelong.deep.config import CONFIG
@@ -26,6 +28,22 @@ def lambda_returns(cumulants: th.Tensor, discounts: th.Tensor, traces: th.Tensor
     for step in reversed(range(returns.shape[1] - 1)):
         returns[:, step].addcmul_(carried[:, step], returns[:, step + 1])
     return returns
+
+
+def off_policy_factor(n_dimensions: int) -> float:
+    """How much further an action strays from the greedy one for having many dimensions. Their errors add as squares."""
+    return math.sqrt(max(1, n_dimensions - 1))
+
+
+def trace_settings(n_dimensions: int, fading: float) -> tuple[float, float]:
+    """``λ`` and ``κ`` for :func:`traces`.
+
+    Actions that stray further get a smaller ``λ``. Each dimension also adds its own error to the estimated gap, so
+    ``κ`` starts out larger, and comes down as those errors fade. It must not go on falling: a sparse reward needs long
+    traces.
+    """
+    trace = CONFIG.trace ** (off_policy_factor(n_dimensions) ** CONFIG.power)
+    return trace, CONFIG.trace_gap * max(1, (n_dimensions - 1) * fading)
 
 
 def traces(gaps: th.Tensor, trace: float, trace_gap: float) -> th.Tensor:

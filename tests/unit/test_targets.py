@@ -47,6 +47,14 @@ def test_a_trace_fades_with_the_action_gap():
     np.testing.assert_allclose(targets.traces(th.tensor([-1.0, 0, 2, 1e5]), 0.9, 2), [0.9, 0.9, 0.331091, 0], atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("n_dimensions", "fading", "expected"),
+    [(1, 1, (0.9, 2)), (2, 0.1, (0.9, 2)), (6, 1, (0.8647, 10)), (6, 0.5, (0.8647, 5)), (6, 0.01, (0.8647, 2))],
+)
+def test_only_actions_of_many_dimensions_get_shorter_traces(n_dimensions, fading, expected):
+    assert targets.trace_settings(n_dimensions, fading) == pytest.approx(expected, abs=1e-4)
+
+
 def test_advantage_learning_widens_the_gaps_and_narrowing_undoes_it():
     rewards, q = th.tensor([1.0, 3.0, 0.0]), th.zeros(3)
     for _ in range(200):
