@@ -104,6 +104,7 @@ def print_table(header: list[str], rows: Iterable[Iterable[Any]]) -> None:
 
 
 def print_setup() -> None:
+    """Not by the package's own ``versions``, which lives elsewhere in the earlier commits that we compare with."""
     found = get_system_info(print_info=False)[0]
     software = ", ".join(f"{name} {found[name]}" for name in ("Python", "Stable-Baselines3", "PyTorch", "Gymnasium"))
     print(f"{os.cpu_count()} cores, {platform.machine()}; {software}\n", flush=True)
