@@ -6,7 +6,7 @@ by its CPU seconds. Finished runs are kept under --out, so the same command goes
 
     python scripts/benchmark_suite.py                                     # the environments that defaults are chosen on
     python scripts/benchmark_suite.py --held-out --baselines DQN PPO SAC      # only once the recipe is fixed
-    python scripts/benchmark_suite.py --only DoorKey --set trace=0 --out runs/no_trace   # an ablation
+    python scripts/benchmark_suite.py --only DoorKey --set trace=0             # with another constant, or effort
     PYTHONPATH=OTHER:OTHER/envs python scripts/benchmark_suite.py --kinds discrete --out runs/other   # another checkout
 """
 
@@ -25,7 +25,7 @@ from sb3_lifelong.cli.folder import Folder
 from sb3_lifelong.cli.plots import COLOURS, new_figure
 from sb3_lifelong.cli.worker import Outcome, Run
 from suite import CASES, HELD_OUT, TUNING
-from training import RANDOM, sweep_of, train
+from training import RANDOM, changed_constants, sweep_of, train
 
 OURS, N_CHECKS = "UCBlvdGPI", 6
 Results = dict[str, dict[str, list[dict[str, Any]]]]
@@ -38,17 +38,20 @@ def suits(baseline: str, name: str) -> bool:
     return {"DQN": not is_real, "PPO": CASES[name].kind != "goal"}.get(baseline, is_real)
 
 
-def execute(name: str, run: Run, steps: int, constants: dict[str, Any]) -> tuple[str, Outcome]:
-    for constant, value in constants.items():
-        from sb3_lifelong.deep.config import CONFIG
-
-        object.__setattr__(CONFIG, constant, type(getattr(CONFIG, constant))(value))
-    return name, Outcome(run, {"run.json": json.dumps(train(CASES[name], run, steps, N_CHECKS)).encode()})
+def execute(name: str, run: Run, steps: int, changes: dict[str, float]) -> tuple[str, Outcome]:
+    with changed_constants({constant: value for constant, value in changes.items() if constant != "effort"}):
+        result = train(CASES[name], run, steps, N_CHECKS, changes.get("effort", 1.0))
+    return name, Outcome(run, {"run.json": json.dumps(result).encode()})
 
 
-def run_all(names: list[str], options: Any) -> Results:
+def run_all(names: list[str], options: Any, changes: dict[str, float]) -> Results:
+    """:param changes: to our constants or ``effort``. Runs with them are kept apart from those without."""
     steps = {name: max(4, round(CASES[name].steps * options.scale)) for name in names}
-    folders = {name: Folder(options.out / f"{name}_{steps[name]}") for name in names}
+    suffix = "".join(f"_{constant}={value:g}" for constant, value in sorted(changes.items()))
+
+    def folder(name: str, run: Run) -> Folder:
+        return Folder(options.out / f"{name}_{steps[name]}{suffix if run.algorithm == OURS else ''}")
+
     wanted = [(name, Run(OURS, seed)) for seed in range(options.seeds) for name in names]
     wanted += [
         (name, Run(baseline, seed))
@@ -58,17 +61,19 @@ def run_all(names: list[str], options: Any) -> Results:
         if baseline == RANDOM or suits(baseline, name)
     ]
     for name, run in wanted:
-        folders[name].claim(sweep_of(CASES[name], run.algorithm, steps[name]), [run])
-    constants = {pair.partition("=")[0]: float(pair.partition("=")[2]) for pair in options.set}
+        folder(name, run).claim(sweep_of(CASES[name], run.algorithm, steps[name]), [run])
     calls = [
-        (name, run, steps[name], constants) for name, run in wanted if not (options.report or folders[name].has(run))
+        (name, run, steps[name], changes if run.algorithm == OURS else {})
+        for name, run in wanted
+        if not (options.report or folder(name, run).has(run))
     ]
     parallel = joblib.Parallel(options.jobs, batch_size=1, return_as="generator_unordered")
     for name, outcome in parallel(joblib.delayed(on_one_thread)(execute, call) for call in calls):
-        folders[name].store(outcome)
+        folder(name, outcome.run).store(outcome)
     results: Results = {name: {} for name in names}
-    for name, run in ((name, run) for name, run in wanted if folders[name].has(run)):
-        results[name].setdefault(run.algorithm, []).append(folders[name].details(run))
+    for name, run in wanted:
+        if folder(name, run).has(run):
+            results[name].setdefault(run.algorithm, []).append(folder(name, run).details(run))
     return results
 
 
@@ -191,14 +196,15 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="+", default=["discrete", "box", "goal"], choices=["discrete", "box", "goal"])
     parser.add_argument("--baselines", "--peers", nargs="*", default=[], choices=["DQN", "PPO", "SAC", "TD3"])
     parser.add_argument("--baseline-seeds", type=int, default=3)
-    parser.add_argument("--set", nargs="+", default=[], metavar="NAME=NUMBER", help="constants of deep/config.py")
+    parser.add_argument("--set", nargs="+", default=[], metavar="NAME=NUMBER", help="effort, or a constant")
     parser.add_argument("--report", action="store_true", help="of the finished runs, with no new ones")
     options = parser.parse_args()
     print_setup()
     names = [
         name for name in options.only or (HELD_OUT if options.held_out else TUNING) if CASES[name].kind in options.kinds
     ]
-    results = run_all(names, options)
+    changes = {name: float(value) for name, value in (pair.split("=") for pair in options.set)}
+    results = run_all(names, options, changes)
     header = [
         "environment",
         "algorithm",

@@ -1,6 +1,9 @@
 """One run of the suite, with the environments and models of ``sb3-lifelong compare``."""
 
+import contextlib
 import time
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +13,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from measuring import unseen_tasks
 from sb3_lifelong.cli.sweep import BASELINE_ARGUMENTS, Sweep
 from sb3_lifelong.cli.worker import Run
+from sb3_lifelong.features import Learned
 from suite import Case
 
 RANDOM = "random"
@@ -85,8 +89,28 @@ class Record(BaseCallback):
         return self.num_timesteps < self._checkpoints[-1]
 
 
-def train(case: Case, run: Run, steps: int, checks: int = 1) -> dict[str, Any]:
+@contextlib.contextmanager
+def changed_constants(constants: dict[str, float]) -> Iterator[None]:
+    """Other values for some constants of deep/config.py. They are put back, since a process serves many runs."""
+    if not constants:  # earlier commits have no such file
+        yield
+        return
+    from sb3_lifelong.deep.config import CONFIG
+
+    usual = dict(vars(CONFIG))
+    vars(CONFIG).update({name: type(usual[name])(value) for name, value in constants.items()})
+    try:
+        yield
+    finally:
+        vars(CONFIG).update(usual)
+
+
+def train(case: Case, run: Run, steps: int, checks: int = 1, effort: float = 1.0) -> dict[str, Any]:
     sweep = sweep_of(case, run.algorithm, steps)
+    if effort != 1:
+        sweep = replace(
+            sweep, arguments={run.algorithm: sweep.arguments[run.algorithm] | {"features": Learned(effort)}}
+        )
     if run.algorithm == RANDOM:
         figure = greedy_figure(None, [sweep.make_env() for _ in range(case.episodes)], case)
         return {"curve": [[0, 0.0, figure]], "episodes": [[0, figure]]}
