@@ -74,13 +74,15 @@ class Trainer:
         # Large images allow only a small sample, and a sweep goes through that at most twice.
         batch_size = round(min(size * CONFIG.batch_size, max(effort, 1) * 2 * self._most_rows / CONFIG.updates))
         learning_rate = CONFIG.learning_rate / max(1.0, age) ** CONFIG.power
+        # A small batch's noise keeps the network from overfitting. With larger ones, the decay has to do that.
+        weight_decay = CONFIG.weight_decay * max(effort, 1)
 
         bonus, loss = self._adapt_inputs(min(1.0, 2 * n_new / n_samples), seed), math.nan
         with self._optimizer.training(self._trained, self.averaged):
             for sweep in range(n_sweeps):
                 self._problem.reporter.progress(sweep / n_sweeps)
                 examples = self._examples(self._replay.sample(n_segments, self._rng), bonus)
-                if not math.isfinite(loss := self._descend(examples, batch_size, learning_rate)):
+                if not math.isfinite(loss := self._descend(examples, batch_size, learning_rate, weight_decay)):
                     break
         n_tasks = n_segments if self.averaged.task_size else 1
         return Report(n_tasks, discount=self._discount, loss=loss, bonus=bonus.mean_width)
@@ -187,7 +189,7 @@ class Trainer:
         loss_weights /= loss_weights.norm(dim=1, keepdim=True).clamp(min=1e-30)
         return basis * scale / units[..., None], (returns - centre) / units, loss_weights
 
-    def _descend(self, examples: Examples, batch_size: int, learning_rate: float) -> float:
+    def _descend(self, examples: Examples, batch_size: int, learning_rate: float, weight_decay: float) -> float:
         """The gradient steps on one set of targets. Returns the last loss."""
         network, n_rewards = self._trained.train(), examples.returns.shape[1] - 1
         by_component = examples.returns.new_full((n_rewards + 1,), CONFIG.auxiliary_weight / n_rewards)
@@ -210,7 +212,7 @@ class Trainer:
                 loss = loss + CONFIG.auxiliary_weight * network.head.imitation_loss(behaviour, batch.actions)
             if (reward_loss := self._tasks.reward_loss(network)) is not None:
                 loss = loss + reward_loss
-            self._optimizer.step(loss, learning_rate)
+            self._optimizer.step(loss, learning_rate, weight_decay)
             self._optimizer.average(CONFIG.averaging)
         network.eval()
         for averaged, trained in zip(self.averaged.buffers(), network.buffers(), strict=True):

@@ -8,8 +8,6 @@ import torch as th
 from torch import nn
 from torch.optim.adamw import adamw
 
-from sb3_lifelong.deep.config import CONFIG
-
 _SLOTS = ("lead", "mean", "square", "step")
 _FUSES_ON_CPU = th.__version__ >= "2.4"
 
@@ -40,7 +38,7 @@ class Optimizer:
             slots["lead"] = weight.data - average.data
         self._trained, self._averaged = [], []
 
-    def step(self, loss: th.Tensor, learning_rate: float) -> None:
+    def step(self, loss: th.Tensor, learning_rate: float, weight_decay: float) -> None:
         """By torch's own AdamW, in its functional form. The class takes a tenth longer for each of these small steps,
         and seconds to build the first time, since it imports torch's compiler."""
         if not loss.requires_grad:
@@ -61,7 +59,7 @@ class Optimizer:
                 beta1=0.9,
                 beta2=0.999,
                 lr=learning_rate,
-                weight_decay=CONFIG.weight_decay,
+                weight_decay=weight_decay,
                 eps=1e-8,
                 maximize=False,
             )

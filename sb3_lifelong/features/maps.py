@@ -93,7 +93,7 @@ class Learned(FeatureMap):
     as ``φ``. A trained model's ``features`` can be given to another model, which keeps them frozen.
 
     :param effort: multiplies the cost of each fit. Below 1 there are fewer gradient steps, and above 1 each has a
-        larger batch.
+        larger batch and more weight decay.
     """
 
     effort: float = 1.0

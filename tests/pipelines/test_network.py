@@ -156,6 +156,24 @@ def test_a_fit_that_turns_non_finite_keeps_the_last_plan(monkeypatch):
     assert (after != before).all()
 
 
+def test_more_effort_grows_the_batch_and_the_weight_decay_alike(monkeypatch):
+    def sweeps(effort):
+        seen = []
+
+        def descend(trainer, examples, batch_size, learning_rate, weight_decay):
+            seen.append([batch_size, learning_rate, weight_decay])
+            return 0.0
+
+        monkeypatch.setattr(Trainer, "_descend", descend)
+        UCBlvdGPI("MlpPolicy", "CartPole-v1", **QUICK | {"features": Learned(effort)}).learn(260)
+        return np.array(seen)
+
+    usual = sweeps(1)
+    assert len(usual) > 1
+    np.testing.assert_allclose(sweeps(4), usual * [4, 1, 4])
+    np.testing.assert_allclose(sweeps(0.5), usual[: len(usual) // 2])
+
+
 def test_the_fit_is_logged(tmp_path, capsys):
     UCBlvdGPI("MlpPolicy", "CartPole-v1", tensorboard_log=tmp_path, verbose=1, **QUICK).learn(510, ReplanningCallback())
     logged = scalars(tmp_path / "UCBlvdGPI_1")

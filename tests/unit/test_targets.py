@@ -159,7 +159,7 @@ def test_the_optimiser_is_torchs_adamw_across_planning_calls():
         trained, optimizer = copy.deepcopy(averaged), Optimizer(state)
         with optimizer.training(trained, averaged):
             for _ in range(4):
-                optimizer.step(trained(x).square().mean(), 0.01)
+                optimizer.step(trained(x).square().mean(), 0.01, CONFIG.weight_decay)
                 optimizer.average(0.1)
                 reference.zero_grad()
                 plain(x).square().mean().backward()
