@@ -27,6 +27,7 @@ SCRIPTS = {
     "benchmark_budget.py": ("--scale 0 --budgets 16 --seeds 1 --jobs 1", "last tenth"),
     "benchmark_large.py": ("--scale 0.1 --floors 4 --seeds 1 --limits FrozenLake", "greedy / optimum"),
     "benchmark_suite.py": ("--scale 0.002 --seeds 2 --jobs 1 --only CartPole BitFlipping", "training IQM"),
+    "benchmark_ablation.py": ("--scale 0 --seeds 1 --usual-seeds 1 --jobs 1 --only trace", "Pendulum +0.00"),
     "benchmark_features.py": (
         "--scale 0 --seeds 1 --jobs 1 --only CartPole mo-reacher Reacher-3-bins",
         "planning calls",
