@@ -41,6 +41,13 @@ def _dm_control(name: str) -> gym.Env:
     return _PlayTwice(gym.wrappers.FlattenObservation(gym.make(f"shimmy:dm_control/{name}-v0")))
 
 
+def _reservoir() -> gym.Env:
+    """Its usual actions have no upper bound."""
+    import mo_gymnasium
+
+    return mo_gymnasium.make("water-reservoir-v0", normalized_action=True).unwrapped
+
+
 class _Weighted(gym.Env):
     """An ordinary environment, which pays one weighting of an MO-Gymnasium one's objectives."""
 
@@ -144,7 +151,7 @@ HELD_OUT = {
     "mo-lunar-lander": Case("mo-lunar-lander-v3", "discrete", 20_000, 50, 20),
     "mo-mountaincarcontinuous": Case("mo-mountaincarcontinuous-v0", "box", 10_000, -50, 10),
     "mo-walker2d": Case("mo-walker2d-v5", "box", 15_000, 1500, 10),
-    "water-reservoir": Case("water-reservoir-v0", "box", 10_000, -50, 10, horizon=100),
+    "water-reservoir": Case(register("water-reservoir-v0", _reservoir, 100), "box", 10_000, -50, 10),
     "finger-spin": _robot("finger-spin", 10_000),
     "PointMaze_Open": Case("gymnasium_robotics:PointMaze_Open-v3", "goal", 5_000, 1),
 }
