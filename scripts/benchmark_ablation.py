@@ -1,6 +1,6 @@
 """What each constant of deep/config.py is worth: one at a time, it is switched off or moved far from its value.
 
-Each is tried on environments of the suite where it has an effect. A figure is the greedy score, as a mean over the six
+Each is tried on environments of the suite where it is in play. A figure is the greedy score, as a mean over the six
 checkpoints of a run, since most of these environments are solved by the last. It shares --out with benchmark_suite.py,
 and needs the extra [benchmark].
 """
@@ -15,6 +15,7 @@ from measuring import argument_parser, print_setup, print_table
 from sb3_lifelong.deep.config import CONFIG
 
 NEVER = 10**9
+LEAST_LOSS = 0.05
 CLASSIC = ["CartPole", "MountainCar", "Pendulum"]
 SPARSE = ["MountainCar", "MountainCarContinuous", "LavaGap"]
 REAL_ACTIONS = ["Pendulum", "InvertedDoublePendulum", "MountainCarContinuous"]
@@ -71,8 +72,9 @@ def row(constant: str, options: argparse.Namespace) -> list[Any]:
     changed = mean_scores(names, options, {constant: value})
     cells = []
     for name in names:
-        cell = f"{name} {changed[name].mean() - usual[name].mean():+.2f}"
-        cells.append(f"**{cell}**" if changed[name].max() < usual[name].min() else cell)
+        change = round(changed[name].mean() - usual[name].mean(), 2) + 0.0  # which is never -0.0
+        is_loss = change <= -LEAST_LOSS and changed[name].max() < usual[name].min()
+        cells.append(f"**{name} {change:+.2f}**" if is_loss else f"{name} {change:+.2f}")
     return [
         f"`{constant}`",
         f"{getattr(CONFIG, constant):g}",
@@ -82,13 +84,13 @@ def row(constant: str, options: argparse.Namespace) -> list[Any]:
 
 
 def main() -> None:
-    parser = argument_parser(__doc__, seeds=2)
+    parser = argument_parser(__doc__, seeds=1)
     parser.add_argument("--usual-seeds", type=int, default=3, help="of the runs with no change")
     parser.add_argument("--only", nargs="+", choices=list(ABLATIONS), default=list(ABLATIONS), metavar="CONSTANT")
     parser.set_defaults(baselines=[], report=False)
     options = parser.parse_args()
     print_setup()
-    print("Bold: every seed is below every seed of the usual value.")
+    print(f"Bold: a loss of {LEAST_LOSS} or more, with every seed below every seed of the usual value.")
     print_table(
         ["constant", "usual", "tried", "change in score"], [row(constant, options) for constant in options.only]
     )
