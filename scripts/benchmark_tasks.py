@@ -31,10 +31,10 @@ def gpi_ls(python: str, name: str, seconds: float) -> list[float]:
 def main() -> None:
     parser = argument_parser(__doc__, seeds=3)
     parser.add_argument("--peer-python", help="a Python that has MORL-Baselines; without it, GPI-LS is left out")
-    parser.set_defaults(baselines=["SAC"], baseline_seeds=1, set=[], report=False)
+    parser.set_defaults(baselines=["SAC"], baseline_seeds=1, report=False)
     options, rows = parser.parse_args(), []
     print_setup()
-    for name, results in run_all(["mo-hopper", "mo-halfcheetah"], options).items():
+    for name, results in run_all(["mo-hopper", "mo-halfcheetah"], options, {}).items():
         last = {each: np.median([run["curve"][-1] for run in results[each]], 0) for each in (OURS, "SAC")}
         if options.peer_python:
             last["GPI-LS"] = gpi_ls(options.peer_python, name, 5 * last[OURS][1])
