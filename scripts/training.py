@@ -2,9 +2,9 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -89,20 +89,14 @@ class Record(BaseCallback):
         return self.num_timesteps < self._checkpoints[-1]
 
 
-@contextlib.contextmanager
-def changed_constants(constants: dict[str, float]) -> Iterator[None]:
+def changed_constants(constants: dict[str, float]) -> contextlib.AbstractContextManager[Any]:
     """Other values for some constants of deep/config.py. They are put back, since a process serves many runs."""
     if not constants:  # earlier commits have no such file
-        yield
-        return
+        return contextlib.nullcontext()
     from sb3_lifelong.deep.config import CONFIG
 
-    usual = dict(vars(CONFIG))
-    vars(CONFIG).update({name: type(usual[name])(value) for name, value in constants.items()})
-    try:
-        yield
-    finally:
-        vars(CONFIG).update(usual)
+    usual = vars(CONFIG)
+    return mock.patch.dict(usual, {name: type(usual[name])(value) for name, value in constants.items()})
 
 
 def train(case: Case, run: Run, steps: int, checks: int = 1, effort: float = 1.0) -> dict[str, Any]:
