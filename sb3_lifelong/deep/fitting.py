@@ -68,14 +68,15 @@ class Trainer:
             n_sweeps = max(n_sweeps, n_new / CONFIG.steps_per_sweep)
         n_sweeps = max(1, round(min(effort, 1) * min(n_sweeps, CONFIG.most_sweeps)))
         # More sweeps than these overfit the data at hand. So more effort buys larger samples, which are less noisy.
-        size = max(effort, 1) / (CONFIG.convolution_cost if self.averaged.trunk.convolves else 1)
+        enlargement = max(effort, 1)
+        size = enlargement / (CONFIG.convolution_cost if self.averaged.trunk.convolves else 1)
         most_segments = 1 + min(2 * len(self._replay), self._most_rows) // CONFIG.segment_length
         n_segments = min(round(size * CONFIG.batch_size), most_segments)
         # Large images allow only a small sample, and a sweep goes through that at most twice.
-        batch_size = round(min(size * CONFIG.batch_size, max(effort, 1) * 2 * self._most_rows / CONFIG.updates))
+        batch_size = round(min(size * CONFIG.batch_size, enlargement * 2 * self._most_rows / CONFIG.updates))
         learning_rate = CONFIG.learning_rate / max(1.0, age) ** CONFIG.power
         # A small batch's noise keeps the network from overfitting. With larger ones, the decay has to do that.
-        weight_decay = CONFIG.weight_decay * max(effort, 1)
+        weight_decay = CONFIG.weight_decay * enlargement
 
         bonus, loss = self._adapt_inputs(min(1.0, 2 * n_new / n_samples), seed), math.nan
         with self._optimizer.training(self._trained, self.averaged):
