@@ -8,7 +8,6 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from sb3_lifelong.algorithms.learned_features import LearnedFeaturesPlan
 from sb3_lifelong.core.actions import ActionCodec, Continuous, Enumerated, Factored
 from sb3_lifelong.core.states import StateCodec
 from sb3_lifelong.core.transitions import ObservationBatch
@@ -16,6 +15,7 @@ from sb3_lifelong.deep.features import FrozenFeatures
 from sb3_lifelong.deep.plan import DeepPlan
 from sb3_lifelong.features.blocks import DenseFeatures, Features
 from sb3_lifelong.features.encoders import OneHotEncoder
+from sb3_lifelong.learned_features import LearnedFeaturesPlan
 from sb3_lifelong.linear.lsvi import PerTaskLearner
 from sb3_lifelong.linear.model import LinearModel
 from sb3_lifelong.linear.plan import TIE, LinearPlan

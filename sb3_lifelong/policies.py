@@ -13,7 +13,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import get_device
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_lifelong.algorithms.learned_features import LearnedFeaturesModel
+from sb3_lifelong.core import portable
 from sb3_lifelong.core.actions import Enumerated, action_codec, require_an_action
 from sb3_lifelong.core.errors import LifelongWarning
 from sb3_lifelong.core.goals import GoalFunctions
@@ -24,11 +24,13 @@ from sb3_lifelong.core.task_space import TaskRegion
 from sb3_lifelong.core.transitions import ObservationBatch
 from sb3_lifelong.deep.model import own_torch_state
 from sb3_lifelong.deep.plan import DeepPlan
+from sb3_lifelong.features.joint import task_map
 from sb3_lifelong.features.maps import default_features
+from sb3_lifelong.learned_features import LearnedFeaturesModel
 from sb3_lifelong.linear.lsvi import PerTaskLearner
 from sb3_lifelong.networks import Architecture, Layers
 from sb3_lifelong.observations import SPOILED_SCALING, ObservationReader, Scaling, is_sound, scaling_of
-from sb3_lifelong.storage import files, portable, tensors
+from sb3_lifelong.storage import files, tensors
 from sb3_lifelong.storage.format_2 import Format2Plan
 from sb3_lifelong.storage.migrations import migrate
 
@@ -77,7 +79,9 @@ class LinearPolicy(BasePolicy):
         reader = self.reader
         domain = Domain(reader.codec, self.actions, device)
         region = TaskRegion(reader.task_low, reader.task_high, settings.task_corners)
-        return self._algorithm._make_learner(Problem.build(settings, domain, region, self.goals), seed, self._layers)
+        rho = task_map(settings, domain, domain.tensor(region.spread()[-3:]))
+        problem = Problem.build(settings, domain, region, rho, self.goals)
+        return self._algorithm.make_learner(problem, seed, self._layers)
 
     @property
     def device(self) -> th.device:

@@ -25,7 +25,6 @@ LONG_EPISODES = ["CartPole", "InvertedDoublePendulum", "MountainCarContinuous"]
 GOALS = ["BitFlipping", "PointMaze_UMaze"]
 
 ABLATIONS: dict[str, tuple[float, list[str]]] = {
-    "growth": (1.5, CLASSIC),
     "least_spacing": (1000, CLASSIC),
     "sweeps": (2, CLASSIC),
     "segment_length": (2, CLASSIC),
@@ -36,7 +35,8 @@ ABLATIONS: dict[str, tuple[float, list[str]]] = {
     "weight_decay": (0, CLASSIC),
     "averaging": (1, CLASSIC),
     "age_unit": (NEVER, LONG_RUNS),
-    "power": (0, ROBOTS),
+    "sweeps_power": (0, ROBOTS),
+    "trace_power": (0, ROBOTS),
     "horizons_per_episode": (100, LONG_EPISODES),
     "room_to_last": (1, LONG_EPISODES),
     "least_discount": (0.5, ["CartPole", "InvertedPendulum", "InvertedDoublePendulum"]),
@@ -48,7 +48,7 @@ ABLATIONS: dict[str, tuple[float, list[str]]] = {
     "auxiliary_weight": (0, SPARSE),
     "least_scale": (0, SPARSE),
     "relabelled_share": (0, ["mo-reacher", "mo-swimmer"]),
-    "borrowed_share": (0, GOALS),
+    "new_goal_share": (0, GOALS),
     "enough_arrivals": (0, GOALS),
     "bonus_features": (8, SPARSE),
     "bonus_discount": (0, SPARSE),

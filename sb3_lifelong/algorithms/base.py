@@ -64,7 +64,7 @@ class LifelongAlgorithm(TaskSwitching):
 
     planner_class: ClassVar[type[Planner]]
     zoo_name: ClassVar[str]
-    _is_deep: ClassVar[bool] = False
+    learns_features: ClassVar[bool] = False
     """Whether a network's own head may act, as goals need."""
     _own_arguments: ClassVar[tuple[str, ...]] = ()
 
@@ -120,7 +120,7 @@ class LifelongAlgorithm(TaskSwitching):
         )
         values = {field.name: given.get(field.name, field.default) for field in dataclasses.fields(Settings)}
         if isinstance(trained := values["features"], TrainedFeatures):
-            learns_anew = self._is_deep and beta == "auto"
+            learns_anew = self.learns_features and beta == "auto"
             values["features"] = Learned(trained.effort) if learns_anew else copy.deepcopy(trained.frozen)
         self._episodes, self._announced = Episodes(), ""
         self._task_envs, self._comparison = {}, None
@@ -130,7 +130,7 @@ class LifelongAlgorithm(TaskSwitching):
             require_solver(values["solver"])
             values = environment.with_declared(values, self.env)
             is_linear = values["beta"] != "auto" or values["joint_features"] or values["reward_fn"]
-            if self._is_deep and not is_linear and isinstance(values["features"], Learned | None):
+            if self.learns_features and not is_linear and isinstance(values["features"], Learned | None):
                 self._has_goals = environment.has_goals(self.env)
         vars(self).update(values)  # until the policy takes them over
         if _init_setup_model:
@@ -138,7 +138,7 @@ class LifelongAlgorithm(TaskSwitching):
             self._setup_model()
 
     @classmethod
-    def _make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
+    def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
         """The algorithm: its value model and its schedule."""
         return Learner(
             papers_model(problem, cls.planner_class, layers, seed), Schedule(problem.settings.replan_threshold), seed
@@ -175,9 +175,9 @@ class LifelongAlgorithm(TaskSwitching):
         )
         self._connect_policy()
         self._forget_assigned_settings()
-        is_open = self._is_deep and self.policy.settings.adapts_features and self.policy.settings.beta == "auto"
+        is_open = self.learns_features and self.policy.settings.adapts_features and self.policy.settings.beta == "auto"
         given = [name for name in self.policy_kwargs if name in ARCHITECTURE_NAMES]
-        needs_network = given or (self.policy_class is CnnPolicy and not self._is_deep)
+        needs_network = given or (self.policy_class is CnnPolicy and not self.learns_features)
         if needs_network and not (is_open or isinstance(self.policy.settings.features, Learned)):
             raise ValueError(
                 f"With these features or this beta the model has no network, so it takes no policy_kwargs "

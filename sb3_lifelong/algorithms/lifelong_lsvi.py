@@ -56,5 +56,5 @@ class LifelongLSVI(LifelongAlgorithm):
     planner_class = LSVIPlanner
 
     @classmethod
-    def _make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
+    def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
         return PerTaskLearner(papers_model(problem, cls.planner_class, layers, seed), EVERY_EPISODE, seed)

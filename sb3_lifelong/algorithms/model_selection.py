@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_lifelong.algorithms.learned_features import LearnedFeaturesModel
 from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.interrupts import uninterrupted
 from sb3_lifelong.core.learner import Learner
@@ -19,6 +18,7 @@ from sb3_lifelong.deep.model import DeepModel
 from sb3_lifelong.deep.plan import DeepPlan
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.features.maps import FeatureMap, Learned, OneHot, default_features
+from sb3_lifelong.learned_features import LearnedFeaturesModel
 from sb3_lifelong.linear.backward import Planner
 from sb3_lifelong.linear.model import MOST_TESTED, LinearModel
 from sb3_lifelong.linear.practical.model import PracticalModel

@@ -7,7 +7,8 @@ from typing import Any
 
 from stable_baselines3.common.save_util import load_from_zip_file, save_to_zip_file
 
-from sb3_lifelong.storage import files, portable
+from sb3_lifelong.core import portable
+from sb3_lifelong.storage import files
 
 _CALLABLES = ("features", "task_features", "joint_features", "reward_fn")
 

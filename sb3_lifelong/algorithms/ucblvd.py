@@ -110,7 +110,7 @@ class UCBlvd(LifelongAlgorithm):
         super().__init__(**passed_on(locals()))
 
     @classmethod
-    def _make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
+    def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
         model = papers_model(problem, UCBlvdPlanner, layers, seed)
         assert isinstance(model.planner, UCBlvdPlanner)
         growth = CHECK_GROWTH if model.planner.grids.can_refine else math.inf

@@ -71,7 +71,7 @@ class UCBlvdGPI(LifelongAlgorithm):
 
     zoo_name = "ucblvd_gpi"
     planner_class = GPIPlanner
-    _is_deep = True
+    learns_features = True
     _own_arguments = ("library_size",)
 
     def __init__(
@@ -111,7 +111,7 @@ class UCBlvdGPI(LifelongAlgorithm):
         super().__init__(**passed_on(locals()))
 
     @classmethod
-    def _make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
+    def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
         settings, codec = problem.settings, problem.domain.codec
         schedule, can_learn = (
             Schedule(settings.replan_threshold, 2),

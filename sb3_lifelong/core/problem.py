@@ -10,9 +10,7 @@ import numpy as np
 from sb3_lifelong.core.errors import Reporter
 from sb3_lifelong.core.goals import GoalFunctions
 from sb3_lifelong.core.states import Domain
-from sb3_lifelong.core.task_space import TaskRegion, TaskSpace, derive_anchors, derive_span_bound
-from sb3_lifelong.features.joint import GeneralMap, TaskFeatures, TaskMap
-from sb3_lifelong.features.maps import FeatureMap
+from sb3_lifelong.core.task_space import TaskMap, TaskRegion, TaskSpace, derive_anchors, derive_span_bound
 
 
 @dataclass(frozen=True)
@@ -20,7 +18,7 @@ class Settings:
     """The constructor's arguments, checked, with what the environment declares filled in. See the classes for each."""
 
     horizon: int | None = None
-    features: FeatureMap | Callable[..., Any] | None = None
+    features: Any = None
     task_features: Callable[..., Any] | None = None
     joint_features: Callable[..., Any] | None = None
     reward_fn: Callable[..., Any] | None = None
@@ -86,15 +84,11 @@ class Problem:
         return self.settings.horizon or NO_HORIZON
 
     @staticmethod
-    def build(settings: Settings, domain: Domain, region: TaskRegion, goals: GoalFunctions | None) -> "Problem":
+    def build(
+        settings: Settings, domain: Domain, region: TaskRegion, task_map: TaskMap, goals: GoalFunctions | None
+    ) -> "Problem":
         """With the anchor tasks and ``span_bound`` derived, if the settings leave them open."""
         settings.require_memory(_MASKS_HELD * domain.n_actions / 8, f"The masks of {domain.n_actions:,} actions")
-        some_tasks = domain.tensor(region.spread()[-3:])
-        task_map: TaskMap = (
-            TaskFeatures(settings.task_features, some_tasks)
-            if settings.joint_features is None
-            else GeneralMap(domain, settings.joint_features, some_tasks)
-        )
         given = settings.anchor_tasks
         given = getattr(settings.task_features, "anchor_tasks", None) if given is None else given
         anchors = derive_anchors(task_map, region, domain.device) if given is None else domain.tensor(given)

@@ -3,16 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch as th
 
 from sb3_lifelong.core.actions import Enumerated
+from sb3_lifelong.core.callables import Checked
 from sb3_lifelong.core.errors import Reporter
 from sb3_lifelong.core.states import NO_BOUND, Domain
-from sb3_lifelong.features.callables import Checked
-from sb3_lifelong.features.joint import TaskMap, pair_up
 
 RANK_TOLERANCE = 1e-6
 """Relative size under which a direction counts as absent. It is above the rounding of float32 features."""
@@ -20,6 +19,26 @@ RANK_TOLERANCE = 1e-6
 _N_SAMPLES = 256
 _MOST_ANCHORS = 64
 _MOST_REMEMBERED = 64  # tasks whose span need not be checked again
+
+
+class TaskMap(Protocol):
+    """The features of tasks, as ``features/joint.py`` implements them."""
+
+    is_linear: bool
+
+    @property
+    def task_dimension(self) -> int | None: ...
+
+    def rho(self, tasks: th.Tensor) -> th.Tensor: ...
+
+    def signature(self, tasks: th.Tensor) -> th.Tensor: ...
+
+    def joint_map(self, encoder: Any) -> Any: ...
+
+
+def pair_up(rows: np.ndarray, tasks: th.Tensor) -> tuple[np.ndarray, th.Tensor]:
+    """``B * T`` states and tasks, from ``B`` states and tasks ``[B or 1, T, t]``."""
+    return rows.repeat(tasks.shape[1], axis=0), tasks.expand(len(rows), -1, -1).flatten(0, 1)
 
 
 def independent_rows(matrix: th.Tensor, at_most: int | None = None) -> list[int]:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch as th
 
+from sb3_lifelong.core import portable
 from sb3_lifelong.core.errors import BadOutputError
 from sb3_lifelong.core.states import Domain
 from sb3_lifelong.core.transitions import Transitions
-from sb3_lifelong.storage import portable
 
 DEFAULT_TASK = "default"
 LOST_REWARD = (

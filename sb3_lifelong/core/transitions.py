@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_lifelong.storage import portable
+from sb3_lifelong.core import portable
 
 
 class ObservationBatch(NamedTuple):

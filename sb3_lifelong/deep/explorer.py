@@ -11,6 +11,7 @@ import torch as th
 from sb3_lifelong.core.actions import ActionCodec, Continuous
 from sb3_lifelong.core.model import Actor
 from sb3_lifelong.core.problem import Settings
+from sb3_lifelong.core.schedule import steps_until_refit
 from sb3_lifelong.core.transitions import ObservationBatch
 from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.deep.network import SuccessorNetwork
@@ -90,8 +91,8 @@ class Explorer(Actor):
     def spacing(self, n_steps: int) -> float:
         least = CONFIG.least_spacing
         if not self.plan.can_act and isinstance(self._actions, Continuous):  # each dimension needs its random steps
-            least = min(least * max(1, self._actions.n_dimensions - 1), CONFIG.fading_from)
-        return max(least, (CONFIG.growth**self._settings.replan_threshold - 1) * self.plan.n_samples + 1)
+            least = min(least * max(1, self._actions.n_dimensions - 1), CONFIG.most_random_steps)
+        return steps_until_refit(self.plan.n_samples, least, self._settings.replan_threshold)
 
     def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
         return self.plan.q_values(batch, self._bonus_share * explore)
@@ -110,7 +111,7 @@ class Explorer(Actor):
         # Before the first fit, every action is random.
         is_new = rng.random(dimensions) < (CONFIG.random_share * randomness if self.plan.can_act else 1.0)
         holds = explores[:, None] & is_new & (rng.random(dimensions) < self._damping / 2)
-        lengths = np.where(holds, rng.zipf(2, dimensions).clip(max=CONFIG.stretch), 1)
+        lengths = np.where(holds, rng.zipf(2, dimensions).clip(max=CONFIG.longest_hold), 1)
         is_random, first = _stretches(holds | (is_new & (n_dimensions > 1)), lengths)
         return _Draws(
             bonus_shares=np.maximum(is_curious, self._bonus_share * explores),

@@ -111,7 +111,7 @@ class FrozenFeatures(FeatureMap):
 
     @th.no_grad()
     def of_rows(self, rows: np.ndarray) -> th.Tensor:
-        size = max(1, min(CONFIG.batch_size * CONFIG.segment_length, CONFIG.most_numbers // rows.shape[1]))
+        size = max(1, min(CONFIG.sample_size, CONFIG.most_numbers // rows.shape[1]))
         device = self.module.mean.device
         with th.autocast("cpu", enabled=False):
             chunks = [

@@ -63,7 +63,7 @@ class Trainer:
         age = n_samples / CONFIG.age_unit
         # A shorter trace carries a value less far in each sweep.
         work = self._n_dimensions * max(1.0, age * targets.off_policy_factor(self._n_dimensions))
-        n_sweeps = pace * CONFIG.sweeps * work**CONFIG.power
+        n_sweeps = pace * CONFIG.sweeps * work**CONFIG.sweeps_power
         if 2 * n_new > n_samples:  # a data set, or what another model or task has handed over
             n_sweeps = max(n_sweeps, n_new / CONFIG.steps_per_sweep)
         n_sweeps = max(1, round(min(effort, 1) * min(n_sweeps, CONFIG.most_sweeps)))
@@ -74,7 +74,7 @@ class Trainer:
         n_segments = min(round(size * CONFIG.batch_size), most_segments)
         # Large images allow only a small sample, and a sweep goes through that at most twice.
         batch_size = round(min(size * CONFIG.batch_size, enlargement * 2 * self._most_rows / CONFIG.updates))
-        learning_rate = CONFIG.learning_rate / max(1.0, age) ** CONFIG.power
+        learning_rate = CONFIG.learning_rate / max(1.0, age) ** CONFIG.learning_rate_power
         # A small batch's noise keeps the network from overfitting. With larger ones, the decay has to do that.
         weight_decay = CONFIG.weight_decay * enlargement
 
@@ -96,7 +96,7 @@ class Trainer:
         """Refit the inputs' scales, and the bonus, to a sample of the data."""
         replay, n_rows = (
             self._replay,
-            min(len(self._replay), self._most_rows, CONFIG.batch_size * CONFIG.segment_length),
+            min(len(self._replay), self._most_rows, CONFIG.sample_size),
         )
         states = replay.states(index := self._rng.choice(len(replay), n_rows, replace=False))
         self.averaged.standardiser.adapt(self._tensor(self._tasks.for_statistics(states)), rate)
@@ -210,7 +210,7 @@ class Trainer:
             loss = outputs.flatten() @ gradient.flatten()  # which has that gradient
             if network.imitates:
                 behaviour = network.behaviour(features)
-                loss = loss + CONFIG.auxiliary_weight * network.head.imitation_loss(behaviour, batch.actions)
+                loss = loss + CONFIG.imitation_weight * network.head.imitation_loss(behaviour, batch.actions)
             if (reward_loss := self._tasks.reward_loss(network)) is not None:
                 loss = loss + reward_loss
             self._optimizer.step(loss, learning_rate, weight_decay)

@@ -35,7 +35,7 @@ class GoalRecord:
         paid, computed = self._compare(steps, goals)
         errors = (paid - computed) * ~np.isclose(paid, computed, rtol=1e-4, atol=1e-4 * abs(computed).max())
         means = [each.mean() for each in (errors, errors**2, paid, paid**2, computed, computed**2)]
-        self._sums = self._sums * (1 - CONFIG.averaging) + [1, errors.any(), *means]
+        self._sums = self._sums * (1 - CONFIG.goal_record_rate) + [1, errors.any(), *means]
         error, squared_error, *moments = self._sums[2:] / self._sums[0]
         variance = min(moments[1] - moments[0] ** 2, moments[3] - moments[2] ** 2)
         # Noise has no sign and is smaller than the signal. One odd batch, or two, is no evidence.
@@ -94,7 +94,7 @@ class GoalRelabeller(Relabeller):
     def _arrivals(self) -> float:
         """How many of the transitions change a typical goal's reward by its whole range. Smaller changes count less."""
         replay, goals = self._replay, self._goals
-        n = min(CONFIG.batch_size * CONFIG.segment_length, CONFIG.most_numbers // self._problem.domain.codec.size)
+        n = min(CONFIG.sample_size, CONFIG.most_numbers // self._problem.domain.codec.size)
         index = self._rng.choice(np.flatnonzero(replay.is_played), n)
         before, after, infos = replay.states(index), replay.states(index + 1), replay.column("infos", index)
         desired = self._anywhere(n)[:, goals.desired]
@@ -123,7 +123,7 @@ class GoalRelabeller(Relabeller):
         if not self._record.is_faithful:
             return segments
         goals, length, new = self._goals, self._replay.length, self._new_goals(segments)
-        is_new = (self._rng.random(len(new) // length) < CONFIG.borrowed_share).repeat(length)
+        is_new = (self._rng.random(len(new) // length) < CONFIG.new_goal_share).repeat(length)
         rows = np.flatnonzero(is_new & segments.is_played)
         reached, infos = segments.states[rows + 1], self._replay.column("infos", segments.rows[rows])
         rewards, terminated = self._outcomes(reached, new[rows], infos)

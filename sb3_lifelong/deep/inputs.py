@@ -54,7 +54,7 @@ class Standardiser(nn.Module):
         span = high - low
         deviation = (rows - low).div_(th.where(span > 0, span, 1.0)).std(0, correction=0)
         is_binary = ((rows == low) | (rows == high)).all(0)
-        scale = span * th.where(is_binary, 1.0, deviation.clamp(min=CONFIG.least_scale))
+        scale = span * th.where(is_binary, 1.0, deviation.clamp(min=CONFIG.least_input_scale))
         for columns in self._shared:
             scale[columns] = scale[columns].max()
         is_known = self.inverse_scale > 0

@@ -17,6 +17,7 @@ from sb3_lifelong.core.errors import BadOutputError
 from sb3_lifelong.core.interrupts import uninterrupted
 from sb3_lifelong.core.model import Actor, Plan, PlanningContext, Report, ValueModel
 from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.core.schedule import data_growth, steps_until_refit
 from sb3_lifelong.core.tasks import NamedTask
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.deep.config import CONFIG, Readout
@@ -144,12 +145,11 @@ class DeepModel(ValueModel):
         return TrainedFeatures(self._features.effort, self.frozen_features(self.task))
 
     def information(self, task: int | None = None) -> list[float]:
-        """A ``log det Λ`` grows as ``log n``. The unit is the growth that triggers a call."""
-        return [math.log(max(self._networks[self.task if task is None else task].n_own, 1), CONFIG.growth)]
+        """A network has no Gram matrix, so its task's own steps are counted."""
+        return [data_growth(self._networks[self.task if task is None else task].n_own, 1)]
 
     def most_information(self, n_episodes: int) -> float:
-        n_steps = max(self.n_samples, n_episodes * (self.settings.horizon or 1))
-        return len(self._networks) * math.log(n_steps, CONFIG.growth)
+        return len(self._networks) * data_growth(max(self.n_samples, n_episodes * (self.settings.horizon or 1)), 1)
 
     def add_task(self, task: NamedTask) -> None:
         """A paid task starts as the present one plays, which shows what it pays where most of the experience is."""
@@ -187,7 +187,7 @@ class DeepModel(ValueModel):
     @property
     def _sample_size(self) -> int:
         most = CONFIG.most_numbers // self.problem.domain.codec.size
-        return max(CONFIG.batch_size, min(CONFIG.batch_size * CONFIG.segment_length, most))
+        return max(CONFIG.batch_size, min(CONFIG.sample_size, most))
 
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
         old, n = self._networks[int(transitions.payers[0])], len(transitions.steps)
@@ -218,7 +218,7 @@ class DeepModel(ValueModel):
         if not (own and self._networks[task].fitted_on_own):
             return known is not None or bool(own)
         reward = known or RewardRegression(self._networks[task].network, own[0])
-        if isinstance(reward, RewardRegression) and reward.trust < 0.5:
+        if isinstance(reward, RewardRegression) and reward.trust < CONFIG.least_trust:
             return False
         with contextlib.suppress(BadOutputError):  # the fit reports it
             totals = [reward(steps.states, steps.actions, steps.next_states).sum() for steps in own + present]
@@ -277,7 +277,7 @@ class DeepModel(ValueModel):
             network = self.new_network(Readout.current()) if is_offline else copy.deepcopy(own.network)
             replay, relabeller = self._data(context.task, network, rng)
             network.imitates = 2 * own.n_logged > own.n_own or (
-                known is not None and 2 * own.n_own < min(self.n_samples, CONFIG.fading_from)
+                known is not None and own.n_own < min(self.n_samples / 2, CONFIG.imitates_until)
             )
             n_samples, n_new = own.n_own, own.n_own - own.fitted_on_own
             if is_offline or not own.fitted_on:
@@ -286,7 +286,7 @@ class DeepModel(ValueModel):
                     network.clear_values()
             optimizer = Optimizer({} if is_offline else copy.deepcopy(own.progress))
             trainer = Trainer(self.problem, network, optimizer, replay, relabeller, rng)
-            pace = max(1.0, self._least_spacing / max(CONFIG.least_spacing, (CONFIG.growth - 1) * n_samples))
+            pace = max(1.0, self._least_spacing / steps_until_refit(n_samples, CONFIG.least_spacing))
             report = trainer.run(max(n_samples, 1), n_new, self._features.effort, pace, self._seed)
         fitted = trainer.averaged
         if not (math.isfinite(report.loss) and all(tensor.isfinite().all() for tensor in fitted.state_dict().values())):

@@ -143,7 +143,7 @@ class ScalarRewardRelabeller(_AnyTask):
         inputs, basis, context, weights, paid = (each[batch] for each in self._examples)
         predicted = self._predict(network, inputs, basis, context)
         left = paid - (weights * predicted[:, :-1]).sum(1)
-        return 4 * (left.square() + (predicted[:, -1] - left.detach()).square()).mean()
+        return CONFIG.reward_weight * (left.square() + (predicted[:, -1] - left.detach()).square()).mean()
 
 
 class RewardRegression:

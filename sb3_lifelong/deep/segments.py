@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_lifelong.core.buffer import TransitionBuffer
+from sb3_lifelong.core.schedule import steps_until_refit
 from sb3_lifelong.deep.config import CONFIG
 
 
@@ -43,7 +44,7 @@ class Replay:
         self._others_share = min(others_share, len(self._others) / len(self)) if len(self.own) else 1.0
         self.own = self.own if len(self.own) else self._others
         self._recent = self.own[
-            ages[self.own].argsort()[: max(CONFIG.fading_from // 2, round(len(self.own) * (CONFIG.growth - 1)))]
+            ages[self.own].argsort()[: round(steps_until_refit(len(self.own), CONFIG.least_recent))]
         ]
         self.length = min(CONFIG.segment_length, len(self) - 1) + 1
 

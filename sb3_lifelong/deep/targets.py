@@ -42,7 +42,7 @@ def trace_settings(n_dimensions: int, fading: float) -> tuple[float, float]:
     ``κ`` starts out larger, and comes down as those errors fade. It must not go on falling: a sparse reward needs long
     traces.
     """
-    trace = CONFIG.trace ** (off_policy_factor(n_dimensions) ** CONFIG.power)
+    trace = CONFIG.trace ** (off_policy_factor(n_dimensions) ** CONFIG.trace_power)
     return trace, CONFIG.trace_gap * max(1, (n_dimensions - 1) * fading)
 
 

@@ -6,17 +6,14 @@ from typing import Any
 import numpy as np
 import torch as th
 
+from sb3_lifelong.core.callables import Checked
+from sb3_lifelong.core.problem import Settings
 from sb3_lifelong.core.states import Domain
+from sb3_lifelong.core.task_space import TaskMap, pair_up
 from sb3_lifelong.features.blocks import DenseFeatures, Features
-from sb3_lifelong.features.callables import Checked
 from sb3_lifelong.features.encoders import Encoder
 
 _N_PROBES = 32
-
-
-def pair_up(rows: np.ndarray, tasks: th.Tensor) -> tuple[np.ndarray, th.Tensor]:
-    """``B * T`` states and tasks, from ``B`` states and tasks ``[B or 1, T, t]``."""
-    return rows.repeat(tasks.shape[1], axis=0), tasks.expand(len(rows), -1, -1).flatten(0, 1)
 
 
 class TaskFeatures:
@@ -104,4 +101,8 @@ class GeneralMap:
         return tasks
 
 
-TaskMap = TaskFeatures | GeneralMap
+def task_map(settings: Settings, domain: Domain, some_tasks: th.Tensor) -> TaskMap:
+    """``ρ`` or ``ψ``, whichever the settings give."""
+    if settings.joint_features is None:
+        return TaskFeatures(settings.task_features, some_tasks)
+    return GeneralMap(domain, settings.joint_features, some_tasks)

@@ -87,7 +87,7 @@ class Experience:
         self._encoder.check(transitions.next_states[~transitions.terminated])
         psi = None
         if self.psi_gram is not None:
-            features = self._psi(transitions.states, phi, self._domain.tensor(transitions.tasks).unsqueeze(1))
+            features: Features = self._psi(transitions.states, phi, self._domain.tensor(transitions.tasks).unsqueeze(1))
             psi = self._slots(*features.taken(actions), transitions.steps)
         return Encoded(transitions, self._slots(*phi.taken(actions), transitions.steps), psi)
 

@@ -10,7 +10,7 @@ from sb3_lifelong.core.rewards import RewardBounds, RewardModel
 from sb3_lifelong.features.blocks import IndexedFeatures
 from sb3_lifelong.linear.experience import Experience
 from sb3_lifelong.linear.regression import Backup, TaskReward
-from sb3_lifelong.linear.rule import Residuals, Rule
+from sb3_lifelong.linear.rule import Pass, PassLimits, Residuals, Rule, Step
 from sb3_lifelong.linear.terms import Estimates, QTerms
 
 # With pooled steps the noise changes slowly, and is measured again only when the steps left have grown by this factor.
@@ -65,6 +65,14 @@ class Fit:
 
     def is_noiseless(self) -> bool:
         return self.setup.n_groups == 1 and self.backup(0).is_noiseless
+
+    def backward_pass(self, solve: Callable[[int, Step | None], Step]) -> Pass:
+        """Solve each step given the next, from the last to the first."""
+        setup = self.setup
+        limits = PassLimits(
+            self.depth, setup.steps_are_alike, setup.is_one_hot, self.is_noiseless, setup.settings, setup.reporter
+        )
+        return self.rule.backward_pass(limits, solve)
 
     def radius(self, step: int, regression: Callable[[], tuple[th.Tensor, th.Tensor]]) -> float:
         """``β`` for a step. ``regression`` gives some values and their fit, should the rule need their residual.

@@ -60,7 +60,7 @@ class GPIPlanner(Planner):
             radius = fit.radius(step, lambda: (own_values(values), own_values(theta.unflatten(2, task_weights.shape))))
             return Step(theta, radius, lambda: own_values(values))
 
-        weights, radii, steps = self.rule.backward_pass(fit, solve)
+        weights, radii, steps = fit.backward_pass(solve)
         terms = fit.terms(context.starts, exploring, OPTIMISTIC)
         start = follow(self._features(terms, exploring, steps[0], weights[0], radii[0]), task_weights, terms.valid)
         capacity = max(

@@ -33,7 +33,7 @@ class LSVIPlanner(ValueIteration):
         def solve(step: int, following: Step | None) -> Step:
             return self.regress(fit, step, self.next_values(fit, step, following, tasks, modes), modes)
 
-        weights, radii, steps = self.rule.backward_pass(fit, solve)
+        weights, radii, steps = fit.backward_pass(solve)
         return Parameters(fit.estimates, weights[..., : len(tasks)].contiguous(), radii, steps, tasks)
 
     def q_values(self, terms: QTerms, reward: th.Tensor, weights: th.Tensor, beta: Radius) -> th.Tensor:

@@ -3,15 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch as th
 
+from sb3_lifelong.core.errors import Reporter
+from sb3_lifelong.core.problem import Settings
 from sb3_lifelong.core.rewards import RewardBounds
 from sb3_lifelong.features.encoders import Encoder
-
-if TYPE_CHECKING:
-    from sb3_lifelong.linear.fit import Fit
 
 
 class Defaults(NamedTuple):
@@ -56,6 +55,20 @@ class Pass(NamedTuple):
     weights: th.Tensor
     radii: list[float]
     steps: list[int]
+
+
+class PassLimits(NamedTuple):
+    """What decides how many steps a backward pass solves and keeps.
+
+    :param depth: the fewest that it solves
+    """
+
+    depth: int
+    steps_are_alike: bool
+    is_one_hot: bool
+    is_noiseless: Callable[[], bool]
+    settings: Settings
+    reporter: Reporter
 
 
 @dataclass(frozen=True)
@@ -132,15 +145,15 @@ class Rule:
         """In the weights of a plan, past which it should have fewer columns."""
         return math.inf
 
-    def backward_pass(self, fit: "Fit", solve: Callable[[int, Step | None], Step]) -> Pass:
+    def backward_pass(self, limits: PassLimits, solve: Callable[[int, Step | None], Step]) -> Pass:
         """For ``h = H, ..., 1``, solve step ``h`` given step ``h + 1``. Steps count from 0, and the last gets None."""
         solved = solve(self.horizon - 1, None)
         # Beside the plan are the last one and its tables.
-        fit.setup.settings.require_memory(3 * self.horizon * solved.weights.numel(), "The plan")
+        limits.settings.require_memory(3 * self.horizon * solved.weights.numel(), "The plan")
         weights, radii = solved.weights.new_empty(self.horizon, *solved.weights.shape), [0.0] * self.horizon
         weights[-1], radii[-1] = solved.weights, solved.radius
         for step in reversed(range(self.horizon - 1)):
-            fit.setup.reporter.progress(1 - step / self.horizon)
+            limits.reporter.progress(1 - step / self.horizon)
             solved = solve(step, solved)
             weights[step], radii[step] = solved.weights, solved.radius
         return Pass(weights, radii, list(range(self.horizon)))

@@ -55,7 +55,7 @@ class UCBlvdPlanner(ValueIteration):
             theta = self.regress(fit, step, values, BOTH)  # Eq. 6: θ̃_h(w⁽ʲ⁾) for each anchor, and β
             return theta._replace(weights=distiller(step, theta.weights, theta.radius))  # Eq. 11: ξ̂_h
 
-        plan = Parameters(fit.estimates, *self.rule.backward_pass(fit, solve), anchors.tasks)
+        plan = Parameters(fit.estimates, *fit.backward_pass(solve), anchors.tasks)
         if not distiller.converged:
             self.setup.reporter.warn(
                 "solver",

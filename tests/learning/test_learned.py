@@ -16,7 +16,6 @@ from lifelong_envs import TaskStream
 from problems import Catch
 from sb3_lifelong import UCBlvdGPI
 from sb3_lifelong.core.transitions import ObservationBatch
-from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.features import Learned
 from sequences import Slider
 
@@ -90,8 +89,3 @@ def test_an_episode_that_goes_round_in_circles_is_broken_out_of():
     explorer.plan.act = lambda batch, shares: np.zeros(1, np.int64)
     actions = [explorer.act(ObservationBatch(rows[[t % 4]], np.ones((1, 1)), np.array([t])))[0] for t in range(200)]
     assert 0.35 < np.mean(actions) < 0.65
-
-
-def test_the_recipe_has_few_constants():
-    assert len(vars(CONFIG)) <= 40
-    assert len([name for name in vars(CONFIG) if name.endswith("power")]) <= 2

@@ -45,14 +45,11 @@ def test_an_installed_copy_runs_the_readme_and_compare(kind, tmp_path):
 
 
 def imports():
-    """What each module of the package imports when it runs, from the package and from elsewhere."""
+    """What each module of the package imports, from the package and from elsewhere."""
     paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("sb3_lifelong/**/*.py")}
     found = {}
     for module, path in paths.items():
         tree = ast.parse(path.read_bytes())
-        tree.body = [
-            node for node in tree.body if "TYPE_CHECKING" not in ast.unparse(getattr(node, "test", ast.Pass()))
-        ]
         names = {alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names}
         for node in (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)):
             names |= {name if (name := f"{node.module}.{alias.name}") in paths else node.module for alias in node.names}
@@ -63,7 +60,7 @@ def imports():
 @pytest.mark.parametrize(
     ("layer", "forbidden"),
     [
-        ("core", ["linear", "deep", "distillation"]),
+        ("core", ["features", "storage", "linear", "deep", "distillation"]),
         ("features", ["linear", "deep", "distillation"]),
         ("distillation", ["linear", "deep"]),
         ("linear", ["deep"]),
@@ -79,6 +76,11 @@ def test_tensor_code_reaches_neither_sb3_nor_the_layers_above(layer, forbidden):
     prefixes = ("stable_baselines3", "lifelong_envs", *ours)
     assert "torch" in reached
     assert [name for name in reached if name.startswith(prefixes)] == []
+
+
+def test_only_the_commands_and_callbacks_import_the_algorithms():
+    importers = {name for name, used in imports().items() if any(".algorithms" in each for each in used)}
+    assert {name.split(".")[1] for name in importers} == {"__init__", "algorithms", "callbacks", "cli"}
 
 
 def test_no_modules_import_each_other():

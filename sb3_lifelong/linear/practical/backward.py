@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch as th
 
-from sb3_lifelong.linear.fit import Fit
-from sb3_lifelong.linear.rule import Pass, Step
+from sb3_lifelong.linear.rule import Pass, PassLimits, Step
 
 NUMBERS_KEPT = 12_000_000  # in the weights of a plan
 SHALLOWEST_CUT = 512
@@ -17,29 +16,29 @@ _CHECK_EVERY = 64  # steps
 _RISE_THAT_MATTERS = 0.01  # of the largest value
 
 
-def shortened_pass(fit: Fit, solve: Callable[[int, Step | None], Step]) -> Pass:
+def shortened_pass(horizon: int, limits: PassLimits, solve: Callable[[int, Step | None], Step]) -> Pass:
     """A backward pass that may solve and keep fewer steps than the horizon has.
 
     It stops once it is far deeper than any episode has been long, unless a table's values are still rising. If they
     rise at a steady rate it skips ahead, and solves only the first steps again, in which a slow gain may have overtaken
     a quick one. Of a plan too large to hold it keeps only some steps, more of them towards the end.
     """
-    setup, horizon, depth = fit.setup, fit.setup.horizon, fit.depth
+    depth = limits.depth
     solved = solve(horizon - 1, None)
-    size, room = solved.weights.numel(), min(NUMBERS_KEPT, setup.settings.memory_limit / 24)
+    size, room = solved.weights.numel(), min(NUMBERS_KEPT, limits.settings.memory_limit / 24)
     n_kept = int(max(_FEWEST_KEPT, room // (2 * size))) if depth * size > room else depth
     most = int(room // size) if n_kept == depth else n_kept
-    if horizon > _MOST_KEPT_WITH_NOISE and not fit.is_noiseless():
+    if horizon > _MOST_KEPT_WITH_NOISE and not limits.is_noiseless():
         n_kept, most = min(n_kept, _MOST_KEPT_WITH_NOISE), min(most, _MOST_KEPT_WITH_NOISE)
-    setup.settings.require_memory(3 * n_kept * size, "The plan")  # beside it are the last plan and its tables
+    limits.settings.require_memory(3 * n_kept * size, "The plan")  # beside it are the last plan and its tables
     kept, checked, trend, n_left = _Kept(solved, n_kept, most), None, _Trend(), 1
     while n_left < horizon:
         n_left += 1
-        setup.reporter.progress(n_left / max(depth, n_left))
+        limits.reporter.progress(n_left / max(depth, n_left))
         kept.add(n_left, solved := solve(horizon - n_left, solved))
         if depth < horizon and (depth - n_left) % _CHECK_EVERY == 0:
             earlier, checked = checked, solved.next_values()
-            if n_left >= depth and not (fit.setup.is_one_hot and _are_rising(earlier, checked, horizon - n_left)):
+            if n_left >= depth and not (limits.is_one_hot and _are_rising(earlier, checked, horizon - n_left)):
                 break
         if depth <= n_left < horizon - 2 * depth:
             solved, n_skipped = trend.skip(solved, horizon - depth - n_left)

@@ -10,9 +10,8 @@ from collections.abc import Callable
 
 from sb3_lifelong.core.rewards import RewardBounds
 from sb3_lifelong.features.encoders import Encoder
-from sb3_lifelong.linear.fit import Fit
 from sb3_lifelong.linear.practical.backward import NUMBERS_KEPT, SHALLOWEST_CUT, shortened_pass
-from sb3_lifelong.linear.rule import Defaults, Pass, Residuals, Rule, Step
+from sb3_lifelong.linear.rule import Defaults, Pass, PassLimits, Residuals, Rule, Step
 
 # Exact features need no smoothing, and can afford to try everything. Approximate ones never fit exactly, so their
 # residual is not all noise, and their novelty never quite reaches zero. Blocks of ψ are dense even where φ is one-hot,
@@ -70,8 +69,12 @@ class PracticalRule(Rule):
     def most_numbers(self, steps_are_alike: bool) -> float:
         return NUMBERS_KEPT if steps_are_alike else math.inf
 
-    def backward_pass(self, fit: Fit, solve: Callable[[int, Step | None], Step]) -> Pass:
-        return shortened_pass(fit, solve) if fit.setup.steps_are_alike else super().backward_pass(fit, solve)
+    def backward_pass(self, limits: PassLimits, solve: Callable[[int, Step | None], Step]) -> Pass:
+        return (
+            shortened_pass(self.horizon, limits, solve)
+            if limits.steps_are_alike
+            else super().backward_pass(limits, solve)
+        )
 
     def q_floor(self, bounds: RewardBounds) -> float | None:
         return None  # it would only turn a ranking into ties

@@ -12,10 +12,7 @@ import cloudpickle
 import numpy as np
 from gymnasium import spaces
 
-from sb3_lifelong import features
-
 _TAG = ":kind:"
-_BUILT_INS = {name: getattr(features, name) for name in features.__all__}
 _SPACE_FIELDS: dict[type, tuple[str, ...]] = {
     spaces.Box: ("low", "high", "dtype"),
     spaces.Discrete: ("n", "start", "dtype"),
@@ -23,7 +20,12 @@ _SPACE_FIELDS: dict[type, tuple[str, ...]] = {
     spaces.MultiBinary: ("n",),
     spaces.Tuple: ("spaces",),
 }
-_CLASSES = {**_BUILT_INS, **{kind.__name__: kind for kind in _SPACE_FIELDS}}
+_CLASSES = {kind.__name__: kind for kind in _SPACE_FIELDS}
+
+
+def save_as_data(*kinds: type) -> None:
+    """Save these dataclasses by their names and fields, so that a file does not depend on where their code is."""
+    _CLASSES.update({kind.__name__: kind for kind in kinds})
 
 
 def _text(data: bytes) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from sb3_lifelong.core.actions import require_enumerated
 from sb3_lifelong.core.model import Actor, Plan, PlanningContext, Report, ValueModel
 from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.core.schedule import data_growth, steps_until_refit
 from sb3_lifelong.core.tasks import NamedTask
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.deep import targets
@@ -231,7 +232,7 @@ class LearnedFeaturesModel(ValueModel):
     def information(self, task: int | None = None) -> list[float]:
         """The paper's; and the growth of the data, so that a fit of ``φ`` that is due gets its planning call."""
         n_own = self._deep.task_network(self.task if task is None else task).n_own
-        return [math.log(max(n_own, 1), CONFIG.growth), *(self._present().information() if task is None else ())]
+        return [data_growth(n_own, 1), *(self._present().information() if task is None else ())]
 
     def most_information(self, n_episodes: int) -> float:
         return self._deep.most_information(n_episodes) + (self._n_fits + 1) * self._present().most_information(
@@ -250,7 +251,7 @@ class LearnedFeaturesModel(ValueModel):
     def prepare(self) -> None:
         own, is_known = self._deep.task_network(self.task), self.named_tasks[self.task].reward is not None
         if own.fitted_on:
-            is_due = own.n_own - own.fitted_on_own >= max(_REFIT_SPACING, (CONFIG.growth - 1) * own.fitted_on_own)
+            is_due = own.n_own - own.fitted_on_own >= steps_until_refit(own.fitted_on_own, _REFIT_SPACING)
         else:
             is_due = own.n_own >= CONFIG.least_spacing or (is_known and self.n_samples > 1)
         self._fit_report = Report(1)
