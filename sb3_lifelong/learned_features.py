@@ -1,5 +1,6 @@
 """The paper's algorithms on features that a network learns."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,25 +9,31 @@ from typing import Any, cast
 import numpy as np
 
 from sb3_lifelong.core.actions import require_enumerated
-from sb3_lifelong.core.model import Actor, Plan, PlanningContext, Report, ValueModel
+from sb3_lifelong.core.agent import Report
+from sb3_lifelong.core.buffer import TransitionBuffer
+from sb3_lifelong.core.endings import Endings
+from sb3_lifelong.core.errors import BadOutputError
+from sb3_lifelong.core.model import Actor, Plan, PlanningContext, ValueModel, best_actions
 from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.core.schedule import data_growth, steps_until_refit
-from sb3_lifelong.core.tasks import NamedTask
+from sb3_lifelong.core.tasks import Task
+from sb3_lifelong.core.torch_state import own_torch_state
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.deep import targets
 from sb3_lifelong.deep.config import CONFIG, Readout
 from sb3_lifelong.deep.explorer import Explorer
 from sb3_lifelong.deep.features import FrozenFeatures, NetworkFeatures, TrainedFeatures
 from sb3_lifelong.deep.inputs import TrunkFactory
-from sb3_lifelong.deep.model import DeepModel, own_torch_state
+from sb3_lifelong.deep.model import DeepModel
 from sb3_lifelong.deep.network import SuccessorNetwork
 from sb3_lifelong.deep.plan import DeepPlan
 from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.features.maps import Learned
 from sb3_lifelong.linear.backward import Parameters, Planner
+from sb3_lifelong.linear.experience import Experience
 from sb3_lifelong.linear.misfit import FeatureCheck, is_nonlinear
 from sb3_lifelong.linear.model import NONLINEAR_REWARD, LinearModel
-from sb3_lifelong.linear.plan import LinearPlan, best_actions
+from sb3_lifelong.linear.plan import LinearPlan
 from sb3_lifelong.linear.practical.rule import PracticalRule
 from sb3_lifelong.linear.rule import Defaults, Rule
 from sb3_lifelong.linear.setup import LinearSetup
@@ -70,7 +77,16 @@ class _Regression(LinearModel):
             problem.settings.beta_constant,
         )
 
-    def _test_linearity(self, transitions: Transitions) -> None:
+    def _store(self, batches: list[Transitions]) -> None:
+        """It reads the network's buffer."""
+
+    def _drop_old_steps(self) -> None:
+        return None
+
+    def _with_own_endings(self, number: int, task: Task, is_shared: bool) -> Experience:
+        return self.experience  # it was given its steps with them
+
+    def _test_linearity(self, n_before: int) -> None:
         """A reward's misfit to these features says nothing of its shape in the task."""
 
 
@@ -137,7 +153,7 @@ class LearnedFeaturesModel(ValueModel):
     """A deep model keeps the transitions, and now and then fits its network. That is frozen as ``φ``, and a linear
     model is built on it from the stored transitions. Until the next fit, all is as with any other features."""
 
-    description = "learned features"
+    description, may_forget, learns_features = "learned features", True, True
 
     def __init__(self, problem: Problem, planner_class: type[Planner], make_trunk: TrunkFactory, seed: int) -> None:
         require_enumerated(problem.domain.actions)
@@ -145,7 +161,7 @@ class LearnedFeaturesModel(ValueModel):
         super().__init__(problem, headroom=1.0)
         self._planner_class, self._seed = planner_class, seed
         self._deep = DeepModel(problem, make_trunk, seed, least_spacing=_REFIT_SPACING)
-        self.settings, self.named_tasks = self._deep.settings, self._deep.named_tasks
+        self.settings = self._deep.settings
         self._check = FeatureCheck(problem.reporter, "Use UCBlvdGPI, or a larger net_arch in policy_kwargs.")
         self._regression: _Regression | None = None  # for the present task
         self._stride, self._n_fits, self._fit_report = 1.0, 0, Report(1)
@@ -162,6 +178,10 @@ class LearnedFeaturesModel(ValueModel):
     @property
     def n_samples(self) -> int:
         return self._deep.n_samples
+
+    @property
+    def buffer(self) -> TransitionBuffer:  # type: ignore[override]
+        return self._deep.buffer
 
     @property
     def network(self) -> SuccessorNetwork:
@@ -182,11 +202,12 @@ class LearnedFeaturesModel(ValueModel):
         settings = replace(self.settings, gamma=discount, state_budget=math.inf)
         regression = _Regression(replace(self.problem, settings=settings), self._planner_class, features)
         regression.take_rewards_from(self._deep)
+        regression.buffer = self.buffer
         return regression
 
     def _regress(self, task: int) -> tuple[_Regression, float]:
         """On a task's network as it is now; and the stride: one in so many of its stored transitions was taken."""
-        buffer, problem = self._deep.buffer, self.problem
+        buffer, problem = self.buffer, self.problem.with_horizon(self.tasks[task].time_limit)
         played = buffer.played()
         longest = int(buffer.columns["steps"][played].max()) + 1 if len(played) else problem.horizon
         discount = targets.discount(self.settings.gamma, min(problem.horizon, CONFIG.room_to_last * longest))
@@ -199,8 +220,10 @@ class LearnedFeaturesModel(ValueModel):
             others[rng.random(len(others)) * len(others) < _MOST_REGRESSED], own[rng.random(len(own)) * stride < 1]
         )
         size = max(1, CONFIG.most_numbers // problem.domain.codec.size)
+        endings = Endings(buffer, self.tasks, task)
         for start in range(0, len(chosen), size):
-            regression.update(self._with_own_rewards(buffer.transitions(chosen[start : start + size])))
+            steps = buffer.transitions(chosen[start : start + size])
+            regression.update(self._with_own_rewards(steps._replace(terminated=endings(steps))))
         return regression, stride
 
     def _with_own_rewards(self, steps: Transitions) -> Transitions:
@@ -227,6 +250,8 @@ class LearnedFeaturesModel(ValueModel):
             draws = np.random.default_rng([self._seed, n_before]).random(len(transitions.steps))
             transitions = transitions.select(draws * self._stride < 1)
         if len(transitions.steps):
+            if self.tasks[None].terminated is not None:
+                transitions = transitions._replace(terminated=Endings(self.buffer, self.tasks, self.task)(transitions))
             regression.update(transitions)
 
     def information(self, task: int | None = None) -> list[float]:
@@ -249,7 +274,7 @@ class LearnedFeaturesModel(ValueModel):
         self._n_logged = n_transitions
 
     def prepare(self) -> None:
-        own, is_known = self._deep.task_network(self.task), self.named_tasks[self.task].reward is not None
+        own, is_known = self._deep.task_network(self.task), not self.tasks[None].is_paid
         if own.fitted_on:
             is_due = own.n_own - own.fitted_on_own >= steps_until_refit(own.fitted_on_own, _REFIT_SPACING)
         else:
@@ -276,15 +301,29 @@ class LearnedFeaturesModel(ValueModel):
         previous = context.previous.linear if isinstance(context.previous, LearnedFeaturesPlan) else None
         linear, report = regression.plan_with_no_check(replace(context, previous=previous))
         if context.explores and context.task == self.task:
-            is_checked = own.can_act and regression.setup.n_groups == 1
+            is_checked = own.can_act and not self.tasks[None].explores and regression.setup.n_groups == 1
             error = self._check(linear, own.n_own, self._deep.latest(self.task)) if is_checked else math.nan
             discount, loss = regression.settings.gamma, self._fit_report.loss
-            report = replace(report, feature_fits=self._n_fits, feature_error=error, discount=discount, loss=loss)
+            report = replace(
+                report,
+                feature_fits=self._n_fits,
+                feature_error=error,
+                discount=discount,
+                loss=loss,
+                bonus=self._fit_report.bonus,
+            )
         return LearnedFeaturesPlan(linear, own.network, own.n_own, own.can_act, context.seed[1]), report
 
-    def actor(self, plan: Plan) -> Actor:
+    def actor(self, plan: Plan, task: int) -> Actor:
         assert isinstance(plan, LearnedFeaturesPlan)
-        return Explorer(plan, self.problem.domain.actions, self.settings, self._seed + plan.number, self.n_samples)
+        return Explorer(
+            plan,
+            self.problem.domain.actions,
+            self.settings,
+            self._seed + plan.number,
+            self.n_samples,
+            self.tasks[task].explores,
+        )
 
     def check_tasks(self, tasks: np.ndarray) -> None:
         self.planner.check_tasks(tasks)
@@ -300,20 +339,21 @@ class LearnedFeaturesModel(ValueModel):
 
     def stale_task(self, planned_at: dict[int, int]) -> int | None:
         if (task := self._deep.stale_task(planned_at)) is not None:
-            self._fit_features(task)
+            self.tasks[task].verify(self.problem.reporter)
+            if not self.tasks[task].is_lost:
+                with contextlib.suppress(BadOutputError):  # planning the task reports it
+                    self._fit_features(task)
         return task
 
-    def add_task(self, task: NamedTask) -> None:
-        self._deep.add_task(task)
+    def put_task(self, task: int, old: Task | None) -> None:
+        self._deep.put_task(task, old)
         self._restart()
 
-    def replace_task(self, index: int, task: NamedTask) -> None:
-        self._deep.replace_task(index, task)
-        self._restart()
+    def mutable_parts(self) -> list[object]:
+        return [self, self._deep]
 
-    def select(self, task: int) -> None:
-        super().select(task)
-        self._deep.select(task)
+    def leave_task(self) -> None:
+        self._deep.leave_task()
         self._restart()
 
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
@@ -324,8 +364,9 @@ class LearnedFeaturesModel(ValueModel):
         self._deep.forget()
         self._restart()
 
-    def _load_regression(self, state: dict[str, Any]) -> _Regression:
-        network = self._deep.new_network(Readout(**{name: value.item() for name, value in state["readout"].items()}))
+    def _load_regression(self, state: dict[str, Any], task: int) -> _Regression:
+        readout = Readout(**{name: value.item() for name, value in state["readout"].items()})
+        network = self._deep.new_network(readout, self.tasks[task].time_limit)
         network.is_linear = bool(state["is_linear"])
         with own_torch_state(0):
             module = NetworkFeatures(network, self.problem.task_space)
@@ -333,20 +374,23 @@ class LearnedFeaturesModel(ValueModel):
         return self._new_regression(FrozenFeatures(module, self.problem.domain.codec), float(state["discount"]))
 
     def load_plan(self, state: dict[str, Any], task: int) -> Plan:
-        linear = self._load_regression(state["features"]).load_plan(state, task)
+        linear = self._load_regression(state["features"], task).load_plan(state, task)
         assert isinstance(linear, LinearPlan)
         n_samples, can_act, number = state["counts"].tolist()
         return LearnedFeaturesPlan(linear, self._deep.task_network(task).network, n_samples, bool(can_act), number)
 
     def state_dict(self) -> dict[str, Any]:
         regression = self._present()
-        saved = {"features": _features_state(regression.setup), "experience": regression.state_dict()}
+        saved = {
+            "features": _features_state(regression.setup),
+            "experience": regression.state_dict() | {"buffer": None},
+        }
         return {**self._deep.state_dict(), **saved, "stride": self._stride, "n_fits": self._n_fits}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._deep.load_state_dict(state)
-        self.rewards, self.task = self._deep.rewards, self._deep.task
+        self.rewards = self._deep.rewards
         self._stride, self._n_fits = float(state["stride"]), int(state["n_fits"])
-        self._regression = self._load_regression(state["features"])
+        self._regression = self._load_regression(state["features"], self.task)
         if "experience" in state:
             self._regression.load_state_dict(state["experience"])

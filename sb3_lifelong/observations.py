@@ -31,6 +31,13 @@ def is_goal_space(space: spaces.Space) -> bool:
     return isinstance(space, spaces.Dict) and {"achieved_goal", "desired_goal"} <= set(space.spaces)
 
 
+def entry(observations: Any, env: int) -> Any:
+    """One environment's observation, from a VecEnv's."""
+    if isinstance(observations, dict):
+        return {key: values[env] for key, values in observations.items()}
+    return tuple(part[env] for part in observations) if isinstance(observations, tuple) else observations[env]
+
+
 def own_info(info: Mapping[str, Any]) -> dict[str, Any]:
     """Without what SB3 adds at an episode's end."""
     return {

@@ -18,6 +18,7 @@ _TRANSPARENT = {
     "sb3_contrib.ActionMasker",
     "stable_baselines3.Monitor",
     "lifelong_envs._PayBelowMonitor",
+    "sb3_lifelong.PlainStep",
 }
 _LOSSLESS = {
     "gymnasium.FlattenObservation",
@@ -30,7 +31,9 @@ _LOSSLESS = {
 
 
 def full_name(layer: object) -> str:
-    return f"{type(layer).__module__.partition('.')[0]}.{type(layer).__name__}"
+    """Of a wrapper, or of its class."""
+    kind = layer if isinstance(layer, type) else type(layer)
+    return f"{kind.__module__.partition('.')[0]}.{kind.__name__}"
 
 
 def wrappers(env: gym.Env) -> Iterator[gym.Wrapper]:
@@ -49,11 +52,11 @@ def time_limit(env: gym.Env) -> int | None:
     return min((w.get_wrapper_attr("_max_episode_steps") for w in wrappers(env) if is_a(w, "TimeLimit")), default=None)
 
 
-def is_transparent(wrapper: gym.Env) -> bool:
+def is_transparent(wrapper: gym.Env | type) -> bool:
     """Whether it is known to change nothing but the time limit."""
     return full_name(wrapper) in _TRANSPARENT
 
 
-def keeps_optimum(wrapper: gym.Env) -> bool:
+def keeps_optimum(wrapper: gym.Env | type) -> bool:
     """Whether it is known to change nothing but the time limit and the way in which a state is written."""
     return is_transparent(wrapper) or full_name(wrapper) in _LOSSLESS

@@ -1,8 +1,8 @@
 """What an environment declares, and which environments are refused."""
 
+import copy
 import warnings
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -11,11 +11,10 @@ from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.utils import check_for_correct_spaces
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecNormalize
 
-from sb3_lifelong.algorithms.stacks import GOAL_CALLER, above, stacks_of, vec_wrappers
+from sb3_lifelong.algorithms.stacks import above, stacks_of, vec_wrappers
 from sb3_lifelong.core.actions import action_codec
 from sb3_lifelong.core.errors import LifelongWarning
-from sb3_lifelong.core.goals import Batched
-from sb3_lifelong.observations import ObservationReader, is_goal_space, is_task_space
+from sb3_lifelong.observations import ObservationReader, is_task_space
 
 DECLARABLE = (
     "horizon",
@@ -35,6 +34,37 @@ VECTOR_REWARD = (
     'pays task @ reward: TaskStream(env, tasks="uniform", horizon=...). For one fixed weighting, apply LinearReward '
     "before any Monitor, which cannot add up vectors: make_vec_env(lambda: LinearReward(mo_gymnasium.make(id)))."
 )
+
+
+class PlainStep(gym.Wrapper):
+    """Gives a plain number for a reward of shape ``(1,)``, and a last observation that ``reset`` cannot overwrite."""
+
+    def step(self, action: Any) -> Any:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        if getattr(reward, "shape", ()) and np.asarray(reward).size == 1:
+            reward = np.asarray(reward).item()
+        return (
+            copy.deepcopy(observation) if terminated or truncated else observation,
+            reward,
+            terminated,
+            truncated,
+            info,
+        )
+
+
+def pass_tasks_on(env: VecEnv) -> None:
+    """``VecEnv.set_attr`` reaches only the outermost wrapper, so this takes ``tasks`` from there to the stream."""
+    for index, names in enumerate(env.env_method("__dir__")):
+        if "tasks" in names and "set_tasks" not in names:
+            tasks = env.get_attr("tasks", index)[0]
+            env.env_method("__delattr__", "tasks", indices=index)
+            env.env_method("set_tasks", tasks, indices=index)
+
+
+def hides_tasks(env: VecEnv) -> bool:
+    """Whether a library's wrapper lies around a stream of tasks."""
+    stack = stacks_of(env)[0]
+    return bool(stack) and stack[0].is_transparent and len(stack) > 1 and has(env, "set_tasks")
 
 
 def _foreign_attribute(env: VecEnv, name: str) -> Any:
@@ -69,7 +99,13 @@ def masks_are_data(env: VecEnv) -> bool:
 
 
 def current_masks(env: VecEnv, are_data: bool) -> np.ndarray:
-    return np.stack(env.get_attr("action_masks") if are_data else env.env_method("action_masks"))
+    try:
+        return np.stack(env.get_attr("action_masks") if are_data else env.env_method("action_masks"))
+    except (EOFError, ConnectionError) as error:
+        raise ValueError(
+            "action_masks() failed in a worker process. There it must be a method, as for sb3-contrib: wrap each "
+            "environment in sb3_contrib's ActionMasker, or use DummyVecEnv."
+        ) from error
 
 
 def time_limits(env: VecEnv) -> list[int | None]:
@@ -115,7 +151,7 @@ def check_supported(env: VecEnv) -> None:
     if normalizers and normalizers[0].norm_obs and normalizers[0].venv.observation_space != env.observation_space:
         raise ValueError(
             "VecNormalize's moving statistics change what a stored state means, and here the original observations "
-            "cannot be recovered. Make VecNormalize the outermost wrapper, or pass it norm_obs=False."
+            "cannot be recovered. Pass it norm_obs=False; or, unless they are images, make it the outermost wrapper."
         )
 
 
@@ -124,6 +160,13 @@ def warn_of_wrappers(env: VecEnv, uses_declared_reward: bool) -> None:
     if any(layer.name == "gymnasium.NormalizeObservation" for layer in stack) and attribute(env, "update_running_mean"):
         warnings.warn(
             "NormalizeObservation's moving statistics change what a stored state means, which may stop learning. "
+            "Remove it: these algorithms take their scales from the data.",
+            LifelongWarning,
+            stacklevel=3,
+        )
+    if any(layer.name.endswith("NormalizeReward") for layer in stack) and attribute(env, "update_running_mean"):
+        warnings.warn(
+            "NormalizeReward's moving scale makes new rewards contradict the stored ones, which may stop learning. "
             "Remove it: these algorithms take their scales from the data.",
             LifelongWarning,
             stacklevel=3,
@@ -137,57 +180,6 @@ def warn_of_wrappers(env: VecEnv, uses_declared_reward: bool) -> None:
             LifelongWarning,
             stacklevel=3,
         )
-
-
-def has_goals(env: VecEnv) -> bool:
-    """Whether it is a goal environment, whose steps can be relabelled."""
-    space: Any = env.observation_space
-    if not is_goal_space(space):
-        return False
-    stack, inner = stacks_of(env)[0], cast(Any, env.unwrapped.observation_space)
-    own_shape = (
-        stack[-1].goal_shape
-        if stack and "compute_reward" not in {n for layer in stack[:-1] for n in layer.has}
-        else None
-    )
-    own_shape = own_shape or (inner["achieved_goal"].shape if is_goal_space(inner) else None)
-    if own_shape not in (None, space["achieved_goal"].shape):
-        warnings.warn(
-            f"A wrapper, such as a frame stack, has changed the goals from shape {own_shape} to "
-            f"{space['achieved_goal'].shape}, which compute_reward does not take. So each step teaches only its own "
-            "goal, which is far slower. Let the wrapper change only the key observation.",
-            LifelongWarning,
-            stacklevel=3,
-        )
-        return False
-    if has(env, "compute_reward") and space["achieved_goal"].shape == space["desired_goal"].shape:
-        return True
-    warnings.warn(
-        "The observations have goals, but the environment has no compute_reward, or its two goals differ in shape. So "
-        "each step teaches only its own goal, which is far slower. Add "
-        "compute_reward(achieved_goal, desired_goal, info).",
-        LifelongWarning,
-        stacklevel=3,
-    )
-    return False
-
-
-def goal_function(env: VecEnv, name: str) -> Callable[..., np.ndarray] | None:
-    """The first environment's, for batches; or None."""
-    if not has(env, name):
-        return None
-    if not (stacks_of(env)[0] and has(env, GOAL_CALLER)):
-        # With no stand-in, only what SB3's HER calls is safe to call.
-        remote = Batched(lambda *arguments: env.env_method(name, *arguments, indices=[0])[0], name, is_remote=True)
-        return remote if name == "compute_reward" else None
-
-    def call(*batch: np.ndarray) -> np.ndarray:
-        result = env.env_method(GOAL_CALLER, name, *batch, indices=[0])[0]
-        if isinstance(result, Exception):
-            raise result
-        return result
-
-    return call
 
 
 def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:

@@ -5,7 +5,8 @@ from sb3_lifelong.algorithms.model_selection import papers_model
 from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.core.schedule import EVERY_EPISODE
-from sb3_lifelong.linear.lsvi import LSVIPlanner, PerTaskLearner
+from sb3_lifelong.linear.lsvi import LSVIPlanner
+from sb3_lifelong.linear.per_task import PerTaskLearner
 from sb3_lifelong.networks import Layers
 
 

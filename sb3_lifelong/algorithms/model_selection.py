@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.interrupts import uninterrupted
 from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.model import Plan, ValueModel
@@ -92,6 +91,10 @@ def are_aliased(experience: Iterable[Transitions], index: RowIndex) -> bool:
     return bool(expected >= _FEWEST_CHANGES and observed < 0.4 * expected)
 
 
+def _by_environment(steps: Transitions) -> Transitions:
+    return steps.select(np.argsort(steps.envs, kind="stable"))
+
+
 def _times_met(keys: np.ndarray) -> np.ndarray:
     _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)
     return counts[which]
@@ -104,7 +107,7 @@ _MOST_TESTED_FOR_ALIASING = 100_000  # steps, after which states are not tested 
 class AdaptiveLearner(Learner):
     """Real numbers and images start with learned features, and go to a table if they soon turn out to repeat. Whole
     numbers start with a table. A table that is outgrown, or whose reward is not linear in the task, is left for good;
-    until that is ruled out, the raw transitions are kept beside it."""
+    until that is ruled out, it keeps all its raw transitions."""
 
     def __init__(
         self, make_model: Callable[[FeatureMap], ValueModel], first: Any, schedule: Schedule, seed: int
@@ -114,7 +117,6 @@ class AdaptiveLearner(Learner):
         codec = self.problem.domain.codec
         self._is_listed = isinstance(codec.space, spaces.Discrete)  # there is nothing to generalise from
         self._fits_small_space = self._is_listed or (codec.is_small(SMALL_SPACE) and first == OneHot())
-        self._buffer = TransitionBuffer(self.problem.domain.codec, self.problem.settings)
 
     @property
     def _doubts_reward(self) -> bool:
@@ -129,18 +131,21 @@ class AdaptiveLearner(Learner):
         return not self._is_settled and (self._doubts_reward or not self._fits_small_space)
 
     def pause(self) -> None:
-        if not self._may_change:  # the buffer's rows depend on how they are batched
+        if not self._may_change:
             super().pause()
 
     def _take(self, transitions: Transitions) -> None:
         self._fits_small_space &= self._is_listed or self.problem.domain.codec.holds(transitions.states)
-        if self._may_change and isinstance(self.model, LinearModel):
-            self._buffer.add(transitions)
+        self._keep_steps_if_needed()
         super()._take(transitions)
+
+    def _keep_steps_if_needed(self) -> None:
+        if isinstance(self.model, LinearModel):
+            self.model.keeps_all_steps = self._may_change
 
     @property
     def _can_leave_for_reward(self) -> bool:
-        has_it_all = self._buffer.n_transitions == self.model.n_samples
+        has_it_all = self.buffer.n_transitions == self.model.n_samples
         return not self._is_settled and self._doubts_reward and has_it_all
 
     def _report_nonlinear_reward(self) -> None:
@@ -149,14 +154,14 @@ class AdaptiveLearner(Learner):
 
     def _reconsider_reward(self) -> bool:
         """Leave a table whose reward is not linear in the task. True if it did."""
-        if not (self._can_leave_for_reward and isinstance(self.model, LinearModel) and len(self._buffer)):
+        if not (self._can_leave_for_reward and isinstance(self.model, LinearModel) and len(self.buffer)):
             return False
         if self.problem.task_space.reward_fn is None:
             is_nonlinear = bool(self.model.nonlinear_reward)
         else:
-            is_nonlinear = not self._buffer.fits_known_reward(self.problem.task_space)
+            is_nonlinear = not self.problem.task_space.fits_known_reward(self.buffer)
         if is_nonlinear:
-            self._change(Learned(), self._buffer)
+            self._change(Learned())
         return is_nonlinear
 
     def _reconsider(self) -> None:
@@ -165,11 +170,13 @@ class AdaptiveLearner(Learner):
             return
         if self._is_settled or self._fits_small_space or model.n_samples < FIRST_EVIDENCE:
             return
+        if any(task.family for task in self.tasks):  # which a network could not serve
+            return
         if isinstance(model, DeepModel):
             # With task features the buffer holds other rewards than those that a table needs.
             fits_table = self.problem.task_space.task_map.is_linear or not model.rewards.is_vector
             if fits_table and model.buffer.n_distinct_states() < min(0.3 * len(model.buffer), FEW_STATES):
-                self._change(OneHot(), model.buffer)
+                self._change(OneHot())
                 self._reconsider_reward()
             else:
                 self._is_settled = model.n_samples > _LAST_CHANCE
@@ -178,40 +185,35 @@ class AdaptiveLearner(Learner):
         index = model.setup.encoder.index
         is_aliased = (
             model.n_samples < _MOST_TESTED_FOR_ALIASING
-            and len(self._buffer) > 1
-            and are_aliased(self._buffer.replay(), index)
+            and len(self.buffer) > 1
+            and are_aliased(map(_by_environment, self.buffer.replay()), index)
         )
         if is_aliased or not table_serves(index.rows(), model.n_samples):
-            self._change(Learned(), self._buffer)
+            self._change(Learned())
 
-    def _change(self, features: FeatureMap, experience: TransitionBuffer) -> None:
-        model, buffer = self._make_model(features), TransitionBuffer(self.problem.domain.codec, self.problem.settings)
+    def _change(self, features: FeatureMap) -> None:
+        model = self._make_model(features)
         model.take_rewards_from(self.model)
+        if isinstance(model, LinearModel):
+            model.keeps_all_steps = True
         if self._expected is not None:
             model.expect(*self._expected)
-        for transitions in experience.replay():
+        for transitions in self.buffer.replay():
             if not model.rewards.is_vector:
                 transitions = transitions._replace(vector_rewards=transitions.vector_rewards[:, :0])
             model.update(transitions)
-            if features == OneHot():
-                buffer.add(transitions)
         with uninterrupted:
-            self.model, self._buffer, self._is_settled = model, buffer, features != OneHot()
+            self.model, self._is_settled = model, features != OneHot()
             self._actors, self._resting, self._information = {}, {}, []
             self.n_steps = model.n_samples  # fewer than before, if the buffer has forgotten some
 
-    def split_task(self, name: str, transitions: Transitions, snapshot: Plan | None) -> None:
+    def reassign(self, transitions: Transitions, snapshot: Plan | None) -> None:
         is_of_this_model = isinstance(snapshot, DeepPlan) == isinstance(self.model, DeepModel)
-        super().split_task(name, transitions, snapshot if is_of_this_model else None)
-        self._buffer.reassign(len(transitions.steps), self.model.task)
-
-    def forget(self) -> None:
-        super().forget()
-        self._buffer = TransitionBuffer(self.problem.domain.codec, self.problem.settings)
+        super().reassign(transitions, snapshot if is_of_this_model else None)
 
     def state_dict(self) -> dict[str, Any]:
-        flags = {"is_settled": self._is_settled, "fits_small_space": self._fits_small_space}
-        return {**super().state_dict(), **flags, "buffer": self._buffer.state_dict()}
+        self._keep_steps_if_needed()
+        return {**super().state_dict(), "is_settled": self._is_settled, "fits_small_space": self._fits_small_space}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """The state says which model it is of. Format 1 had other defaults, and its models stay what they were."""
@@ -227,6 +229,4 @@ class AdaptiveLearner(Learner):
             self.model = self._make_model(features)
         super().load_state_dict(state)
         self._is_settled = bool(state.get("is_settled", True))
-        if "buffer" in state:
-            self._fits_small_space = bool(state["fits_small_space"])
-            self._buffer.load_state_dict(state["buffer"])
+        self._fits_small_space = bool(state.get("fits_small_space", self._fits_small_space))

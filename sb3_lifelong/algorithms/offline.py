@@ -8,7 +8,8 @@ import torch as th
 
 from sb3_lifelong.algorithms.datasets import Source, as_source
 from sb3_lifelong.core.actions import ActionCodec, Factored, require_an_action
-from sb3_lifelong.core.learner import DataSet, Learner
+from sb3_lifelong.core.agent import Agent, DataSet
+from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.states import Part, StateCodec
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.observations import ObservationReader, own_info
@@ -29,8 +30,8 @@ class _States:
         return self._codec.to_rows(parts.get(None, parts))[0]
 
 
-def read_data_set(data: Any, reader: ObservationReader, learner: Learner, scaled_actions: bool | None) -> DataSet:
-    problem, actions = learner.problem, learner.problem.domain.actions
+def read_data_set(data: Any, reader: ObservationReader, learner: Agent, scaled_actions: bool | None) -> DataSet:
+    actions, horizon = learner.domain.actions, learner.horizon()
     fields = (source := as_source(data, actions, scaled_actions)).fields
     if missing := [name for name in _REQUIRED if name not in fields]:
         raise ValueError(f"The data set has no {', '.join(missing)}. It needs: {', '.join(_REQUIRED)}.")
@@ -57,29 +58,27 @@ def read_data_set(data: Any, reader: ObservationReader, learner: Learner, scaled
         _refuse("observations['step']", steps < 0, steps, "is negative")
     else:
         steps, is_counted = _counted_steps(source, is_first, follows, learner)
-    tasks = (
-        _numbers("observations['task']", extras["task"], n, (problem.task_space.size,)) if "task" in extras else None
-    )
-    tasks, rewards, vectors = _rewards(fields, tasks if reader.has_tasks else np.ones((n, 1)), n, learner)
+    tasks = _numbers("observations['task']", extras["task"], n, (len(reader.task_low),)) if "task" in extras else None
+    read_rewards: Any = _rewards if isinstance(learner, Learner) else _plain_rewards
+    tasks, rewards, vectors = read_rewards(fields, tasks if reader.has_tasks else np.ones((n, 1)), n, learner)
     masks, next_masks = _masks(source, choices, follows & ~is_first, terminated, actions)
-    infos = None if problem.goals is None else _infos(fields.get("infos"), n)
+    infos = None if learner.goals is None else _infos(fields.get("infos"), n)
 
     is_kept = is_counted
-    if learner.model.settings.stationary:
-        may_be_timeout = terminated & (~is_counted | (source.is_compact & (steps == problem.horizon - 1)))
+    if learner.is_stationary:
+        may_be_timeout = terminated & (~is_counted | (source.is_compact & (steps == horizon - 1)))
         is_kept = ~_go_on_elsewhere(may_be_timeout, terminated, states, choices)
     if not len(kept := np.flatnonzero(is_kept)):
         raise ValueError("The buffer holds no episode's start, and this model tells steps apart: pass stationary=True.")
 
-    task = learner.model.task
-    known = learner.model.named_tasks[task].reward
+    task, own = learner.tasks.present, learner.tasks[None]
 
     def batch(rows: np.ndarray) -> Transitions:
-        played = tasks[rows], steps[rows] % problem.horizon, choices[rows], rewards[rows], vectors[rows]
+        played = tasks[rows], steps[rows] % horizon, choices[rows], rewards[rows], vectors[rows]
         outcome = next_states.rows(rows), terminated[rows], masks[rows], next_masks[rows], np.zeros(len(rows), np.int64)
         payers = np.full(len(rows), task, np.int32)
         steps_played = Transitions(states.rows(rows), *played, *outcome, payers, None if infos is None else infos[rows])
-        return steps_played if known is None else steps_played.paid_by(task, known.of(steps_played))
+        return steps_played if own.is_paid else steps_played.paid_by(task, own.rewards_of(steps_played))
 
     size, starts = (
         max(16, min(_BATCH, _NUMBERS_IN_A_BATCH // reader.codec.size)),
@@ -169,11 +168,11 @@ def _part(name: str, values: Any, n: int, part: Part) -> np.ndarray:
 
 
 def _counted_steps(
-    source: Source, is_first: np.ndarray, follows: np.ndarray, learner: Learner
+    source: Source, is_first: np.ndarray, follows: np.ndarray, learner: Agent
 ) -> tuple[np.ndarray, np.ndarray]:
     """From the order of the rows; and whether each is counted from its episode's real start. Where all steps are
     alike they serve only to link a row to the next."""
-    if not learner.model.settings.stationary and (is_broken := ~is_first & ~follows).any():
+    if not learner.is_stationary and (is_broken := ~is_first & ~follows).any():
         raise ValueError(
             f"observations, row {is_broken.argmax()}: it is not the row before's next observation, and no episode "
             "ended there. This model tells steps apart, so give the rows in order, or pass stationary=True."
@@ -181,6 +180,19 @@ def _counted_steps(
     rows = np.arange(len(is_first))
     starts = np.maximum.accumulate(rows * (is_first | ~follows))
     return rows - starts, ~np.isin(starts, source.first_rows)
+
+
+def _plain_rewards(fields: Mapping[str, Any], tasks: np.ndarray | None, n: int, agent: Agent) -> tuple[np.ndarray, ...]:
+    """As :func:`_rewards`, for an agent with no anchor tasks to stand in for missing ones."""
+    if tasks is None:
+        raise ValueError("This model needs each step's task: give observations with the keys state, task and step.")
+    given = _numbers("rewards", fields["rewards"], n, None).astype(np.float64).reshape(n, -1)
+    vectors = _numbers("vector_rewards", fields.get("vector_rewards", given), n, None).astype(np.float64).reshape(n, -1)
+    if given.shape[1] not in (1, tasks.shape[1]):
+        raise ValueError(f"rewards must have shape {(n,)} or {tasks.shape}, and from row 0 on has {given.shape}.")
+    if (size := agent.reward_size(vectors[0])) and size != vectors.shape[1]:
+        raise ValueError(f"This model has been learning from reward vectors, so rewards must have shape {(n, size)}.")
+    return tasks.astype(np.float64), given[:, 0] if given.shape[1] == 1 else (given * tasks).sum(1), vectors[:, :size]
 
 
 def _rewards(fields: Mapping[str, Any], tasks: np.ndarray | None, n: int, learner: Learner) -> tuple[np.ndarray, ...]:

@@ -17,13 +17,14 @@ _SECONDS_BETWEEN_UPDATES = 0.25
 _SECONDS_BEFORE_A_BAR = 2.0
 
 
+def all_callbacks(callback: BaseCallback) -> list[BaseCallback]:
+    """A callback, and those in it."""
+    return [callback, *(inner for each in getattr(callback, "callbacks", ()) for inner in all_callbacks(each))]
+
+
 def progress_bar_of(callback: BaseCallback) -> Any:
     """SB3's bar, if there is one among the callbacks."""
-    if isinstance(callback, ProgressBarCallback):
-        return callback.pbar
-    return next(
-        (bar for each in getattr(callback, "callbacks", ()) if (bar := progress_bar_of(each)) is not None), None
-    )
+    return next((each.pbar for each in all_callbacks(callback) if isinstance(each, ProgressBarCallback)), None)
 
 
 @contextmanager

@@ -1,27 +1,25 @@
-"""Reading the wrappers of each environment in a VecEnv, and forgiving the habits that SB3 forgives."""
+"""Reading the wrappers of each environment in a VecEnv. Nothing of theirs is changed."""
 
-import copy
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper
 
 from lifelong_envs import inspection
-from lifelong_envs.episodes import TaskEpisodes
-from sb3_lifelong.core.goals import Batched
 from sb3_lifelong.observations import is_goal_space
 
-_LIBRARIES = ("gymnasium.", "mo_gymnasium.", "stable_baselines3.", "rl_zoo3.", "lifelong_envs.")
+_LIBRARIES = ("gymnasium", "mo_gymnasium", "stable_baselines3", "sb3_contrib", "rl_zoo3", "lifelong_envs")
+_ANSWERS = ("optimal_value", "lifelong_spec", "compute_reward")
+_TOY_TEXT = ("FrozenLakeEnv", "CliffWalkingEnv", "TaxiEnv")
 _KEEP_VECTORS = ("MOClipReward", "MONormalizeReward", "MOMaxAndSkipObservation")
-_RESULT, GOAL_CALLER = "_lifelong_stack", "_lifelong_goal_caller"
 
 
 @dataclass(frozen=True)
 class Layer:
-    """A wrapper, or the environment itself, as plain data that can cross from another process.
+    """A wrapper, or the environment itself.
 
     :param time_limit: its own
     :param has: which of the attributes that give an oracle, a declaration or masks are its own
@@ -44,36 +42,76 @@ Stack = tuple[Layer, ...]
 
 def _describe(env: gym.Env) -> Stack:
     inner = env.unwrapped
-    space = getattr(inner, "reward_space", None)
-    pays_vector = isinstance(space, gym.spaces.Box) and space.low.size > 1 and not hasattr(inner, "set_tasks")
+    pays_vector = _is_vector(getattr(inner, "reward_space", None)) and not hasattr(inner, "set_tasks")
     states: Any = getattr(inner, "observation_space", None)
     goal_shape = states["achieved_goal"].shape if is_goal_space(states) else None
     layers = [Layer(inspection.full_name(inner), pays_vector=pays_vector, has=_own(inner), goal_shape=goal_shape)]
     for wrapper in reversed(list(inspection.wrappers(env))):
-        name, keeps_optimum = inspection.full_name(wrapper), inspection.keeps_optimum(wrapper)
-        keeps_vector = (
-            keeps_optimum
-            or name.endswith(_KEEP_VECTORS)
-            or isinstance(wrapper, gym.ObservationWrapper | gym.ActionWrapper)
-        )
-        pays_vector &= keeps_vector and not name.endswith("_PayBelowMonitor")
-        changes = (
-            isinstance(wrapper, gym.ObservationWrapper | gym.ActionWrapper | gym.RewardWrapper) or "Reward" in name
-        )
         limit = wrapper.get_wrapper_attr("_max_episode_steps") if inspection.is_a(wrapper, "TimeLimit") else None
-        transparent = inspection.is_transparent(wrapper)
-        layers.append(
-            Layer(name, transparent, keeps_optimum, changes and not keeps_optimum, pays_vector, limit, _own(wrapper))
-        )
+        layers.append(replace(_layer(type(wrapper), layers[-1]), time_limit=limit, has=_own(wrapper)))
     return tuple(reversed(layers))
 
 
+def _is_vector(reward_space: Any) -> bool:
+    return isinstance(reward_space, gym.spaces.Box) and reward_space.low.size > 1
+
+
+def _layer(kind: type, below: Layer) -> Layer:
+    """What a wrapper's class tells."""
+    name, keeps_optimum = inspection.full_name(kind), inspection.keeps_optimum(kind)
+    changes_spaces = issubclass(kind, gym.ObservationWrapper | gym.ActionWrapper)
+    keeps_vector = (keeps_optimum or changes_spaces or name.endswith(_KEEP_VECTORS)) and "_PayBelowMonitor" not in name
+    changes = (changes_spaces or issubclass(kind, gym.RewardWrapper) or "Reward" in name) and not keeps_optimum
+    has = tuple(answer for answer in _ANSWERS if hasattr(kind, answer))
+    return Layer(
+        name, inspection.is_transparent(kind), keeps_optimum, changes, below.pays_vector and keeps_vector, has=has
+    )
+
+
+def _describe_workers(env: SubprocVecEnv) -> list[Stack]:
+    """From each environment's ``str``, which names its wrappers. Fetching the environment, or its ``spec``, would kill
+    a worker that cannot pickle it. Only the outermost time limit can be read."""
+    has = {name: env.has_attr(name) for name in (*_ANSWERS, "P", "set_tasks", "reward_space", "initial_state_distrib")}
+    stacks = []
+    for index, text in enumerate(env.env_method("__str__")):
+        *names, inner = re.findall(r"<(\w+)", re.sub(r"(<\w+)<[^<>]*(?<! instance)>", r"\1", text)) or [text]
+        kinds = [_wrapper_class(env, index, name) for name in names]
+        own = [name for name in _ANSWERS if has[name] and not any(hasattr(kind, name) for kind in kinds)]
+        own += ["P"] * (has["P"] and (inner in _TOY_TEXT or not has["initial_state_distrib"]))
+        pays_vector = has["reward_space"] and _is_vector(env.get_attr("reward_space", index)[0])
+        is_stacked = "FrameStackObservation" in names
+        layers = [
+            Layer(
+                f".{inner}",
+                pays_vector=pays_vector and not has["set_tasks"],
+                has=tuple(own),
+                goal_shape=() if is_stacked else None,
+            )
+        ]
+        for kind in reversed(kinds):
+            layers.append(_layer(kind, layers[-1]))
+        limits = [place for place, layer in enumerate(layers) if layer.name.endswith("TimeLimit")]
+        for place in limits[:-1]:
+            layers[place] = replace(layers[place], is_transparent=False, keeps_optimum=False)
+        if limits and env.has_attr("_max_episode_steps"):
+            layers[limits[-1]] = replace(layers[limits[-1]], time_limit=env.get_attr("_max_episode_steps", index)[0])
+        stacks.append(tuple(reversed(layers)))
+    return stacks
+
+
+def _wrapper_class(env: VecEnv, index: int, name: str) -> type:
+    """The libraries' class of that name, if the environment has it; or else one that nothing is known of."""
+    kinds: list[type] = [gym.Wrapper]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+        is_named = kind.__name__ == name and kind.__module__.partition(".")[0] in _LIBRARIES
+        if is_named and env.env_is_wrapped(kind, index)[0]:
+            return kind
+    return type(name, (), {})
+
+
 def _own(layer: gym.Env) -> tuple[str, ...]:
-    names = [
-        name
-        for name in ("optimal_value", "lifelong_spec", "compute_reward")
-        if hasattr(type(layer), name) or name in vars(layer)
-    ]
+    names = [name for name in _ANSWERS if hasattr(type(layer), name) or name in vars(layer)]
     if not callable(getattr(type(layer), "action_masks", vars(layer).get("action_masks", callable))):
         names.append("masks as data")  # an array or a property, where sb3-contrib has a method
     # A subclass of a toy-text environment may play by other rules than its table's, and so does a fickle passenger.
@@ -83,107 +121,12 @@ def _own(layer: gym.Env) -> tuple[str, ...]:
     return (*names, "P") if is_whole and not is_overridden else tuple(names)
 
 
-class _TidyStep:
-    """An environment's ``step``, with a last observation that its ``reset`` cannot overwrite, and a plain number for a
-    reward of shape ``(1,)``."""
-
-    def __init__(self, step: Callable[[Any], Any]) -> None:
-        self._step = step
-
-    def __call__(self, action: Any) -> Any:
-        observation, reward, terminated, truncated, info = self._step(action)
-        if getattr(reward, "shape", ()) and np.size(reward) == 1:
-            reward = reward.item()
-        return (
-            copy.deepcopy(observation) if terminated or truncated else observation,
-            reward,
-            terminated,
-            truncated,
-            info,
-        )
-
-
-class _PassTasksOn:
-    """The ``reset`` of an outermost wrapper. ``VecEnv.set_attr`` reaches no further, so this takes ``tasks`` inside."""
-
-    def __init__(self, wrapper: gym.Wrapper) -> None:
-        self._wrapper, self._reset = wrapper, wrapper.reset
-
-    def __call__(self, **arguments: Any) -> Any:
-        if "tasks" in vars(self._wrapper):
-            self._wrapper.get_wrapper_attr("set_tasks")(vars(self._wrapper).pop("tasks"))
-        return self._reset(**arguments)
-
-
-def _stand_in(layer: Any) -> Any:
-    """A copy of an environment and its wrappers, on which assigning attributes, drawing random numbers and changing
-    arrays leave the original as it was. It shares all else, such as a simulator, which may not be copyable."""
-    twin = object.__new__(type(layer))
-    for name, value in vars(layer).items():
-        is_copied = isinstance(value, np.ndarray | list | dict | np.random.Generator)
-        vars(twin)[name] = (
-            (copy.deepcopy if isinstance(value, np.random.Generator) else copy.copy)(value) if is_copied else value
-        )
-    if isinstance(layer, gym.Wrapper):
-        twin.env = _stand_in(layer.env)
-    return twin
-
-
-class _GoalCaller:
-    """Calls an environment's goal functions on a stand-in, in its own process and on a whole batch. An error is
-    returned, since raising it would kill a worker."""
-
-    def __init__(self, env: gym.Env) -> None:
-        self._env = env
-        self._functions: dict[str, Batched] = {}
-
-    def __call__(self, name: str, *batch: np.ndarray) -> np.ndarray | Exception:
-        function = _stand_in(self._env).get_wrapper_attr(name)
-        batched = self._functions.setdefault(name, Batched(function, name))
-        batched.function = function
-        try:
-            return batched(*batch)
-        except Exception as error:
-            return error
-
-
-def _tidy(env: gym.Env) -> Stack:
-    """Methods are replaced, and no wrapper added, so that a program still finds each attribute where it was."""
-    layers = [*inspection.wrappers(env), env.unwrapped]
-    monitored = [layer.env for layer in inspection.wrappers(env) if inspection.is_a(layer, "Monitor")]
-    for layer in monitored if inspection.is_a(env, "Monitor") else [env, *monitored]:
-        if not isinstance(layer.step, _TidyStep) and not isinstance(layer, TaskEpisodes):
-            layer.step = _TidyStep(layer.step)  # type: ignore[method-assign]
-    hides_tasks = not isinstance(env, TaskEpisodes) and any(isinstance(layer, TaskEpisodes) for layer in layers)
-    if hides_tasks and inspection.full_name(env).startswith(_LIBRARIES) and not isinstance(env.reset, _PassTasksOn):
-        env.reset = _PassTasksOn(env)  # type: ignore[method-assign, arg-type]
-    if is_goal_space(env.observation_space) and GOAL_CALLER not in vars(env):
-        setattr(env, GOAL_CALLER, _GoalCaller(env))
-    return _describe(env)
-
-
-class _Visiting(type):
-    def __instancecheck__(cls, outermost: Any) -> bool:
-        setattr(outermost, _RESULT, _tidy(outermost))
-        return True
-
-
-class _Visitor(metaclass=_Visiting):
-    """``env_is_wrapped`` is the one call of a VecEnv that hands a worker's environment to code of ours. Fetching the
-    environment, or its ``spec``, would kill a worker that cannot pickle it."""
-
-
 def stacks_of(env: VecEnv) -> list[Stack]:
-    """Each environment's. They are tidied on the way."""
+    """Each environment's. A simulator's own VecEnv has none to read."""
     inner = env.unwrapped
     if isinstance(inner, DummyVecEnv):
-        return [_tidy(each) for each in inner.envs]
-    try:
-        are_wrapped = inner.env_is_wrapped(_Visitor)  # type: ignore[arg-type]
-        stacks = [inner.get_attr(_RESULT, index)[0] if are_wrapped[index] else () for index in range(env.num_envs)]
-    except Exception:  # a simulator's own VecEnv need not answer
-        return [()] * env.num_envs
-    return [stack if isinstance(stack, tuple) else () for stack in stacks]
+        return [_describe(each) for each in inner.envs]
+    return _describe_workers(inner) if isinstance(inner, SubprocVecEnv) else [()] * env.num_envs
 
 
 def vec_wrappers(env: VecEnv) -> Iterator[VecEnvWrapper]:

@@ -1,38 +1,45 @@
-"""Changing a model's task or its environment."""
+"""Changing a model's task or its environment, and noticing that one has changed."""
 
 import itertools
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
-import numpy as np
+import gymnasium as gym
+from gymnasium import spaces
 from numpy.typing import ArrayLike
 from stable_baselines3.common.base_class import BaseAlgorithm, maybe_make_env
+from stable_baselines3.common.env_util import is_wrapped
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage
 
+from sb3_lifelong.agent_policy import AgentPolicy
 from sb3_lifelong.algorithms import environment
+from sb3_lifelong.algorithms.goal_functions import goal_function
 from sb3_lifelong.algorithms.progress import planning_progress
-from sb3_lifelong.core.contradiction import Comparison
+from sb3_lifelong.core.change import ChangeCheck
 from sb3_lifelong.core.errors import LifelongWarning
+from sb3_lifelong.core.family import Family
 from sb3_lifelong.core.interrupts import deferring_interrupts
-from sb3_lifelong.core.model import Plan
-from sb3_lifelong.core.tasks import KnownReward, NamedTask
+from sb3_lifelong.core.known import KnownFunction
+from sb3_lifelong.core.tasks import Task
 from sb3_lifelong.core.transitions import Transitions
 from sb3_lifelong.observations import is_goal_space
-from sb3_lifelong.policies import LinearPolicy
 
 Self = TypeVar("Self", bound="TaskSwitching")
 
 
 class TaskSwitching(BaseAlgorithm):
-    """``set_task`` and ``set_env``, for all four algorithms."""
+    """``set_task`` and ``set_env``, for every class."""
 
-    policy: LinearPolicy
-    _task_envs: dict[str, VecEnv]  # where each task was last played; they are not saved
-    _comparison: Comparison | None  # of another environment's first steps with the experience
-    _snapshot: Plan | None = None  # of the present task's plan, from before those steps
+    policy: AgentPolicy
+    _task_envs: dict[str, VecEnv]  # each task's own; they are not saved
+    _check: ChangeCheck | None = None  # made at the next step
+    _has_switched = False  # since the last step
+    _follows_time_limit: bool | None = None  # whether the horizon was the first environment's time limit
 
     @abstractmethod
     def _prepare_to_learn(self) -> None: ...
@@ -40,7 +47,7 @@ class TaskSwitching(BaseAlgorithm):
     @property
     def task(self) -> str:
         """The name of the task that ``learn`` and ``predict`` play. The first is ``"default"``."""
-        return self.tasks[self.policy.learner.model.task]
+        return self.policy.learner.tasks[self.policy.task_index(None)].name
 
     @property
     def tasks(self) -> list[str]:
@@ -51,62 +58,84 @@ class TaskSwitching(BaseAlgorithm):
         self: Self,
         name: str,
         env: GymEnv | str | None = None,
-        reward: Callable[[Any, np.ndarray, Any], ArrayLike] | None = None,
+        reward: Callable[..., ArrayLike] | None = None,
         progress_bar: bool | None = None,
+        *,
+        terminated: Callable[..., ArrayLike] | None = None,
+        parameters: spaces.Box | spaces.Discrete | None = None,
+        **unknown: Any,
     ) -> Self:
         """Start a task, or go back to an old one. All tasks share the transitions. If it fails, the model is as it was.
 
         :param name: a new name needs ``env`` or ``reward``. An old one is played with the plan that it has.
-        :param env: an environment with the same dynamics, which pays the task. By default an old task goes back to its
-            own, and a known reward stays in the present one.
+        :param env: an environment with the same dynamics, which pays the task, ends its episodes and sets its time
+            limit. By default an old task goes back to its own, and a known reward stays in the present one.
         :param reward: a known reward, ``reward(states, actions, next_states) -> [B]``, of NumPy batches as the
             environment gave them. It is planned at once from the stored transitions, with no step.
         :param progress_bar: whether that planning call shows one; by default, if it takes over two seconds
+        :param terminated: a known ending, called as ``reward`` is, which gives ``[B]`` booleans. By default a known
+            reward ends as the present task does.
+        :param parameters: makes the task a family. ``reward`` and ``terminated`` then get a fourth batch,
+            ``[B, *parameters.shape]``, and ``predict`` plays any member with no planning.
         :return: the model
         """
-        is_new = self._check_task(name, env, reward)
+        _check_arguments(name, env, reward, terminated, parameters, unknown)
+        tasks, left, left_env = self.policy.learner.tasks, self.task, self.env
+        is_new = tasks.find(name) is None and (env is not None or reward is not None)
+        number = None if is_new else self.policy.task_index(name)
         wrapped = self._task_envs.get(name) if env is None else self._checked_env(maybe_make_env(env, self.verbose))
-        left, left_env, experience = self.task, self.env, self.policy.learner.latest()
-        if reward is not None:
-            self._plan_known_reward(name, reward, progress_bar)
+        if number is None or reward is not None or terminated is not None:
+            own_env = None if env is None else wrapped
+            self._put_task(self._described(name, own_env, reward, terminated, parameters), progress_bar)
         else:
-            if is_new:
-                self._prepare_to_learn()
-                self.policy.learner.add_task(NamedTask(name))
-            self.policy.learner.select(self.tasks.index(name))
-        if left_env is not None:
-            self._task_envs[left] = left_env
+            self.policy.learner.select(number)
         if wrapped is not None and wrapped is not left_env:
             self._use_env(wrapped, force_reset=True)
+        if self.env is not None and (env is not None or (is_new and left in self._task_envs)):
+            self._task_envs[name] = self.env
         if is_new and env is not None and self.seed is not None:
             self.get_env().seed(self.seed + len(self.tasks))  # type: ignore[union-attr]
-        if name != left:
-            self._last_obs = self._comparison = None
+        if name != left or env is not None or reward is not None:
+            self._check, self._has_switched = (
+                None,
+                self._has_switched or env is not None or (wrapped is None and not is_new),
+            )
+        if name != left or parameters is not None:
+            self._last_obs = None
             self._clear_episode_statistics()
-        if env is not None or (name != left and wrapped is None and not is_new):
-            self._start_comparing(self.policy.learner.latest(), experience)
+        if env is not None:
+            self._follow_time_limit()
+        if reward is not None:
+            self._report_support()
         return self
 
-    def _check_task(self, name: str, env: Any, reward: Any) -> bool:
-        """Whether the task is new."""
-        if not isinstance(name, str) or not name:
-            raise TypeError(f'A task\'s name must be a string, as in set_task("walk", env=walk_env); got {name!r}.')
-        if reward is not None and not callable(reward):
-            raise TypeError(f"reward must be a function, reward(states, actions, next_states); got {reward!r}.")
-        if env is None and reward is None:
-            self.policy.task_index(name)
-        elif (name not in self.tasks or reward is not None) and (reason := self._why_no_named_tasks()):
+    def _described(self, name: str, env: VecEnv | None, reward: Any, terminated: Any, parameters: Any) -> Task:
+        if reason := self._why_no_named_tasks():
             raise ValueError(f"set_task cannot add a task here. {reason}")
-        if (
-            reward is not None
-            and name in self.tasks
-            and self.policy.learner.model.named_tasks[self.tasks.index(name)].reward is None
-        ):
+        agent, number = self.policy.learner, self.policy.learner.tasks.find(name)
+        if reward is not None and number is not None and agent.tasks[number].is_paid:
             raise ValueError(f"The task {name!r} is paid by an environment: give the known reward another name.")
-        return name not in self.tasks
+        like = agent.tasks.present if number is None else number
+        task = Task(name, time_limit=agent.tasks[like].time_limit) if number is None else agent.tasks[number]
+        if env is not None and number is None:
+            task = replace(task, time_limit=self._time_limit_in(env))
+        elif number is None:
+            ending = None if agent.tasks[like].family else agent.tasks[like].terminated
+            task = replace(task, ends_as=agent.tasks.owner(like), terminated=ending)
+        if reward is not None:
+            family = None if parameters is None else Family(parameters)
+            ending = task.terminated if (family is None) == (task.family is None) else None
+            if ending is None and task.terminated is not None and terminated is None:
+                raise ValueError(
+                    f"{name!r} would end by a terminated function that takes other arguments than its reward does, "
+                    "since only one of them has parameters. Pass terminated= too."
+                )
+            task = replace(task, reward=KnownFunction(reward, agent.domain, "reward", name), family=family)
+        if terminated is not None:
+            task = replace(task, terminated=KnownFunction(terminated, agent.domain, "terminated", name))
+        return task
 
     def _why_no_named_tasks(self) -> str:
-        settings = self.policy.settings
         if self.policy.reader.has_tasks:
             return (
                 "The observations already hold a task, and the model plays any that it is shown. Choose one in the "
@@ -116,54 +145,86 @@ class TaskSwitching(BaseAlgorithm):
             return (
                 "The observations already hold a goal, and the model plays any that it is shown: change desired_goal."
             )
-        for name in ("reward_fn", "task_features", "joint_features"):
-            if getattr(settings, name) is not None:
-                return f"The model has {name}=, which is for tasks that observations hold. Build it without that."
         return ""
 
-    def _plan_known_reward(self, name: str, function: Callable[..., Any], progress_bar: bool | None) -> None:
+    def _put_task(self, task: Task, progress_bar: bool | None = None) -> None:
         self._prepare_to_learn()
-        policy, learner = self.policy, self.policy.learner
-        before, tasks = policy.state_dict(), list(learner.model.named_tasks)
-        task = NamedTask(name, KnownReward(function, learner.problem.domain))
-        try:
-            with deferring_interrupts(), planning_progress(learner.problem.reporter, progress_bar):
-                if name in self.tasks:
-                    learner.model.replace_task(self.tasks.index(name), task)
-                else:
-                    learner.add_task(task)
-                learner.select(self.tasks.index(name))
-                learner.plan_known_reward()
-        except BaseException:
-            policy.restore(before)
-            policy.learner.model.named_tasks[:] = tasks
-            raise
-        if not learner.n_steps:
-            learner.problem.reporter.warn(
+        agent = self.policy.learner
+        with deferring_interrupts(), planning_progress(agent.reporter, progress_bar):
+            self._try_out(task)
+            agent.set_task(task)
+
+    def _try_out(self, task: Task) -> None:
+        agent = self.policy.learner
+        is_due = not all(known.is_tried_out for known in task.functions.values())
+        if is_due and (stored := agent.buffer.sample() + agent.pending):
+            task.try_out(Transitions.join(stored), agent.reporter)
+
+    def _report_support(self) -> None:
+        """Of the plan for a known reward."""
+        agent, name = self.policy.learner, self.task
+        if not agent.n_steps:
+            agent.reporter.warn(
                 "no experience",
                 f"This model has no experience to plan the task {name!r} from, so it plays no better than a new one. "
-                "Call learn or learn_offline.",
+                "Call explore, learn or learn_offline.",
             )
+            return
+        family = agent.tasks[None].family
+        for member in [None] if family is None else family.some_members():
+            if (forecast := agent.forecast(None, member)) is not None and not forecast.is_supported:
+                which = "" if member is None else f" at parameters={member.tolist()}"
+                warnings.warn(
+                    f"The data does not support the plan for the task {name!r}{which}: it expects a return of "
+                    f"{forecast.episode_return:.3g} ± {forecast.uncertainty:.2g}, at a novelty of "
+                    f"{forecast.novelty:.1f}. Call explore, or learn on this task, before you rely on it.",
+                    LifelongWarning,
+                    stacklevel=3,
+                )
+                return
 
     def set_env(self, env: GymEnv, force_reset: bool = True, keep_experience: bool = True) -> None:
         """Go on in another environment, with the same spaces. Its first steps are compared with the experience: other
-        rewards start a new task, and other dynamics draw a warning.
+        rewards start a new task or bring back an old one, and other dynamics draw a warning.
 
         :param env: an environment or a VecEnv
         :param force_reset: False goes on mid-episode, in an environment that is where the last one was
         :param keep_experience: False drops the transitions, for an environment with other dynamics. Networks are kept.
         """
-        self._use_env(self._checked_env(env), force_reset or not keep_experience)
+        self._switch_env(env, force_reset or not keep_experience)
         if not keep_experience:
             self.policy.learner.forget()
-            self._task_envs = {}
-        self._task_envs.pop(self.task, None)
-        self._start_comparing(self.policy.learner.latest(), [])
+            self._task_envs = {self.task: self._task_envs[self.task]}
+        self._follow_time_limit()
+
+    def _switch_env(self, env: GymEnv, force_reset: bool) -> None:
+        self._use_env(wrapped := self._checked_env(env), force_reset)
+        self._task_envs[self.task], self._check, self._has_switched = wrapped, None, True
+        self.policy.learner.reporter.forget("other dynamics", "other rewards", "other endings")
+        if self._follows_time_limit is None:
+            self._follows_time_limit = environment.time_limit(wrapped) == self.policy.learner.horizon()
+
+    def _time_limit_in(self, env: VecEnv) -> int | None:
+        """The present task's, were it played there. None is the model's own horizon."""
+        agent, limit = self.policy.learner, environment.time_limit(env) if self._follows_time_limit else None
+        if limit is None:
+            return agent.tasks[None].time_limit
+        # With a regression for each step, there is none for a later one.
+        return None if limit == agent.own_horizon or (limit > agent.own_horizon and not agent.is_stationary) else limit
+
+    def _follow_time_limit(self) -> None:
+        agent, task = self.policy.learner, self.policy.learner.tasks[None]
+        if self.env is None or self._task_envs.get(task.name) is not self.env or task.is_lost:
+            return
+        if agent.has_experience and (limit := self._time_limit_in(self.env)) != task.time_limit:
+            self._put_task(replace(task, time_limit=limit))
 
     @staticmethod
     def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
         """As SB3 does, except that images stay as the environment gave them."""
         environment.check_before_wrapping(env)
+        if isinstance(env, gym.Env) and not is_wrapped(env, Monitor):
+            env = environment.PlainStep(env)
         wrapped = BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
         if isinstance(wrapped, VecTransposeImage) and wrapped is not env:
             wrapped = wrapped.venv
@@ -188,49 +249,78 @@ class TaskSwitching(BaseAlgorithm):
         """Give it what it needs of the environment."""
         self.policy.normalise_with(self._vec_normalize_env)
         if self.env is not None and self.policy.goals is not None:
-            self.policy.goals.attach(
-                *(environment.goal_function(self.env, f"compute_{name}") for name in ("reward", "terminated"))
-            )
+            self.policy.goals.attach(*(goal_function(self.env, f"compute_{name}") for name in ("reward", "terminated")))
 
     def _clear_episode_statistics(self) -> None:
         for statistics in (self.ep_info_buffer, self.ep_success_buffer):
             if statistics is not None:
                 statistics.clear()
 
-    def _start_comparing(self, own: list[Transitions], others: list[Transitions]) -> None:
-        """With the present task's own transitions; or where it has none, for the dynamics alone, with another's."""
-        learner = self.policy.learner
-        self._comparison = self._snapshot = None
-        if own or others:
-            is_paid = learner.model.named_tasks[learner.model.task].reward is None
-            checks_rewards = bool(own) and is_paid and not self._why_no_named_tasks()
-            old, settings = Transitions.join(own or others), self.policy.settings
-            is_stationary = bool(settings.stationary)
-            self._comparison = Comparison(old, learner.problem.domain, checks_rewards, is_stationary)
-            self._snapshot = learner.snapshot() if checks_rewards else None
+    def _start_checking(self) -> ChangeCheck:
+        self._check = ChangeCheck(self.policy.learner, not self._why_no_named_tasks(), self._has_switched)
+        self._has_switched = False
+        return self._check
 
-    def _compare_with_experience(self, transitions: Transitions) -> None:
-        comparison, messages = self._comparison, []
-        assert comparison is not None
-        found = comparison.add(transitions)
+    def _react_to_change(self, check: ChangeCheck, found: set[str]) -> None:
+        agent = self.policy.learner
+        message = None
+        if kinds := found - {"dynamics"}:
+            kind, old = "rewards" if "rewards" in kinds else "endings", self.task
+            fitting = check.older_task(agent, kind)
+            start = f"This environment's {kind} contradict those of the task {old!r}"
+            if check.is_switch and (kind == "rewards" or fitting is not None):
+                self._move_steps(check, fitting)
+                done = "started a new task" if fitting is None else "gone back to the task that they fit"
+                message = (
+                    f"{start}, so the model has {done}, {self.task!r}, and kept the old one. To name tasks "
+                    "yourself, and go back to old ones, call set_task(name, env=...) in place of set_env."
+                )
+            else:
+                name = "a new name" if fitting is None else f"{agent.tasks[fitting].name!r}, whose {kind} they fit"
+                agent.reporter.warn(
+                    f"other {kind}",
+                    f"{start}, and the model is learning a mix of the two. If the task has changed, call "
+                    f"set_task(name, env=...) with {name}. If a wrapper's scale moves, remove the wrapper.",
+                )
         if "dynamics" in found:
-            messages.append(
+            agent.reporter.warn(
+                "other dynamics",
                 "This environment's dynamics contradict the stored experience, and the model is learning a mix of the "
                 "two. Tasks must share their dynamics. To drop the old transitions, call "
-                "set_env(env, keep_experience=False)."
+                "set_env(env, keep_experience=False).",
             )
-        if "rewards" in found:
-            old, names = self.task, (f"task {number}" for number in itertools.count(len(self.tasks) + 1))
-            self.policy.learner.split_task(
-                next(name for name in names if name not in self.tasks), comparison.new, self._snapshot
-            )
-            self._clear_episode_statistics()
-            messages.append(
-                f"This environment's rewards contradict those of the task {old!r}, so the model has started a new "
-                f"task, {self.task!r}, and kept the old one. To name tasks yourself, and go back to old ones, call "
-                "set_task(name, env=...) in place of set_env."
-            )
-        if comparison.is_over:
-            self._comparison = self._snapshot = None
-        for message in messages:
+        if message:
             warnings.warn(message, LifelongWarning, stacklevel=4)
+
+    def _move_steps(self, check: ChangeCheck, task: int | None) -> None:
+        """Those since the switch, to an older task or to a new one."""
+        agent, left = self.policy.learner, self.task
+        if task is None:
+            names = (f"task {number}" for number in itertools.count(len(self.tasks) + 1))
+            name = next(name for name in names if agent.tasks.find(name) is None)
+            agent.set_task(Task(name, time_limit=agent.tasks[None].time_limit))
+        else:
+            agent.select(task)
+        agent.reassign(check.new, check.snapshot)
+        if self._task_envs.get(left) is self.env:
+            del self._task_envs[left]
+        assert self.env is not None
+        self._task_envs[self.task], self._check = self.env, None
+        self._clear_episode_statistics()
+
+
+def _check_arguments(
+    name: Any, env: Any, reward: Any, terminated: Any, parameters: Any, unknown: dict[str, Any]
+) -> None:
+    for given in unknown:
+        hint = "give the known reward as reward=" if "reward" in given else "remove it"
+        raise TypeError(f"set_task has no argument {given}: {hint}. It takes env, reward, terminated and parameters.")
+    if not isinstance(name, str) or not name:
+        raise TypeError(f'A task\'s name must be a string, as in set_task("walk", env=walk_env); got {name!r}.')
+    if callable(env) and not isinstance(env, gym.Env | VecEnv):
+        raise TypeError(f"env must be an environment; got {env!r}. Give a known reward as reward=.")
+    for role, function in (("reward", reward), ("terminated", terminated)):
+        if function is not None and not callable(function):
+            raise TypeError(f"{role} must be a function, {role}(states, actions, next_states); got {function!r}.")
+    if parameters is not None and reward is None:
+        raise ValueError("parameters needs a known reward: pass reward=, which takes them as a fourth batch.")

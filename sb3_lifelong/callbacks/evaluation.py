@@ -3,6 +3,7 @@
 import importlib.util
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -11,12 +12,13 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.logger import Figure
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.algorithms.environment import attribute
+from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
 from sb3_lifelong.algorithms.stacks import stacks_of
 from sb3_lifelong.callbacks.events import EventCallback
-from sb3_lifelong.callbacks.metrics import forgetting, front_figure, tasks_figure
-from sb3_lifelong.callbacks.playing import SEED, play_greedily, require_tasks
+from sb3_lifelong.callbacks.metrics import as_tag, family_figure, forgetting, front_figure, tasks_figure
+from sb3_lifelong.callbacks.oracles import known_task
+from sb3_lifelong.callbacks.playing import SEED, Played, play_greedily, require_tasks
 from sb3_lifelong.core.errors import LifelongWarning, Reporter
 
 _N_TASKS = 20
@@ -35,6 +37,9 @@ class TaskEvalCallback(EventCallback):
     Given a dictionary of environments, it logs each one's ``eval/return/NAME``, their mean ``eval/expected_utility``,
     ``eval/forgetting`` and the figure ``eval/tasks``. ``history`` then has ``forgetting`` and ``return/NAME`` too.
 
+    A task is scored by its own ``reward`` and ``terminated``, where it has them. A family plays another member in each
+    episode, and logs the figure ``eval/family/NAME``.
+
     :param eval_env: an environment of its own, wrapped as the training one is; an outermost ``VecNormalize`` may be
         left off. Or a dictionary of those, by the names of ``set_task``; for SB3's algorithms, in the order of
         training.
@@ -45,6 +50,7 @@ class TaskEvalCallback(EventCallback):
         ``history`` is worked out again when it moves. Pass one to compare runs.
     :param verbose: as for any SB3 callback
     :param n_eval_episodes: in each environment, where there are no ``tasks``
+    :param best_model_save_path: a folder for ``best_model.zip``, the model with the highest ``eval/expected_utility``
     """
 
     _columns: tuple[str, ...] = ("timestep", "expected_utility", "hypervolume", "success_rate")
@@ -57,6 +63,7 @@ class TaskEvalCallback(EventCallback):
         reference_point: ArrayLike | None = None,
         verbose: int = 0,
         n_eval_episodes: int = _N_TASKS,
+        best_model_save_path: str | Path | None = None,
     ) -> None:
         self._named = (
             {str(name): _as_vec_env(env) for name, env in eval_env.items()} if isinstance(eval_env, Mapping) else {}
@@ -78,6 +85,8 @@ class TaskEvalCallback(EventCallback):
         self.reference_point = None if reference_point is None else _checked("reference_point", reference_point, 1, m)
         if m is not None and not all(map(importlib.util.find_spec, ("moocore", "matplotlib"))):
             raise ImportError("TaskEvalCallback needs moocore and matplotlib: install them, or the extra [mo].")
+        self.best_model_save_path = best_model_save_path
+        self._after_own_turn: dict[str, float] = {}  # each task's return when it was last being trained
         self._moves_reference, self._reporter = reference_point is None, Reporter()
         self._fronts: dict[int, np.ndarray] = {}  # by the row of the history
         self._training_envs: list[VecEnv] = []
@@ -110,7 +119,12 @@ class TaskEvalCallback(EventCallback):
         for name, value in values.items():
             if not math.isnan(value):
                 # The console cuts long keys short, and refuses two that are then the same.
-                self.logger.record(f"eval/{name}", value, exclude=("stdout", "log") if len(name) > 30 else None)
+                self.logger.record(
+                    f"eval/{as_tag(name)}", value, exclude=("stdout", "log") if len(as_tag(name)) > 30 else None
+                )
+        utilities = self._history["expected_utility"]
+        if self.best_model_save_path is not None and utilities[-1] > np.fmax.reduce([-math.inf, *utilities[:-1]]):
+            self.model.save(Path(self.best_model_save_path, "best_model"))
         if self._named and importlib.util.find_spec("matplotlib"):
             returns = {name: self._history[f"return/{name}"] for name in self._named}
             self._record_figure("tasks", tasks_figure(self._steps_so_far, returns, self._turns))
@@ -121,8 +135,30 @@ class TaskEvalCallback(EventCallback):
     def _record_figure(self, name: str, figure: Any) -> None:
         self.logger.record(f"eval/{name}", Figure(figure, close=True), exclude=("stdout", "log", "json", "csv"))
 
+    def _play(self, env: VecEnv, name: str | None) -> Played:
+        """:param name: None plays the present task, and takes the environment's rewards"""
+        model, n_episodes = self.model, self.n_eval_episodes
+        task = known_task(model, name or model.task) if isinstance(model, BaseLifelongAlgorithm) else None
+        if task is not None and (task.is_lost if name else task.family):
+            reason = f"a function of {name!r} was lost" if name else f"the family {task.name!r} cannot stand in for it"
+            self._reporter.warn(reason, f"TaskEvalCallback leaves a task out, because {reason}. Give it with set_task.")
+            return Played(*np.full((3, n_episodes), math.nan))
+        if task is None or task.family is None:
+            return play_greedily(model, env, self.tasks, n_episodes, self._reporter, name)
+        assert isinstance(model, BaseLifelongAlgorithm)
+        members = task.family.spread(n_episodes)
+        played = play_greedily(model, env, None, n_episodes, self._reporter, name, members)
+        if importlib.util.find_spec("matplotlib"):
+            forecasts = [model.policy.learner.forecast(model.policy.task_index(name), member) for member in members]
+            expected = np.array([math.nan if each is None else each.episode_return for each in forecasts])
+            self._record_figure(
+                f"family/{as_tag(task.name)}", family_figure(task.name, members, played.returns, expected)
+            )
+        return played
+
     def _evaluate(self) -> dict[str, float]:
-        played = play_greedily(self.model, self.eval_env, self.tasks, self.n_eval_episodes, self._reporter)
+        name = self.model.task if isinstance(self.model, BaseLifelongAlgorithm) else None
+        played = self._play(self.eval_env, name if known_task(self.model, name) else None)
         values = {"expected_utility": float(played.returns.mean()), "success_rate": float(played.successes.mean())}
         if np.isfinite(played.vectors).all():
             self.front, values["hypervolume"] = played.vectors, self._hypervolume(played.vectors)
@@ -131,37 +167,51 @@ class TaskEvalCallback(EventCallback):
 
     def _evaluate_named_tasks(self) -> dict[str, float]:
         """A task that the model does not have yet is played as its present one."""
-        known = self.model.tasks if isinstance(self.model, LifelongAlgorithm) else []
-        played = {
-            name: play_greedily(
-                self.model, env, None, self.n_eval_episodes, self._reporter, name if name in known else None
-            )
-            for name, env in self._named.items()
-        }
+        known = self.model.tasks if isinstance(self.model, BaseLifelongAlgorithm) else []
+        played = {name: self._play(env, name if name in known else None) for name, env in self._named.items()}
         returns = {name: float(each.returns.mean()) for name, each in played.items()}
         turn = self._turn()
-        last_rows = {name: row for row, name in enumerate(self._turns) if name not in (turn, None)}
-        before = [self._history[f"return/{name}"][row] for name, row in last_rows.items()]
         self._turns.append(turn)
         self._steps_so_far.append(self._n_steps)
         return {
             "expected_utility": float(np.mean(list(returns.values()))),
             "success_rate": float(np.mean([each.successes for each in played.values()])),
-            "forgetting": forgetting(before, [returns[str(name)] for name in last_rows]) if before else 0.0,
+            "forgetting": self._forgetting(returns, turn),
             **{f"return/{name}": value for name, value in returns.items()},
         }
+
+    def _forgetting(self, returns: dict[str, float], turn: str | None) -> float:
+        """Our models keep each task's return after its turn, and save it, so that a resumed run goes on from there."""
+        is_ours = isinstance(self.model, BaseLifelongAlgorithm)
+        saved = vars(self.model).setdefault("_return_after_turn", {}) if is_ours else {}
+        if turn is not None:
+            self._after_own_turn[turn] = saved[turn] = returns[turn]
+        before = {
+            name: value for name, value in (saved | self._after_own_turn).items() if name in returns and name != turn
+        }
+        if before:
+            return forgetting(list(before.values()), [returns[name] for name in before])
+        agent: Any = getattr(self.model.policy, "learner", None)
+        others = [agent.tasks.find(name) for name in returns if name != turn] if is_ours else []
+        if not any(task is not None and agent.latest(task) for task in others):
+            return 0.0
+        self._reporter.warn(
+            "forgetting",
+            "TaskEvalCallback leaves eval/forgetting out, since no earlier task was evaluated in its own turn. Pass "
+            "the callback to each call of learn.",
+        )
+        return math.nan
 
     def _turn(self) -> str | None:
         """The task that is being trained. SB3's algorithms have no names, so each new environment is the next task."""
         names = list(self._named)
-        if not isinstance(self.model, LifelongAlgorithm):
+        if not isinstance(self.model, BaseLifelongAlgorithm):
             return names[self._training_envs.index(self.training_env) % len(names)]
         if self.model.task not in names and not set(names) <= set(self.model.tasks):
             self._reporter.warn(
                 "names",
                 f"The model's task {self.model.task!r} is not among TaskEvalCallback's {names}, and those that the "
-                f"model "
-                'lacks are played as that one. Use the names of set_task; the first task is "default".',
+                'model lacks are played as that one. Use the names of set_task; the first task is "default".',
             )
         return self.model.task if self.model.task in names else None
 

@@ -27,6 +27,16 @@ def forward_transfer(curves: ArrayLike, fresh_curves: ArrayLike) -> float:
     return float(np.mean((area - fresh_area)[has_room] / (1 - fresh_area[has_room]))) if has_room.any() else np.nan
 
 
+def as_tag(name: str) -> str:
+    """A task's name as part of a logger's key. SB3's CSV file does not quote its header."""
+    return name.translate({ord(mark): f"%{ord(mark):02X}" for mark in '%,"\n\r'})
+
+
+def as_text(name: str) -> str:
+    """A task's name for Matplotlib, which would read dollar signs as mathematics."""
+    return name.replace("$", r"\$")
+
+
 def _new_figure(height: float) -> Any:
     from matplotlib.figure import Figure
 
@@ -53,14 +63,27 @@ def tasks_figure(steps: Sequence[int], returns: Mapping[str, Sequence[float]], t
     """A row for each task, coloured by its return from its own worst to its own best. Dots mark its turns."""
     figure, table = _new_figure(min(1.5 + 0.3 * len(returns), 12)), np.array(list(returns.values()))
     panel, edges = figure.subplots(), np.append(0, steps)
-    spans = np.ptp(table, axis=1, keepdims=True)
-    shares = (table - table.min(1, keepdims=True)) / np.where(spans > 0, spans, 1)
+    highest = np.fmax.reduce(table, 1, keepdims=True)
+    spans = highest - np.fmin.reduce(table, 1, keepdims=True)
+    shares = 1 - (highest - table) / np.where(spans > 0, spans, 1)
     cells = panel.pcolormesh(edges, np.arange(len(table) + 1) - 0.5, shares, vmin=0, vmax=1)
     for row, name in enumerate(returns):
         middles = ((edges[:-1] + edges[1:]) / 2)[[turn == name for turn in turns]]
         panel.plot(middles, np.full(len(middles), row), "o", color="white", mec="black", ms=4)
-    labels = [f"{name}: {values[-1]:.3g}" for name, values in returns.items()]
+    labels = [f"{as_text(name)}: {values[-1]:.3g}" for name, values in returns.items()]
     panel.set(xlabel="steps (dots: the task being trained)", yticks=range(len(table)), yticklabels=labels)
     panel.invert_yaxis()
     figure.colorbar(cells, ticks=[0, 1], format=lambda share, _: "best" if share else "worst")
+    return figure
+
+
+def family_figure(name: str, members: np.ndarray, real: np.ndarray, forecast: np.ndarray) -> Any:
+    """Return against each parameter, real beside forecast."""
+    figure = _new_figure(1 + 2.5 * members.shape[1])
+    for column, panel in enumerate(figure.subplots(members.shape[1], squeeze=False)[:, 0]):
+        panel.plot(members[:, column], real, "o", label="real")
+        if np.isfinite(forecast).any():
+            panel.plot(members[:, column], forecast, "x", label="forecast")
+        panel.set(xlabel=f"parameter {column} of {as_text(name)}", ylabel="return")
+    panel.legend()
     return figure

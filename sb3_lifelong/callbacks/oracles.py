@@ -5,19 +5,21 @@ from typing import Any, cast
 
 import numpy as np
 import torch as th
+from gymnasium import spaces
+from numpy.typing import ArrayLike
 from stable_baselines3 import DQN
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
 from lifelong_envs.inspection import full_name
-from lifelong_envs.oracles import table_optimum
+from lifelong_envs.oracles import TabularModel, table_optimum
 from lifelong_envs.tabular import every_observation
-from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.algorithms.environment import has, time_limits
+from sb3_lifelong.algorithms.environment import has, time_limit, time_limits
+from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
 from sb3_lifelong.algorithms.stacks import Stack, above, stacks_of, vec_wrappers
 from sb3_lifelong.core.actions import ActionCodec
-from sb3_lifelong.core.tasks import KnownReward
+from sb3_lifelong.core.tasks import Task
 from sb3_lifelong.observations import is_task_space
 
 _HARMLESS_VEC_WRAPPERS = {
@@ -95,8 +97,8 @@ class ExactOracle(EnvironmentOracle):
         self._model, self._exact = model, env.get_attr("exact_model")
 
     def policy(self, env: int, observation: Any) -> np.ndarray | None:
-        if isinstance(model := self._model, LifelongAlgorithm) and (
-            model.policy.learner.network is not None or has(self._env, "action_masks")
+        if isinstance(model := self._model, BaseLifelongAlgorithm) and (
+            getattr(model.policy.learner, "network", None) is not None or has(self._env, "action_masks")
         ):
             return self._exact[env].optimal_q(observation["task"]).argmax(2)
         space: Any = self._env.observation_space
@@ -112,13 +114,14 @@ class ExactOracle(EnvironmentOracle):
         steps, states, actions = np.array(played).T
         if policy.ndim > 2 or (policy[steps, states] == actions).all():
             return value
-        q = self._exact[env].policy_q(policy, observation["task"])
-        return value + float((q[steps, states, actions] - q[steps, states, policy[steps, states]]).sum())
+        return _value_of_played(
+            self._exact[env].policy_q(policy, observation["task"]), policy, observation["state"], played
+        )
 
 
 def _policy_being_played(model: BaseAlgorithm, observations: dict[str, np.ndarray]) -> np.ndarray | None:
     """Actions or action probabilities, found without drawing a random number."""
-    if isinstance(model, LifelongAlgorithm):
+    if isinstance(model, BaseLifelongAlgorithm):
         return model.predict(observations, deterministic=False)[0]
     if isinstance(model, DQN):
         epsilon = 1.0 if model.num_timesteps <= model.learning_starts else model.exploration_rate
@@ -131,22 +134,90 @@ def _policy_being_played(model: BaseAlgorithm, observations: dict[str, np.ndarra
     return None
 
 
-def known_reward(model: BaseAlgorithm, task: str | None = None) -> KnownReward | None:
-    """That of a named task, by default the one that is being played, in place of the environment's."""
-    if not isinstance(model, LifelongAlgorithm):
+class ArrayOracle(Oracle):
+    """A user's own arrays. Regret is exact, as for :class:`ExactOracle`."""
+
+    def __init__(self, transitions: np.ndarray, rewards: np.ndarray, env: VecEnv, model: BaseAlgorithm) -> None:
+        space: Any = env.observation_space
+        self._has_tasks, self._model, self._env, horizon = is_task_space(space), model, env, time_limit(env)
+        states, (n_states, n_actions, _) = space["state"] if self._has_tasks else space, transitions.shape
+        if (states, env.action_space) != (spaces.Discrete(n_states), spaces.Discrete(n_actions)) or horizon is None:
+            raise ValueError(
+                f"transitions of shape {transitions.shape} need Discrete({n_states}) states, Discrete({n_actions}) "
+                f"actions and a time limit; the environment has {states}, {env.action_space} and {horizon}."
+            )
+        if not self._has_tasks:
+            rewards = (rewards if rewards.ndim == 2 else (rewards * transitions).sum(2))[..., None]
+        elif rewards.shape[2:] != space["task"].shape:
+            raise ValueError(f"With tasks, rewards must have shape {(n_states, n_actions, *space['task'].shape)}.")
+        if known_task(model) is not None:
+            raise NoOracleError("for a known reward, which its arrays do not describe")
+        self._exact = TabularModel(transitions[None], rewards[None], horizon)
+
+    def _episode(self, observation: Any) -> tuple[np.ndarray, int]:
+        return (observation["task"], int(observation["state"])) if self._has_tasks else (np.ones(1), int(observation))
+
+    def optimum(self, env: int, observation: Any) -> float | None:
+        task, state = self._episode(observation)
+        return float(self._exact.optimal_q(task)[0, state].max())
+
+    def policy(self, env: int, observation: Any) -> np.ndarray | None:
+        task, horizon = self._episode(observation)[0], self._exact.horizon
+        if not isinstance(self._model, BaseLifelongAlgorithm) or has(self._env, "action_masks"):
+            return self._exact.optimal_q(task).argmax(2)
+        questions: Any = every_observation(self._exact.transitions.shape[1], horizon, task)
+        steps, questions = questions["step"], questions if self._has_tasks else questions["state"]
+        if (normalizer := self._model.get_vec_normalize_env()) is not None:
+            questions = normalizer.normalize_obs(questions)
+        return self._model.predict(questions, (steps,))[0].reshape(horizon, -1)
+
+    def policy_value(self, env: int, observation: Any, policy: np.ndarray, played: list[Any]) -> float:
+        task, state = self._episode(observation)
+        return _value_of_played(self._exact.policy_q(policy, task), policy, state, played)
+
+
+def _value_of_played(q: np.ndarray, policy: np.ndarray, state: int, played: list[Any]) -> float:
+    """``V^π``, and the advantage of each action that was played."""
+    steps, states, actions = np.array(played).T
+    advantages = q[steps, states, actions] - q[steps, states, policy[steps, states]]
+    return float(q[0, state, policy[0, state]] + advantages.sum())
+
+
+def checked_arrays(transitions: ArrayLike | None, rewards: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    if transitions is None or rewards is None:
+        raise ValueError("Exact regret needs both arrays: pass transitions= and rewards=.")
+    chances, paid = np.array(transitions, np.float64), np.array(rewards, np.float64)
+    is_square = chances.ndim == 3 and chances.shape[0] == chances.shape[2]
+    if not (is_square and (chances >= 0).all() and (chances.sum(2) <= 1 + 1e-6).all()):
+        raise ValueError(f"transitions must be probabilities [states, actions, states]; got shape {chances.shape}.")
+    if paid.ndim not in (2, 3) or paid.shape[:2] != chances.shape[:2] or not np.isfinite(paid).all():
+        raise ValueError(f"rewards must be finite, and its shape must begin {chances.shape[:2]}; got {paid.shape}.")
+    return chances, paid
+
+
+def known_task(model: BaseAlgorithm, name: str | None = None) -> Task | None:
+    """A task, by default the one that is being played, unless the environment alone pays and ends it."""
+    if not isinstance(model, BaseLifelongAlgorithm):
         return None
-    value_model = model.policy.learner.model
-    return value_model.named_tasks[value_model.task if task is None else model.tasks.index(task)].reward
+    task = model.policy.learner.tasks[None if name is None else model.policy.task_index(name)]
+    return task if task.functions or task.explores else None
 
 
-def _paid_by(table: Any, reward: KnownReward, actions: ActionCodec) -> Any:
-    """A toy-text table, with another reward."""
+def _as_task(table: Any, task: Task, actions: ActionCodec) -> Any:
+    """A toy-text table, with a task's own reward and ending."""
+    if task.family or task.explores:
+        raise NoOracleError("for a family of tasks, or while exploring")
     steps = np.array(
         [(s, a, outcome[1]) for s, row in table.items() for a, outcomes in row.items() for outcome in outcomes]
     )
-    paid = iter(reward(steps[:, :1], actions.encode(steps[:, 1])[0], steps[:, 2:]).tolist())
+    transitions = steps[:, :1], actions.encode(steps[:, 1])[0], steps[:, 2:]
+    paid = iter(() if task.is_paid else task.rewards(*transitions).tolist())
+    ended = iter(task.endings(*transitions).tolist() if task.terminated else ())
     return {
-        state: {action: [(p, to, next(paid), ends) for p, to, _, ends in outcomes] for action, outcomes in row.items()}
+        state: {
+            action: [(p, to, next(paid, reward), next(ended, False) or ends) for p, to, reward, ends in outcomes]
+            for action, outcomes in row.items()
+        }
         for state, row in table.items()
     }
 
@@ -169,8 +240,8 @@ def find_oracle(env: VecEnv, model: BaseAlgorithm) -> Oracle:
         isinstance(each, dict) and getattr(env.observation_space, "n", None) == len(each) for each in tables
     ):
         raise NoOracleError("for this environment")
-    if (known := known_reward(model)) is not None:
-        tables = [_paid_by(table, known, cast(Any, model).policy.actions) for table in tables]
+    if (task := known_task(model)) is not None:
+        tables = [_as_task(table, task, cast(Any, model).policy.actions) for table in tables]
     horizon = getattr(model, "horizon", None)
     for table in (table for table, limit in zip(tables, limits, strict=True) if limit is None):
         if not horizon or not np.allclose(table_optimum(table, horizon), table_optimum(table, 2 * horizon), atol=1e-4):

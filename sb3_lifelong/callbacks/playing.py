@@ -10,15 +10,14 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import torch as th
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
-from sb3_lifelong.algorithms.base import LifelongAlgorithm
+from sb3_lifelong.agent_policy import AgentPolicy
 from sb3_lifelong.algorithms.environment import current_masks, has, masks_are_data, time_limit
-from sb3_lifelong.callbacks.oracles import known_reward
+from sb3_lifelong.callbacks.oracles import known_task
 from sb3_lifelong.core.errors import Reporter
 from sb3_lifelong.core.goals import success
-from sb3_lifelong.core.tasks import KnownReward
-from sb3_lifelong.policies import LinearPolicy
+from sb3_lifelong.observations import scaling_of
 
 SEED = 20_220_601
 MOST_STEPS = 20_000  # of an episode with no time limit
@@ -39,15 +38,18 @@ def play_greedily(
     n_episodes: int,
     reporter: Reporter,
     name: str | None = None,
+    members: np.ndarray | None = None,
 ) -> Played:
     """One episode of each of ``tasks`` ``(n, m)``, or else ``n_episodes``.
 
-    :param name: the named task to play
+    :param name: the named task to play, and to score by its own reward and ending
+    :param members: of a family, one for each episode
     """
     n_episodes, episodes = n_episodes if tasks is None else len(tasks), []
     with _keeping_random_state(), _normalising_as(model, env):
         for first in range(0, n_episodes, env.num_envs):
-            episodes += _play(model, env, _reset(env, tasks, first), reporter, name)
+            own = None if members is None else members[(first + np.arange(env.num_envs)) % len(members)]
+            episodes += _play(model, env, _reset(env, tasks, first), reporter, name, own)
     return Played(*map(np.array, zip(*episodes[:n_episodes], strict=True)))
 
 
@@ -59,33 +61,42 @@ def _reset(env: VecEnv, tasks: np.ndarray | None, first: int) -> Any:
 
 
 def _play(
-    model: BaseAlgorithm, env: VecEnv, observations: Any, reporter: Reporter, name: str | None
+    model: BaseAlgorithm,
+    env: VecEnv,
+    observations: Any,
+    reporter: Reporter,
+    name: str | None,
+    members: np.ndarray | None,
 ) -> list[list[Any]]:
     normalizer = model.get_vec_normalize_env() if unwrap_vec_normalize(env) is None else None
+    policy = cast(AgentPolicy, model.policy)
     reads_masks = has(env, "action_masks") and "action_masks" in inspect.signature(model.predict).parameters
     are_data = reads_masks and masks_are_data(env)
-    known = None if name is None else known_reward(model, name)
-    known = known if known and known.function else None
+    known = None if name is None else known_task(model, name)
     arguments: dict[str, Any] = {} if name is None else {"task": name}
+    if members is not None:
+        arguments["parameters"] = members
     episodes: list[list[Any]] = [[0.0, 0.0, math.nan] for _ in range(env.num_envs)]
     state, starts, is_over = None, np.ones(env.num_envs, bool), np.zeros(env.num_envs, bool)
     for _ in range(time_limit(env) or MOST_STEPS):
         if reads_masks:
             arguments["action_masks"] = current_masks(env, are_data)
-        observations = observations if normalizer is None else normalizer.normalize_obs(observations)
-        actions, state = model.predict(observations, state, starts, deterministic=True, **arguments)
-        before, (observations, rewards, dones, infos) = observations, env.step(actions)
-        if known is not None:
-            rewards = _known_rewards(
-                cast(LifelongAlgorithm, model).policy, known, before, actions, observations, infos, normalizer
-            )
+        shown = observations if normalizer is None else normalizer.normalize_obs(observations)
+        actions, state = model.predict(shown, state, starts, deterministic=True, **arguments)
+        before = None if known is None else _rows(policy, env, observations)
+        observations, rewards, dones, infos = env.step(actions)
+        is_ended = np.zeros(env.num_envs, bool)
+        if known is not None and before is not None:
+            steps = before, policy.actions.encode(actions)[0], _rows(policy, env, observations, infos)
+            rewards = rewards if known.is_paid else known.rewards(*steps, members)
+            is_ended = known.endings(*steps, members) if known.terminated else is_ended
         for index in np.flatnonzero(~is_over).tolist():
             episode, info = episodes[index], infos[index]
             episode[0] += float(rewards[index])
             episode[1] = episode[1] + np.asarray(info.get("vector_reward", math.nan), np.float64)
             episode[2] = float(success(info, math.nan))
         starts = np.asarray(dones) != 0
-        is_over |= starts
+        is_over |= starts | is_ended
         if is_over.all():
             return episodes
     reporter.warn(
@@ -94,26 +105,17 @@ def _play(
     return episodes
 
 
-def _known_rewards(
-    policy: LinearPolicy,
-    reward: KnownReward,
-    before: Any,
-    actions: np.ndarray,
-    after: Any,
-    infos: Any,
-    normalizer: VecNormalize | None,
-) -> np.ndarray:
-    """``before`` is as the policy took it. ``after`` is as the environment gave it, and has yet to pass
-    ``normalizer``."""
-
-    def rows(observation: Any) -> np.ndarray:
-        return policy.read(observation if normalizer is None else normalizer.normalize_obs(observation), 0)[0].rows
-
-    next_rows = rows(after)
-    for env, info in enumerate(infos):
-        if info.get("terminal_observation") is not None:
-            next_rows[env] = rows(info["terminal_observation"])[0]
-    return reward(policy.read(before, 0)[0].rows, policy.actions.encode(actions)[0], next_rows)
+def _rows(policy: AgentPolicy, env: VecEnv, observations: Any, infos: Any = ()) -> np.ndarray:
+    """The states before any normalisation. Where ``infos`` say that an episode has ended, its last."""
+    normalizer, reader = unwrap_vec_normalize(env), policy.reader
+    scaling = scaling_of(normalizer)
+    rows = reader.read(normalizer.get_original_obs() if normalizer and scaling else observations, 0)[0].rows
+    for index, info in enumerate(infos):
+        if (last := info.get("terminal_observation")) is not None:
+            rows[index] = policy.learner.recognise(
+                reader.read(reader.unscale(last, scaling) if scaling else last, 0)[0].rows
+            )[0]
+    return rows
 
 
 def require_tasks(env: VecEnv, tasks: np.ndarray) -> None:

@@ -7,11 +7,21 @@ from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sb3_lifelong.algorithms.base import LifelongAlgorithm
+from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
 from sb3_lifelong.callbacks.events import EventCallback
-from sb3_lifelong.callbacks.oracles import FunctionOracle, NoOracleError, Oracle, find_oracle, known_reward
+from sb3_lifelong.callbacks.oracles import (
+    ArrayOracle,
+    FunctionOracle,
+    NoOracleError,
+    Oracle,
+    checked_arrays,
+    find_oracle,
+    known_task,
+)
 from sb3_lifelong.core.errors import LifelongWarning
+from sb3_lifelong.observations import entry
 
 
 @dataclass
@@ -23,6 +33,10 @@ class _Episode:
     total_reward: float = 0.0
     length: int = 0
     played: list[tuple[int, int, int]] = field(default_factory=list)  # each step, state and action
+
+
+def _is_same(stage: tuple[Any, Any], other: tuple[Any, Any]) -> bool:
+    return stage[0] is other[0] and stage[1] is other[1]
 
 
 class RegretCallback(EventCallback):
@@ -38,12 +52,25 @@ class RegretCallback(EventCallback):
 
     :param optimal_value: the best expected return, given an episode's first observation
     :param verbose: as for any SB3 callback
+    :param transitions: your own model, for exact regret: the probabilities ``[S, A, S]``. What a row lacks of 1 is the
+        chance that the episode ends.
+    :param rewards: the mean rewards ``[S, A]`` or ``[S, A, S]``; with tasks in the observations, ``[S, A, m]``
     """
 
     _columns = ("timestep", "return", "regret", "cumulative")
 
-    def __init__(self, optimal_value: Callable[[Any], float] | None = None, verbose: int = 0) -> None:
+    def __init__(
+        self,
+        optimal_value: Callable[[Any], float] | None = None,
+        verbose: int = 0,
+        *,
+        transitions: ArrayLike | None = None,
+        rewards: ArrayLike | None = None,
+    ) -> None:
         super().__init__(verbose)
+        self._arrays = None if transitions is None and rewards is None else checked_arrays(transitions, rewards)
+        if self._arrays is not None and optimal_value is not None:
+            raise ValueError("Pass either optimal_value, or transitions and rewards.")
         self._optimal_value = optimal_value
         self._oracle: Oracle | None = None
         self._episodes: list[_Episode] = []
@@ -60,20 +87,25 @@ class RegretCallback(EventCallback):
 
     def _stage(self) -> tuple[Any, Any]:
         """The environment and the named task, either of which may change within a call of ``learn``."""
-        return self.training_env, getattr(self.model, "task", None)
+        is_ours = isinstance(self.model, BaseLifelongAlgorithm)
+        return self.training_env, cast(Any, self.model).policy.learner.tasks[None] if is_ours else None
 
     def _find_oracle(self) -> None:
         self._played = self._stage()
         try:
-            given = self._optimal_value
-            self._oracle = find_oracle(self.training_env, self.model) if given is None else FunctionOracle(given)
+            if self._arrays is not None:
+                self._oracle = ArrayOracle(*self._arrays, self.training_env, self.model)
+            elif self._optimal_value is not None:
+                self._oracle = FunctionOracle(self._optimal_value)
+            else:
+                self._oracle = find_oracle(self.training_env, self.model)
         except NoOracleError as error:
             self._oracle = None
             self._warn(f"has no oracle {error}")
 
     def _on_training_start(self) -> None:
         env, model = self.training_env, cast(Any, self.model)
-        is_ours = isinstance(model, LifelongAlgorithm)
+        is_ours = isinstance(model, BaseLifelongAlgorithm)
         self._find_oracle()
         # The model keeps the total, and saves it, so that a resumed run goes on along the same curve.
         totals = vars(model).setdefault("_cumulative_regret", {})
@@ -92,13 +124,7 @@ class RegretCallback(EventCallback):
         return getattr(self.model.get_vec_normalize_env(), what, False)
 
     def _begin(self, env: int, observations: Any) -> _Episode:
-        observation: Any
-        if isinstance(observations, dict):
-            observation = {key: value[env] for key, value in observations.items()}
-        else:
-            observation = (
-                tuple(part[env] for part in observations) if isinstance(observations, tuple) else observations[env]
-            )
+        observation = entry(observations, env)
         optimum = None if self._oracle is None else self._oracle.optimum(env, observation)
         if optimum is None:
             self._warn("has no oracle for this environment or task")
@@ -117,11 +143,16 @@ class RegretCallback(EventCallback):
     def _on_step(self) -> bool:
         observations, rewards = self.locals["new_obs"], self.locals["rewards"]
         self._last_seen = observations
+        if "played_task" in self.locals and not _is_same(
+            (self.locals["stepped"], self.locals["played_task"]), self._stage()
+        ):
+            self._played = None, None  # an earlier callback has switched since this step
+            return True
         if (normalizer := self.model.get_vec_normalize_env()) is not None:
             observations = normalizer.get_original_obs() if normalizer.norm_obs else observations
-            is_scaled = normalizer.norm_reward and known_reward(self.model) is None
+            is_scaled = normalizer.norm_reward and not getattr(known_task(self.model), "reward", None)
             rewards = normalizer.get_original_reward() if is_scaled else rewards
-        if self._stage() != self._played:  # the episodes that are running began unseen
+        if not _is_same(self._stage(), self._played):  # the episodes that are running began unseen
             self._find_oracle()
             self._episodes = [_Episode(None, None, is_whole=False, length=1) for _ in rewards]
         for env, (episode, reward, done) in enumerate(
@@ -130,12 +161,11 @@ class RegretCallback(EventCallback):
             if self._oracle is not None and not self._oracle.explains(reward):
                 self._oracle = None
                 self._warn("saw a reward that is not in the environment's table")
-            if self._oracle is not None and episode.length == 0:
+            if self._oracle is not None and episode.length == 0 and episode.is_whole:
                 episode.policy = self._oracle.policy(env, episode.observation)
             if episode.policy is not None:
-                episode.played.append(
-                    (self._states["step"][env], self._states["state"][env], self.locals["actions"][env])
-                )
+                states = self._states["state"] if isinstance(self._states, dict) else self._states
+                episode.played.append((episode.length, states[env], self.locals["actions"][env]))
             episode.total_reward += reward
             episode.length += 1
             if done:

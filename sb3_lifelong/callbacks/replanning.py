@@ -3,7 +3,6 @@
 import math
 
 from sb3_lifelong.callbacks.events import EventCallback
-from sb3_lifelong.features.maps import Learned
 
 
 class ReplanningCallback(EventCallback):
@@ -35,6 +34,9 @@ class ReplanningCallback(EventCallback):
         "task",
         "feature_fits",
         "feature_error",
+        "model_error",
+        "imagined_return",
+        "real_return",
     )
 
     def _on_step(self) -> bool:
@@ -51,13 +53,16 @@ class ReplanningCallback(EventCallback):
                 "completeness_gap": math.nan if report.completeness_gap is None else report.completeness_gap,
                 "check_seconds": math.nan if report.completeness_gap is None else report.check_seconds,
                 "anchors": report.anchors,
-                "learned_features": int(isinstance(self.locals["self"].policy.settings.features, Learned)),
+                "learned_features": self.locals["self"].policy.learner.statistics().get("model/learned_features", 0),
                 "discount": report.discount,
                 "loss": report.loss,
                 "bonus": report.bonus,
                 "task": event.task,
                 "feature_fits": report.feature_fits,
                 "feature_error": report.feature_error,
+                "model_error": report.model_error,
+                "imagined_return": report.imagined_return,
+                "real_return": report.real_return,
             }
             self._keep(timestep=timestep, episode=event.episode, **values)
             self._log({f"planning/{name}": value for name, value in values.items() if not math.isnan(value)}, timestep)

@@ -79,6 +79,7 @@ def _sequence_report(sweep: Sweep, folder: Folder) -> str:
         for run, each in zip(runs, details, strict=True)
         for note in each["warnings"]
     }
-    text = "\n\n".join([summary.as_table(figures), summary.SEQUENCE_CAPTION, *notes.values()]) + "\n"
+    reasons = [summary.NO_FORWARD_TRANSFER] if figures["forward_transfer"].isna().any() else []
+    text = "\n\n".join([summary.as_table(figures), summary.SEQUENCE_CAPTION, *reasons, *notes.values()]) + "\n"
     folder.write("summary.md", text)
     return text

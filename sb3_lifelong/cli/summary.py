@@ -22,6 +22,10 @@ SEQUENCE_CAPTION = (
     "Means over seeds ± 95% confidence intervals. A score is 0 for random play, and 1 for the best return of any run "
     "here. Forward transfer is against fresh models of the same algorithm."
 )
+NO_FORWARD_TRANSFER = (
+    "Forward transfer is left out where a fresh model solves every later task by its first evaluation, which leaves "
+    "nothing to gain. Fewer --timesteps would show a difference."
+)
 CAPTION = f"Means over seeds ± 95% confidence intervals. Late is per episode, over a run's last {_LATE_SHARE:.0%}."
 
 

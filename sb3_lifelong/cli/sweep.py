@@ -19,8 +19,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 import sb3_lifelong
 from lifelong_envs import NetworkInput, TaskStream
 from lifelong_envs.inspection import is_a, wrappers
-from sb3_lifelong.algorithms.base import LifelongAlgorithm
 from sb3_lifelong.algorithms.environment import time_limit
+from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
 from sb3_lifelong.cli.usage import UsageError, install_command, is_installed
 from sb3_lifelong.observations import is_goal_space, is_task_space
 
@@ -98,7 +98,7 @@ class Sweep:
         """With the observations that suit the algorithm."""
         env, kind = self.make_env(), ALGORITHMS[algorithm]
         space = env.observation_space
-        if issubclass(kind, LifelongAlgorithm) or isinstance(space, spaces.Discrete) or is_goal_space(space):
+        if issubclass(kind, BaseLifelongAlgorithm) or isinstance(space, spaces.Discrete) or is_goal_space(space):
             return env
         if isinstance(env.action_space, spaces.Box) and is_task_space(space):
             # A robot's episodes are long, and a one-hot step would drown its state.

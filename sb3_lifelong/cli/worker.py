@@ -18,7 +18,7 @@ import torch as th
 from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import ConvertCallback, StopTrainingOnMaxEpisodes
 
-from sb3_lifelong.algorithms.base import LifelongAlgorithm
+from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
 from sb3_lifelong.callbacks.evaluation import TaskEvalCallback
 from sb3_lifelong.callbacks.playing import MOST_STEPS
 from sb3_lifelong.callbacks.regret import RegretCallback
@@ -104,7 +104,7 @@ def _train(sweep: Sweep, run: Run, folder: Path) -> dict[str, bytes]:
     model.env.close()
     model.tensorboard_log, saved = None, io.BytesIO()
     model.save(saved)
-    episodes = _episodes(regret, planning if isinstance(model, LifelongAlgorithm) else None)
+    episodes = _episodes(regret, planning if isinstance(model, BaseLifelongAlgorithm) else None)
     if sweep.timesteps is not None:  # PPO finishes its rollout
         episodes = episodes[episodes["timestep"] <= sweep.timesteps]
     if episodes.empty:
@@ -172,7 +172,7 @@ def train_sequence(sweep: Sweep, algorithm: str, seed: int, folder: Path) -> dic
         evaluation = _evaluation(turns, algorithm, steps)
         _learn(model, evaluation, is_first=True)
         for name, turn in list(turns.items())[1:]:
-            if isinstance(model, LifelongAlgorithm):
+            if isinstance(model, BaseLifelongAlgorithm):
                 model.set_task(name, env=turn.env_for(algorithm))
             else:
                 model.set_env(turn.env_for(algorithm))

@@ -6,25 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from sb3_lifelong.core.problem import Settings
 from sb3_lifelong.core.states import StateCodec
-from sb3_lifelong.core.task_space import TaskSpace
 from sb3_lifelong.core.transitions import Transitions, restored, savable
 
 _SHARE_OF_MEMORY = 0.25  # of memory_limit; growing the buffer and saving it each make a copy
 _REPLAY_BATCH, _NUMBERS_IN_A_BATCH = 4096, 2**22
 _KEPT_WHEN_FULL = 0.9  # of the capacity, with several named tasks; making room copies the rows
 _INFO_BYTES = 400  # about what a small dict takes
-_MOST_TESTED = 512  # rows
+_MOST_LATEST = 4096  # transitions
 
 
 class TransitionBuffer:
     """A ring of rows, each a state and what was done there. The next state is the next row's, so each is stored once,
     in its own type; a segment of consecutive transitions ends in a row that is only a state. The oldest go first,
-    of the named tasks that have the most."""
+    of the tasks that have the most.
 
-    def __init__(self, codec: StateCodec, settings: Settings) -> None:
-        self._codec, self._settings = codec, settings
+    :param memory_limit: the model's, in bytes
+    :param most_states: a budget in rows
+    :param joins: False gives each transition both of its rows, so that nothing depends on the batches that they came in
+    """
+
+    def __init__(
+        self, codec: StateCodec, memory_limit: float, most_states: float | None = None, joins: bool = True
+    ) -> None:
+        self._codec, self._memory_limit, self._most_states, self._joins = codec, memory_limit, most_states, joins
         self.columns: dict[str, np.ndarray] = {}
         self.n_rows = self.n_transitions = 0
         """Ever added."""
@@ -50,8 +55,8 @@ class TransitionBuffer:
         self._expected = len(self) + n_transitions * 9 // 8
 
     def add(self, transitions: Transitions) -> None:
-        steps = transitions.select(np.argsort(transitions.envs, kind="stable"))
-        goes_on = (steps.next_states[:-1] == steps.states[1:]).all(1) & (np.diff(steps.steps) == 1)
+        steps = transitions.select(np.argsort(transitions.envs, kind="stable")) if self._joins else transitions
+        goes_on = (steps.next_states[:-1] == steps.states[1:]).all(1) & (np.diff(steps.steps) == 1) & self._joins
         ends = np.append(~goes_on | steps.terminated[:-1] | (np.diff(steps.envs) != 0), True)
         source = np.arange(len(ends)).repeat(1 + ends)
         is_played = np.diff(source, prepend=-1) == 1
@@ -75,9 +80,8 @@ class TransitionBuffer:
         self.n_transitions += len(ends)
 
     def _start(self, rows: dict[str, np.ndarray]) -> None:
-        settings = self._settings
         row_bytes = sum(values[:1].nbytes for values in rows.values()) + _INFO_BYTES * ("infos" in rows)
-        most = min(settings.state_budget or math.inf, _SHARE_OF_MEMORY * settings.memory_limit / row_bytes, 2**40)
+        most = min(self._most_states or math.inf, _SHARE_OF_MEMORY * self._memory_limit / row_bytes, 2**40)
         self.capacity, self.columns = max(2, int(most)), {name: values[:0] for name, values in rows.items()}
 
     def _write(self, rows: dict[str, np.ndarray]) -> None:
@@ -113,16 +117,27 @@ class TransitionBuffer:
             column[: len(kept)] = column[kept]
         self.n_rows = len(kept)
 
+    def keep_latest(self, n_transitions: int) -> None:
+        """Of each task. The buffer must not join its transitions."""
+        order = self.latest(len(self))
+        if len(order) > 2 * n_transitions:
+            payers = self.columns["payers"][order]
+            kept = np.concatenate([np.flatnonzero(payers == payer)[-2 * n_transitions :] for payer in self._payers])
+            self.columns = {name: column[order[np.sort(kept)]] for name, column in self.columns.items()}
+            self.n_rows = len(kept)
+
     @property
     def has_forgotten(self) -> bool:
         return self.n_transitions > len(self.played())
 
-    def reassign(self, n_transitions: int, task: int) -> None:
-        """The last transitions were paid by another task than was thought."""
+    def reassign(self, envs: np.ndarray, task: int) -> None:
+        """The last transitions, which were played in ``envs``, belong to another task than was thought."""
         order = self.latest(len(self))
-        if len(played := np.flatnonzero(self.columns["is_played"][order]) if len(order) else order):
-            self.columns["payers"][order[played[-n_transitions:][0] :]] = task
-            self._payers.add(task)
+        for env, count in zip(*np.unique(envs, return_counts=True), strict=True) if len(order) else ():
+            own = order[self.columns["envs"][order] == env]
+            if len(played := np.flatnonzero(self.columns["is_played"][own])):
+                self.columns["payers"][own[played[-count:][0] :]] = task
+                self._payers.add(task)
 
     def played(self, task: int | None = None) -> np.ndarray:
         """The positions of the transitions, or of one named task's, oldest first."""
@@ -136,6 +151,16 @@ class TransitionBuffer:
         fields = {name: column[positions] for name, column in self.columns.items() if name in Transitions._fields}
         fields |= {"states": self.states(positions), "next_states": self.states(after)}
         return Transitions(**fields, next_masks=self.columns["masks"][after])
+
+    def latest_of(self, task: int, n_transitions: int = _MOST_LATEST) -> list[Transitions]:
+        """A task's last transitions, in one batch or none; fewer, if states are large."""
+        positions = self.played(task)[-max(1, min(n_transitions, _NUMBERS_IN_A_BATCH // self._codec.size)) :]
+        return [self.transitions(positions)] if len(positions) else []
+
+    def sample(self, n_transitions: int = _MOST_LATEST) -> list[Transitions]:
+        """Spread evenly over all that it holds, in one batch or none."""
+        played, most = self.played(), max(1, min(n_transitions, _NUMBERS_IN_A_BATCH // self._codec.size))
+        return [self.transitions(played[:: math.ceil(len(played) / most)])] if len(played) else []
 
     def by_episode(self) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the rows, an environment at a time, and how many rows came after each. Where an episode was
@@ -160,17 +185,6 @@ class TransitionBuffer:
     def n_distinct_states(self) -> int:
         played = np.flatnonzero(self.columns["is_played"][: len(self)])
         return len({hash(self.columns["states"][position].tobytes()) for position in played.tolist()})
-
-    def fits_known_reward(self, task_space: TaskSpace) -> bool:
-        """Whether ``reward_fn`` is linear in the task, at some of the latest states and at the best and worst paid."""
-        by_reward = self.columns["rewards"][: len(self)].argsort()
-        rows = np.concatenate([self.latest(_MOST_TESTED), by_reward[:8], by_reward[-8:]])
-        steps = self.columns["steps"][rows]
-        tasks = task_space.domain.tensor(
-            self.columns["tasks"][rows[:: 1 + len(rows) // 8].tolist() + rows[-1:].tolist()]
-        )
-        tested = [*np.unique(steps)[:: 1 + steps.max() // 8].tolist(), int(steps.max()), int(steps[-1])]
-        return not any(task_space.nonlinearity(self.states(rows[steps == step]), tasks, step) for step in set(tested))
 
     def state_dict(self) -> dict[str, Any]:
         order = self.latest(len(self)) if self.n_rows > self.capacity else slice(len(self))

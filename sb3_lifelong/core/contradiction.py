@@ -4,21 +4,30 @@ An outcome is compared only with old outcomes of the same input, or of a very ne
 another policy are not taken for a change.
 """
 
+import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch as th
-from gymnasium import spaces
 
-from sb3_lifelong.core.states import Domain
-from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.core.states import RowIndex
 
 _EVIDENCE = 7.0  # the log of a Bayes factor
 _LEAST_CHANGE = 0.3  # in the chance of an outcome
 _LATEST = 64  # of an input's old outcomes, since a hidden state makes them depend on the policy
 _MOST_NUMBERS = 2**21  # in the inputs that are searched for neighbours
 _N_NEIGHBOURS, _N_FITTED = 8, 64
-_FIRST_CHECK, _CHECK_GROWTH, _LAST_CHECK = 24, 1.5, 8192  # transitions
+_SIZES = (0.03, 0.1, 0.3, 1.0, 3.0)  # of an error, in deviations of the outcomes
+_NOISE_MARGIN = 3  # times the upper quartile of the old rewards' own errors
+
+
+class Samples(NamedTuple):
+    """Inputs ``[N, D]``, their outcomes ``[N]`` or ``[N, D']``, and the number of each one's episode."""
+
+    inputs: np.ndarray
+    outcomes: np.ndarray
+    episodes: np.ndarray
 
 
 def _log_evidence(n_true: int, n: int) -> float:
@@ -26,36 +35,56 @@ def _log_evidence(n_true: int, n: int) -> float:
     return math.lgamma(n_true + 0.5) + math.lgamma(n - n_true + 0.5) - math.lgamma(n + 1) - math.log(math.pi)
 
 
-def _log_bayes_factor(first: np.ndarray, second: np.ndarray) -> float:
+@functools.cache
+def _log_terms(n: int) -> np.ndarray:
+    """``[2, n + 1]``: for each count of true flips, the evidence and the number of their orders."""
+    return np.array([(_log_evidence(k, n), math.log(math.comb(n, k))) for k in range(n + 1)]).T
+
+
+def _log_bayes_factor(first_true: int, n: int, second_true: int, m: int) -> float:
     """For two coins against one, given how many flips are true in all. So if there is one coin, the factor has a mean
     of 1 however the flips were made of the outcomes."""
-    n, m, n_true = len(first), len(second), int(first.sum() + second.sum())
-    splits = range(max(0, n_true - m), min(n, n_true) + 1)
-    weights = [_log_evidence(k, n) + _log_evidence(n_true - k, m) for k in splits]
-    chances = [math.log(math.comb(n, k) * math.comb(m, n_true - k)) for k in splits]
-    mean = np.logaddexp.reduce(np.add(weights, chances)) - np.logaddexp.reduce(chances)
-    return float(weights[int(first.sum()) - splits[0]] - mean)
+    n_true = first_true + second_true
+    splits = np.arange(max(0, n_true - m), min(n, n_true) + 1)
+    weights, chances = _log_terms(n)[:, splits] + _log_terms(m)[:, n_true - splits]
+    mean = np.logaddexp.reduce(weights + chances) - np.logaddexp.reduce(chances)
+    return float(weights[first_true - splits[0]] - mean)
 
 
-def _repeats_differ(
-    old: dict[bytes, list[int]], new: dict[bytes, list[int]], old_y: np.ndarray, new_y: np.ndarray
-) -> bool:
+def _numbered(rows: np.ndarray) -> np.ndarray:
+    rows = rows.reshape(len(rows), -1)
+    return np.array(RowIndex(rows.shape[1], rows.dtype).add(rows))
+
+
+def _repeats_differ(both: Samples, keys: np.ndarray, n_old: int) -> bool:
     """For inputs that both have met: whether two coins explain the outcomes far better than one, for some input or for
-    all together. A number's coin is whether it is above the mean, and a state's whether it is the commonest."""
-    log_factors, strongest = [], -math.inf
-    for key in new.keys() & old.keys():
-        before, after = old_y[old[key][-_LATEST:]], new_y[new[key][-4 * _LATEST :]]
-        both = np.concatenate([before, after])
-        if both.ndim == 1:
-            flips = both > both.mean() + 1e-5 * abs(both).max()
+    all together. A number's coin is whether it is above the mean, and a state's whether it is the commonest.
+
+    Noise may be drawn once for a whole episode. So an input whose old outcomes vary counts once in each episode, and
+    if those are rewards it stands alone.
+    """
+    is_number, is_new, kinds = both.outcomes.ndim == 1, np.arange(len(keys)) >= n_old, _numbered(both.outcomes)
+    n_shared = len(shared := np.intersect1d(keys[:n_old], keys[n_old:]))
+    n_kinds = np.bincount(np.unique(keys * len(keys) + kinds) // len(keys))
+    order = np.argsort(keys, kind="stable")
+    bounds = np.searchsorted(keys[order], np.arange(keys.max() + 2))
+    total, strongest = 0.0, -math.inf
+    for key in shared[n_kinds[shared] > 1].tolist():
+        rows = order[bounds[key] : bounds[key + 1]]
+        before, after = rows[~is_new[rows]], rows[is_new[rows]]
+        if is_noisy := (kinds[before] != kinds[before[0]]).any():
+            before, after = (each[np.diff(both.episodes[each], prepend=-1) != 0] for each in (before, after))
+        n, rows = len(before[-_LATEST:]), np.append(before[-_LATEST:], after[-4 * _LATEST :])
+        if is_number:
+            flips = both.outcomes[rows] > both.outcomes[rows].mean() + 1e-5 * abs(both.outcomes[rows]).max()
         else:
-            _, which, counts = np.unique(both, axis=0, return_inverse=True, return_counts=True)
-            flips = which.ravel() == counts.argmax()
-        first, second = flips[: len(before)], flips[len(before) :]
-        log_factor = _log_bayes_factor(first, second)
-        log_factors.append(log_factor if abs(first.mean() - second.mean()) >= _LEAST_CHANGE else min(log_factor, 0.0))
-        strongest = max(strongest, log_factors[-1])
-    return bool(log_factors) and max(sum(log_factors), strongest - math.log(len(log_factors))) > _EVIDENCE
+            flips = kinds[rows] == np.bincount(kinds[rows]).argmax()
+        first, second, m = np.count_nonzero(flips[:n]), np.count_nonzero(flips[n:]), len(rows) - n
+        log_factor = _log_bayes_factor(int(first), n, int(second), m)
+        log_factor = log_factor if abs(first / n - second / m) >= _LEAST_CHANGE else min(log_factor, 0.0)
+        total += min(log_factor, 0.0) if is_noisy and is_number else log_factor
+        strongest = max(strongest, log_factor - math.log(n_shared))
+    return max(total, strongest) > _EVIDENCE
 
 
 def _neighbours_differ(old_x: np.ndarray, old_y: np.ndarray, new_x: np.ndarray, new_y: np.ndarray) -> bool:
@@ -91,7 +120,8 @@ def _neighbours_differ(old_x: np.ndarray, old_y: np.ndarray, new_x: np.ndarray, 
         ((dy if slopes is None else dy - (dx[:, None] @ slopes)[:, 0]) / unit)[is_inside].norm(dim=1)
         for dx, dy in changes
     )
-    for size in (0.03, 0.1, 0.3, 1.0, 3.0):
+    noise = _NOISE_MARGIN * float(old_errors.quantile(0.75)) if old_y.ndim == 1 and len(old_errors) else 0.0
+    for size in {max(noise, size) for size in _SIZES}:
         wins, losses = (
             int(((a > size) & (a > 3 * b)).sum()) for a, b in ((new_errors, old_errors), (old_errors, new_errors))
         )
@@ -100,81 +130,27 @@ def _neighbours_differ(old_x: np.ndarray, old_y: np.ndarray, new_x: np.ndarray, 
     return False
 
 
-def outcomes_differ(
-    old_x: np.ndarray, old_y: np.ndarray, new_x: np.ndarray, new_y: np.ndarray, is_smooth: bool
-) -> bool:
-    """:param is_smooth: whether near inputs ``[N, D]`` have near outcomes, which are ``[N]`` or ``[N, D']``"""
-    old: dict[bytes, list[int]] = {}
-    new: dict[bytes, list[int]] = {}
-    for groups, inputs in ((old, old_x), (new, new_x)):
-        for row, x in enumerate(inputs):
-            groups.setdefault(x.tobytes(), []).append(row)
-    if _repeats_differ(old, new, old_y, new_y):
-        return True
-    most = min(2048, _MOST_NUMBERS // old_x.shape[1])
-    known = [rows[-1] for rows in old.values()][-2 * most :]
-    unmet = [rows[0] for key, rows in new.items() if key not in old][-most // 2 :]
-    if not (is_smooth and unmet and len(known) >= _N_FITTED):
+def outcomes_differ(old: Samples, new: Samples, is_smooth: bool) -> bool:
+    """:param is_smooth: whether near inputs have near outcomes"""
+    if not (len(old.inputs) and len(new.inputs)):
         return False
-    return _neighbours_differ(
-        *(each.astype(np.float64) for each in (old_x[known], old_y[known], new_x[unmet], new_y[unmet]))
-    )
+    both, n_old = Samples(*map(np.concatenate, zip(old, new, strict=True))), len(old.inputs)
+    if _repeats_differ(both, keys := _numbered(both.inputs), n_old):
+        return True
+    if not is_smooth:
+        return False
+    firsts, most = np.unique(keys, return_index=True)[1], min(2048, _MOST_NUMBERS // old.inputs.shape[1])
+    known, unmet = firsts[firsts < n_old][-2 * most :], firsts[firsts >= n_old][-most // 2 :]
+    # A number that never varied, and now has another value, is a context that the old steps say nothing about.
+    is_constant = (old.inputs == old.inputs[0]).all(0)
+    unmet = unmet[(both.inputs[unmet] == old.inputs[0])[:, is_constant].all(1)]
+    if not len(unmet) or len(known) < _N_FITTED:
+        return False
+    return _neighbours_differ(*(field[rows].astype(np.float64) for rows in (known, unmet) for field in both[:2]))
 
 
-class Comparison:
-    """Holds the first transitions of another environment, and now and then compares them with ``old`` ones.
-
-    :param is_stationary: False if outcomes may depend on the step
-    """
-
-    def __init__(self, old: Transitions, domain: Domain, checks_rewards: bool, is_stationary: bool) -> None:
-        self._is_stationary = is_stationary
-        self._old, self._domain, self._checks_rewards, self._checks_dynamics = old, domain, checks_rewards, True
-        self._batches: list[Transitions] = []
-        self._n_new, self._next_check = 0, float(_FIRST_CHECK)
-        # Once the new steps far outnumber the old, the policy is another, and a hidden state may look like a change.
-        self._last_check = min(
-            _LAST_CHECK, max(_LAST_CHECK // 4, 4 * len(old.steps)), 4 * _MOST_NUMBERS // domain.codec.size
-        )
-
-    @property
-    def is_over(self) -> bool:
-        return self._next_check > self._last_check
-
-    @property
-    def new(self) -> Transitions:
-        return Transitions.join(self._batches)
-
-    def add(self, transitions: Transitions) -> set[str]:
-        """What has now shown to differ, of ``"rewards"`` and ``"dynamics"``. Each is found only once."""
-        self._batches.append(transitions)
-        self._n_new += len(transitions.steps)
-        if self._n_new < self._next_check:
-            return set()
-        self._next_check = _CHECK_GROWTH * self._n_new
-        self._batches, found, is_smooth = (
-            [new := self.new],
-            set(),
-            not isinstance(self._domain.codec.space, spaces.Discrete),
-        )
-        if self._checks_dynamics and outcomes_differ(*self._dynamics(self._old), *self._dynamics(new), is_smooth):
-            found.add("dynamics")
-            self._checks_dynamics = False
-        if self._checks_rewards and outcomes_differ(*self._rewards(self._old), *self._rewards(new), is_smooth):
-            found.add("rewards")
-            self._checks_rewards = False
-        return found
-
-    def _inputs(self, steps: Transitions) -> np.ndarray:
-        actions = steps.actions.reshape(len(steps.actions), -1)
-        clock = steps.steps[:, None][:, : not self._is_stationary]
-        return np.hstack([steps.states, actions, clock], dtype=np.result_type(steps.states, np.float32))
-
-    def _dynamics(self, steps: Transitions) -> tuple[np.ndarray, np.ndarray]:
-        inputs = self._inputs(steps)
-        changes = steps.next_states.astype(inputs.dtype) - steps.states
-        # A VecEnv need not give the state after a termination, so it reads as no change.
-        return inputs, np.hstack([changes * ~steps.terminated[:, None], steps.terminated[:, None]])
-
-    def _rewards(self, steps: Transitions) -> tuple[np.ndarray, np.ndarray]:
-        return np.hstack(self._dynamics(steps)), steps.rewards
+def nearest_error(old: Samples, new: Samples) -> float:
+    """The mean error of predicting each new outcome by that of the nearest old input."""
+    scale = np.where(old.inputs.std(0) > 0, old.inputs.std(0), 1.0)
+    known, asked = (th.as_tensor(each.inputs / scale, device="cpu").float() for each in (old, new))
+    return float(abs(old.outcomes[th.cdist(asked, known).argmin(1).numpy()] - new.outcomes).mean())

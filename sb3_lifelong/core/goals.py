@@ -20,20 +20,22 @@ def success(info: Mapping[str, Any], default: Any = None) -> Any:
 class Batched:
     """A function of an achieved goal, a desired one and an info, which may or may not take batches.
 
+    :param find: gives the function, for each batch
     :param is_remote: whether a call that fails would kill a worker. One that gives a batch its shape is then believed.
     """
 
-    def __init__(self, function: Callable[..., Any], name: str, is_remote: bool = False) -> None:
-        self.function, self._name, self._is_remote = function, name, is_remote
+    def __init__(self, find: Callable[[], Callable[..., Any]], name: str, is_remote: bool = False) -> None:
+        self._find, self._name, self._is_remote = find, name, is_remote
         self._takes_batches: bool | None = None
 
     def _whole(self, achieved: np.ndarray, desired: np.ndarray, infos: np.ndarray) -> np.ndarray:
         """As SB3's ``HerReplayBuffer`` calls it, with a ``Discrete`` goal as a column."""
         goals = (each[:, None] if each.ndim == 1 else each for each in (achieved, desired))
-        return np.array(self.function(*goals, infos), np.float64).reshape(len(infos))
+        return np.array(self._find()(*goals, infos), np.float64).reshape(len(infos))
 
     def _by_row(self, *batch: np.ndarray) -> np.ndarray:
-        return np.array([self.function(*row) for row in zip(*batch, strict=True)], np.float64).reshape(len(batch[0]))
+        function = self._find()
+        return np.array([function(*row) for row in zip(*batch, strict=True)], np.float64).reshape(len(batch[0]))
 
     def __call__(self, *batch: np.ndarray) -> np.ndarray:
         if self._takes_batches is None and len(batch[0]) > _N_COMPARED:

@@ -44,3 +44,18 @@ def deferring_interrupts() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextmanager
+def restoring_on_error(*owners: object) -> Iterator[None]:
+    """If the block fails, put back the attributes of these objects, and the entries of their lists and dicts."""
+    saved = [
+        {name: value.copy() if isinstance(value, list | dict) else value for name, value in vars(owner).items()}
+        for owner in owners
+    ]
+    try:
+        yield
+    except BaseException:
+        for owner, attributes in zip(owners, saved, strict=True):
+            vars(owner).update(attributes)
+        raise

@@ -1,73 +1,24 @@
-"""An agent with no environment: it takes transitions, plans when its schedule says so, and acts."""
+"""The agent of the four classes that learn values: a value model, a schedule and a plan for each task."""
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from sb3_lifelong.core.agent import Agent, DataSet, Forecast, PlanningEvent, Recent, Report
+from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.errors import BadOutputError
-from sb3_lifelong.core.interrupts import uninterrupted
-from sb3_lifelong.core.model import Actor, Plan, PlanningContext, Report, ValueModel
+from sb3_lifelong.core.family_plan import FamilyActor, FamilyPlan
+from sb3_lifelong.core.interrupts import restoring_on_error, uninterrupted
+from sb3_lifelong.core.model import Actor, Plan, PlanningContext, ValueModel
 from sb3_lifelong.core.schedule import EVERY_EPISODE, Schedule
-from sb3_lifelong.core.tasks import NamedTask
+from sb3_lifelong.core.tasks import Task
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 
-
-class Recent:
-    def __init__(self, size: int, dtype: np.dtype | type, capacity: int = 64) -> None:
-        self._size, self._dtype, self.capacity = size, dtype, capacity
-        self._keys: dict[bytes, None] = {}
-
-    def add(self, row: np.ndarray) -> None:
-        key = row.astype(self._dtype, copy=False).tobytes()
-        self._keys.pop(key, None)
-        self._keys[key] = None
-        if len(self._keys) > self.capacity:
-            del self._keys[next(iter(self._keys))]
-
-    def last(self) -> np.ndarray:
-        return np.frombuffer(next(reversed(self._keys)), self._dtype)
-
-    def rows(self) -> np.ndarray:
-        """Oldest first."""
-        return np.frombuffer(bytearray().join(self._keys), self._dtype).reshape(-1, self._size)
-
-    def reset(self, rows: np.ndarray) -> None:
-        self._keys = {}
-        for row in rows:
-            self.add(row)
-
-
 _MOST_PENDING = 512  # steps
-
-
-@dataclass(frozen=True)
-class PlanningEvent:
-    """One planning call. ``seconds`` leaves out the completeness check, which ``report`` times apart."""
-
-    episode: int
-    calls: int
-    seconds: float
-    log_det_growth: float
-    report: Report
-    task: int
-
-
-@dataclass(frozen=True)
-class DataSet:
-    """Transitions that have been checked.
-
-    :param starts: the last few that begin an episode
-    :param has_true_endings: whether none of its terminations may be taken for a time limit
-    """
-
-    size: int
-    batches: Iterable[Transitions]
-    starts: ObservationBatch
-    has_true_endings: bool
 
 
 @dataclass(frozen=True)
@@ -80,7 +31,7 @@ class RestingTask:
     n_samples: int
 
 
-class Learner:
+class Learner(Agent):
     """Plays all environments and tasks with one plan. Transitions wait until they may matter, and are then learned from
     in one batch."""
 
@@ -96,29 +47,35 @@ class Learner:
     )
 
     def __init__(self, model: ValueModel, schedule: Schedule, seed: int) -> None:
-        self.model, self.problem, self._schedule, self.seed = model, model.problem, schedule, seed
-        codec = self.problem.domain.codec
-        self._tasks, self._starts = Recent(self.problem.task_space.size, np.float64), Recent(codec.size, codec.dtype)
+        self.model, self.problem, self._schedule = model, (problem := model.problem), schedule
+        super().__init__(problem.domain, problem.tasks, problem.reporter, problem.goals, problem.horizon, seed)
+        self.is_stationary = bool(model.settings.stationary)
+        self._tasks = Recent(problem.task_space.size, np.float64)
         self._actors: dict[int, Actor] = {}
         self._resting: dict[int, RestingTask] = {}
-        self.pending: list[Transitions] = []
         self._information: list[float] = []  # at the last planning call
         self._growth = 0.0  # since then, leaving out the pending transitions
-        self.n_envs = 1  # of the last batch of transitions
-        self.has_experience = True
-        """False if it was loaded from a file that is only for playing."""
         self._expected: tuple[int, bool] | None = None  # while a data set is being read
-        self.n_calls = self.n_episodes = self.last_episode = 0
-        self.n_steps = self.last_steps = 0  # transitions taken: by now, and by the last planning call
-        self.idle_steps = 0  # in each environment, since planning was last considered
+        self.n_envs = 1  # of the last batch of transitions
+        self.last_episode = self.last_steps = 0  # by the last planning call
         self.total_steps = 1
         """``T``, for ``beta="theory"``."""
 
-    def reward_size(self, first_vector: Any) -> int:
-        """The length of the reward vectors to pass, or 0 for none. The very first step settles it.
+    @property
+    def buffer(self) -> TransitionBuffer:
+        return self.model.buffer
 
-        :param first_vector: the one that the environment or the log gave for the next transition, or None
-        """
+    @property
+    def description(self) -> str:
+        return self.model.description
+
+    def statistics(self) -> dict[str, float]:
+        return {"model/learned_features": int(self.model.learns_features)}
+
+    def recognise(self, rows: np.ndarray) -> np.ndarray:
+        return self.model.recognise(rows)
+
+    def reward_size(self, first_vector: Any) -> int:
         model = self.model
         is_blank = not self.pending and not model.n_samples
         if is_blank and model.settle_rewards(None if first_vector is None else int(np.size(first_vector))):
@@ -127,62 +84,71 @@ class Learner:
         return model.rewards.size if model.rewards.is_vector else 0
 
     def observe(self, transitions: Transitions) -> None:
-        self.pending.append(transitions)
-        self.n_steps += len(transitions.steps)
-        self.idle_steps += 1
+        super().observe(transitions)
         self.model.watch(transitions)
         self.n_envs = len(transitions.steps)
 
-    def add_task(self, task: NamedTask) -> None:
+    def set_task(self, task: Task) -> PlanningEvent | None:
+        if task.family is not None and not self.model.serves_families:
+            raise ValueError(
+                "A value network plays one reward, and cannot serve a family of tasks. Use LifelongDyna for Box "
+                "actions, or UCBlvd with its default features for listed ones; or give each value a task of its own."
+            )
         self._update()
         if 0 in self._actors and self._actors[0].plan.is_outdated:
             self.plan(0, max(1, self.n_episodes))
-        self.model.add_task(task)
+        old = None if (number := self.tasks.find(task.name)) is None else self.tasks[number]
+        with restoring_on_error(self, self.tasks, *self.model.mutable_parts()):
+            self.model.put_task(number := self.tasks.put(task), old)
+            self.select(number)
+            if task.reward is not None or (old is not None and self._actors):
+                return self.plan(0, max(1, self.n_episodes), plans_others=False)
+        return None
 
     def select(self, task: int) -> None:
-        """Play another named task, with the plan that it has. This plans nothing."""
         self._update()
-        if task == self.model.task:
+        if task == self.tasks.present:
             return
         with uninterrupted:
             if 0 in self._actors:
-                self._resting[self.model.task] = RestingTask(self._actors[0], self._information, self.last_steps)
-            self.model.select(task)
-            self._actors, self._information, self._growth = {}, [], 0.0
-            if resting := self._resting.pop(task, None):
-                self._actors, self._information = {0: self.model.actor(resting.actor.plan)}, resting.information
-                self.last_steps = resting.n_samples
-                self._growth = Schedule.growth(self.model.information(), self._information)
+                self._resting[self.tasks.present] = RestingTask(self._actors[0], self._information, self.last_steps)
+            self.model.leave_task()
+            self.tasks.present, self._actors, self._information, self._growth = task, {}, [], 0.0
+            self._wake(task)
             self.model.adopt(self._actors.values())
+
+    def _wake(self, task: int) -> None:
+        if resting := self._resting.pop(task, None):
+            self._actors, self._information = {0: self._actor_of(resting.actor.plan, task)}, resting.information
+            self.last_steps = resting.n_samples
+            self._growth = Schedule.growth(self.model.information(), self._information)
 
     def snapshot(self) -> Plan | None:
         return self._actors[0].plan.snapshot() if 0 in self._actors else None
 
-    def split_task(self, name: str, transitions: Transitions, snapshot: Plan | None) -> None:
-        """The last ``transitions`` turn out to be a new task's. The old one gets back its plan from before them."""
-        old = self.model.task
-        self.add_task(NamedTask(name))
-        self.select(len(self.model.named_tasks) - 1)
+    def reassign(self, transitions: Transitions, snapshot: Plan | None) -> None:
+        old = int(transitions.payers[0])
         self.model.reassign(transitions, snapshot)
         if snapshot is not None and old in self._resting:
-            self._resting[old] = replace(self._resting[old], actor=self.model.actor(snapshot))
+            self._resting[old] = replace(self._resting[old], actor=self._actor_of(snapshot, old))
         else:
             self._resting.pop(old, None)
 
     def forget(self) -> None:
-        """Drop the transitions. Networks stay, and so do the plans of the tasks that are not being played."""
+        """Each task is played with the plan that it has, until it is planned again."""
+        if 0 in self._actors and not self._actors[0].plan.is_outdated:
+            self._resting[self.tasks.present] = RestingTask(self._actors[0], [], 0)
         self.model.forget()
         self.pending, self._actors, self._information, self._growth = [], {}, [], 0.0
         self._resting = {task: RestingTask(each.actor, [-math.inf], 0) for task, each in self._resting.items()}
         self.n_steps = self.last_steps = 0
         self.has_experience = True
 
-    def latest(self) -> list[Transitions]:
-        """Some thousands of the present task's last transitions. This changes nothing."""
-        return [*self.model.latest(self.model.task), *self.pending]
+    def latest(self, task: int | None = None) -> list[Transitions]:
+        task = self.tasks.present if task is None else task
+        return self.model.latest(task) + self.pending * (task == self.tasks.present)
 
     def learn_from(self, data: DataSet, on_progress: Callable[[int], object]) -> None:
-        """Take a whole data set, and plan."""
         self._update()
         for state, task in zip(data.starts.rows, data.starts.tasks, strict=True):
             self._tasks.add(task)
@@ -197,19 +163,13 @@ class Learner:
         self._plan_after_data_set(data.size)
         self._expected = None
 
-    def plan_known_reward(self) -> PlanningEvent:
-        """One thorough call for the present task, from the stored transitions."""
-        self._update()
-        return self.plan(0, max(1, self.n_episodes), plans_others=False)
-
     def _plan_after_data_set(self, n_logged: int) -> None:
         self.plan(0, max(1, self.n_episodes), n_logged)
 
-    def begin_episode(self, env: int, state: np.ndarray, task: np.ndarray) -> PlanningEvent | None:
-        """Plan if the schedule says so. If planning fails, the episode has not begun."""
-        self._tasks.add(task)
-        self._starts.add(state)
-        self.model.check_tasks(task[None])
+    def begin_episode(self, env: int, first: ObservationBatch) -> PlanningEvent | None:
+        self._tasks.add(first.tasks[0])
+        self._starts.add(first.rows[0])
+        self.model.check_tasks(first.tasks)
         event = self._plan_if_due(env, self.n_episodes + 1)
         self.n_episodes += 1
         return event
@@ -237,51 +197,70 @@ class Learner:
     def plan(self, env: int, episode: int, n_logged: int = 0, plans_others: bool = True) -> PlanningEvent:
         """One planning call, for the episode with this number. No transition may be pending."""
         started, growth, model = time.perf_counter(), self._growth, self.model
+        self.tasks[None].verify(self.reporter)
         self._reconsider()
         self.model.prepare()
         information = self.model.information()
-        actor, report = self._plan(episode, self._starts.rows(), self._tasks.rows(), n_logged)
+        actor, report = self._plan(
+            episode, self._starts.rows(), self._tasks.rows(), n_logged, member=self._present_member()
+        )
         self._report_nonlinear_reward()
         if plans_others or model is not self.model:
             self._plan_resting_tasks(episode)
-        self.problem.reporter.progress(None)
+        self.reporter.progress(None)
         with uninterrupted:
             self._actors[self._slot(env)], self._information, self._growth = actor, information, 0.0
+            self._resting.pop(self.tasks.present, None)
             self.model.adopt(self._actors.values())
             self.n_calls, self.last_episode, self.last_steps = self.n_calls + 1, episode, self.n_steps
         return PlanningEvent(
-            episode, self.n_calls, time.perf_counter() - started - report.check_seconds, growth, report, self.model.task
+            episode,
+            self.n_calls,
+            time.perf_counter() - started - report.check_seconds,
+            growth,
+            report,
+            self.tasks.present,
         )
 
     def _plan_resting_tasks(self, episode: int) -> None:
         """Those that have no plan, and one more, so that a call costs the same however many tasks there are."""
         model = self.model
-        can_plan = {index for index, task in enumerate(model.named_tasks) if index != model.task and not task.is_lost}
-        can_plan -= {task for task in can_plan if f"reward of {model.named_tasks[task].name}" in self.problem.reporter}
+        can_plan = {number for number, task in enumerate(self.tasks) if self._can_plan_resting(number, task)}
         stale = model.stale_task({task: each.n_samples for task, each in self._resting.items() if task in can_plan})
         for task in sorted(can_plan - set(self._resting)) + ([] if stale is None else [stale]):
+            self.tasks[task].verify(self.reporter)
+            if self.tasks[task].is_lost:
+                continue
             try:
                 actor = self._plan(episode, self._starts.rows(), self._tasks.rows(), task=task)[0]
             except BadOutputError as error:
-                name = model.named_tasks[task].name
-                self.problem.reporter.warn(f"reward of {name}", f"The task {name!r} keeps its last plan: {error}")
+                name = self.tasks[task].name
+                self.reporter.warn(f"reward of {name}", f"The task {name!r} keeps its last plan: {error}")
                 continue
             self._resting[task] = RestingTask(actor, model.information(task), model.n_samples)
+
+    def _can_plan_resting(self, number: int, task: Task) -> bool:
+        has_failed = task.is_lost or f"reward of {task.name}" in self.reporter
+        return number != self.tasks.present and not (has_failed or task.explores)
+
+    def _last_actor(self, task: int) -> Actor | None:
+        if task == self.tasks.present and 0 in self._actors:
+            return self._actors[0]
+        return self._resting[task].actor if task in self._resting else None
 
     def has_plan(self, env: int) -> bool:
         actor = self._actors.get(self._slot(env))
         return actor is not None and not actor.plan.is_outdated
 
     def act(self, batch: ObservationBatch) -> np.ndarray:
-        """One action per environment."""
         return self._actors[0].act(batch)
 
     def actor(self, batch: ObservationBatch, task: int | None = None) -> Actor:
         """That of a named task, by default the present one; before any learning, what the first call would give."""
-        if task in self._resting:
-            return self._resting[task].actor
-        actor = self._actors.get(0) if task in (None, self.model.task) else None
-        return actor or self._plan(1, batch.rows[:1], batch.tasks[:1], task=task)[0]
+        return (
+            self._last_actor(self.tasks.present if task is None else task)
+            or self._plan(1, batch.rows[:1], batch.tasks[:1], task=task)[0]
+        )
 
     def q_values(self, batch: ObservationBatch, explore: bool, task: int | None = None) -> np.ndarray:
         """``[B, A]``. This leaves learning exactly as it would have been."""
@@ -289,7 +268,6 @@ class Learner:
         return self.actor(batch, task).q_values(batch, explore)
 
     def choose(self, batch: ObservationBatch, explore: bool, task: int | None = None) -> np.ndarray:
-        """The best choices. This, too, changes nothing."""
         self.model.check_tasks(batch.tasks)
         return self.actor(batch, task).choose(batch, explore)
 
@@ -300,13 +278,28 @@ class Learner:
 
     def first_step_loss(self) -> float:
         """With one task, the share of the return that is lost by playing the first step's policy throughout."""
-        if not (self._actors and self.has_experience):
+        if not (self._actors and self.has_experience) or self.tasks[None].family:
             return 0.0
         return self.model.first_step_loss(self._actors[0].plan, self._starts.rows())
+
+    def forecast(self, task: int | None, member: np.ndarray | None) -> Forecast | None:
+        self.pause()
+        starts, task = self._starts.rows(), self.tasks.present if task is None else task
+        if not len(starts):
+            return None
+        first = ObservationBatch(starts[:1], self._tasks.rows()[-1:], np.zeros(1, np.int64))
+        context = PlanningContext(first.tasks, starts, 1, 0, None, (self.seed, 0), 1, task=task, member=member)
+        return self.model.forecast(
+            self.actor(first._replace(members=None if member is None else member[None]), task), context
+        )
 
     def call_bound(self, n_episodes: int) -> float:
         """The most planning calls that so many episodes can trigger. The first step shows which matrices count."""
         return self._schedule.bound(self.model.most_information(n_episodes), n_episodes)
+
+    def _present_member(self) -> np.ndarray | None:
+        """The one member of a family that a planning call is for; None plans them all."""
+        return None
 
     def _slot(self, env: int) -> int:
         """Which of ``_actors`` plays in an environment."""
@@ -348,7 +341,7 @@ class Learner:
     def _report_nonlinear_reward(self) -> None:
         """A learner that can change to a network does that instead."""
         if self.model.nonlinear_reward:
-            self.problem.reporter.warn("linearity", self.model.nonlinear_reward)
+            self.reporter.warn("linearity", self.model.nonlinear_reward)
 
     def play_with(self, actor: Actor) -> None:
         """Until the next planning call."""
@@ -366,21 +359,43 @@ class Learner:
         n_logged: int = 0,
         explores: bool = True,
         task: int | None = None,
+        member: np.ndarray | None = None,
     ) -> tuple[Actor, Report]:
-        task = self.model.task if task is None else task
-        last = (
-            self._resting[task].actor
-            if task in self._resting
-            else self._actors.get(0)
-            if task == self.model.task
-            else None
-        )
-        previous, seed = None if last is None else last.plan, (self.seed, self.n_calls)
+        """Of a family, one ``member``, or else all its anchors."""
+        task = self.tasks.present if task is None else task
+        last, seed = self._last_actor(task), (self.seed, self.n_calls)
         context = PlanningContext(
-            tasks, starts, episode, self.last_episode, previous, seed, self.total_steps, n_logged, explores, task
+            tasks,
+            starts,
+            episode,
+            self.last_episode,
+            last.plan if last else None,
+            seed,
+            self.total_steps,
+            n_logged,
+            explores,
+            task,
+            member,
         )
-        plan, report = self.model.plan(context)
-        return self.model.actor(plan), report
+        if (family := self.tasks[task].family) is None or member is not None:
+            plan, report = self.model.plan(context)
+        else:
+            plans, reports = zip(
+                *(self.model.plan(replace(context, member=row)) for row in family.anchors()), strict=True
+            )
+            plan, report = FamilyPlan(family, plans), replace(reports[-1], tasks_solved=len(plans), anchors=len(plans))
+        return self._actor_of(plan, task), report
+
+    def _actor_of(self, plan: Plan, task: int) -> Actor:
+        if isinstance(plan, FamilyPlan):
+            return FamilyActor(plan, [self.model.actor(each, task) for each in plan.anchors])
+        return self.model.actor(plan, task)
+
+    def _load_actor(self, state: dict[str, Any], task: int) -> Actor:
+        if (family := self.tasks[task].family) is None or "anchors" not in state:
+            return self._actor_of(self.model.load_plan(state, task), task)
+        plans = [self.model.load_plan(state["anchors"][str(number)], task) for number in range(len(state["anchors"]))]
+        return self._actor_of(FamilyPlan(family, plans), task)
 
     def _restated(self, slot: int) -> Actor:
         """The plan that was made with no data, for another kind of reward."""
@@ -391,6 +406,7 @@ class Learner:
             **{name: getattr(self, name) for name in self._COUNTERS},
             "memory": {**self.model.state_dict(), "pending": Transitions.state_dict(self.pending)},
             "has_experience": self.has_experience,
+            "named_tasks": self.tasks.state_dict(),
             "tasks": self._tasks.rows(),
             "starts": self._starts.rows(),
             "log_dets": self._information,
@@ -409,6 +425,7 @@ class Learner:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name in self._COUNTERS:
             setattr(self, name, int(state[name]))
+        self.tasks.load_state_dict(state["named_tasks"], self.domain)
         self.model.load_state_dict(state["memory"])
         self.pending = Transitions.from_state_dict(state["memory"].get("pending"))
         self.n_steps = self.model.n_samples + sum(len(batch.steps) for batch in self.pending)
@@ -417,8 +434,8 @@ class Learner:
         self._starts.reset(state["starts"].cpu().numpy())
         self._information, self._growth, self._actors = state["log_dets"].tolist(), float(state["growth"]), {}
         for slot, saved in state.get("actors", {}).items():
-            self._actors[int(slot)] = actor = self.model.actor(self.model.load_plan(saved["plan"], self.model.task))
+            self._actors[int(slot)] = actor = self._load_actor(saved["plan"], self.tasks.present)
             actor.load_state_dict(saved)
         for task, saved in state.get("resting", {}).items():
-            actor = self.model.actor(self.model.load_plan(saved["plan"], int(task)))
+            actor = self._load_actor(saved["plan"], int(task))
             self._resting[int(task)] = RestingTask(actor, saved["log_dets"].tolist(), int(saved["n_samples"]))

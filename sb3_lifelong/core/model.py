@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from sb3_lifelong.core.agent import Forecast, Report
+from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.problem import Problem, Settings
 from sb3_lifelong.core.rewards import KNOWN, SCALAR, RewardModel, RewardRange, VectorReward
-from sb3_lifelong.core.tasks import DEFAULT_TASK, NamedTask
+from sb3_lifelong.core.tasks import Task
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 
 
@@ -30,6 +32,23 @@ class Plan(ABC):
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]: ...
+
+
+TIE = 1e-10  # values this close, relative to their size, are equal but for rounding
+
+
+def best_actions(q: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
+    """The first of the best valid actions in each row, ``[B, A]``."""
+    if valid is not None:
+        q = np.where(valid, q, -np.inf)
+    if len(q) == 1:  # Python's arithmetic is several times quicker on so few numbers
+        enough = _as_good(max(values := q.tolist()[0]))
+        return np.array([[value >= enough for value in values].index(True)])
+    return (q >= _as_good(np.maximum.reduce(q, 1, keepdims=True))).argmax(1)
+
+
+def _as_good(best: Any) -> Any:
+    return best - TIE * abs(best)
 
 
 class Actor(ABC):
@@ -82,6 +101,7 @@ class PlanningContext:
     :param n_logged: the transitions from a data set that this call is the first to see; it should then be thorough
     :param explores: False if the plan will only be played greedily
     :param task: the number of the named task to plan
+    :param member: the parameters to plan, if that is a family
     """
 
     tasks: np.ndarray
@@ -94,36 +114,17 @@ class PlanningContext:
     n_logged: int = 0
     explores: bool = True
     task: int = 0
-
-
-@dataclass(frozen=True)
-class Report:
-    """What a planning call has to say beside its plan.
-
-    :param residual: the largest distillation residual over the steps
-    :param completeness_gap: set on the calls that checked it, at the cost of ``check_seconds``
-    :param loss: of a network's fit, with its ``discount``, and ``bonus`` the mean width ``‖φ‖`` on its data
-    :param feature_fits: how often a learned ``φ`` has been fitted, this call included
-    :param feature_error: the share of the next values' variance that the last plan's regression missed on the new steps
-    """
-
-    tasks_solved: int
-    residual: float = 0.0
-    converged: bool = True
-    completeness_gap: float | None = None
-    check_seconds: float = 0.0
-    anchors: float = math.nan
-    discount: float = math.nan
-    loss: float = math.nan
-    bonus: float = math.nan
-    feature_fits: float = math.nan
-    feature_error: float = math.nan
+    member: np.ndarray | None = None
 
 
 class ValueModel(ABC):
     """Takes transitions, says how much it has learned, and gives a plan. This base finds out how rewards are given."""
 
     description: str
+    buffer: TransitionBuffer
+    serves_families = learns_features = False
+    may_forget = False
+    """Whether it plans from the buffer, whose oldest steps may be dropped."""
     nonlinear_reward = ""
     """Once the reward has shown that this model cannot represent it, a warning that says so."""
     settings: Settings
@@ -131,12 +132,21 @@ class ValueModel(ABC):
 
     def __init__(self, problem: Problem, headroom: float | None) -> None:
         self.problem, settings = problem, problem.settings
-        self.named_tasks, self.task = [NamedTask(DEFAULT_TASK)], 0
-        self._headroom, self.reward_ranges = headroom, [RewardRange(settings.reward_range, headroom, problem.reporter)]
+        self.tasks, self._headroom = problem.tasks, headroom
+        self._reward_ranges = {0: RewardRange(settings.reward_range, headroom, problem.reporter)}
         self._anchors = problem.task_space.anchors.cpu().numpy()
         # Whether the environment gives a reward vector shows only at its first step; until then, assume so.
         guess = VectorReward(problem.task_space.size) if settings.joint_features is None else SCALAR
         self.rewards: RewardModel = guess if settings.reward_fn is None else KNOWN
+
+    @property
+    def task(self) -> int:
+        return self.tasks.present
+
+    def reward_range(self, task: int) -> RewardRange:
+        if task not in self._reward_ranges:
+            self._reward_ranges[task] = RewardRange(None, self._headroom, self.problem.reporter)
+        return self._reward_ranges[task]
 
     @property
     @abstractmethod
@@ -164,7 +174,7 @@ class ValueModel(ABC):
     def load_plan(self, state: dict[str, Any], task: int) -> Plan: ...
 
     @abstractmethod
-    def actor(self, plan: Plan) -> Actor: ...
+    def actor(self, plan: Plan, task: int) -> Actor: ...
 
     @abstractmethod
     def first_step_loss(self, plan: Plan, starts: np.ndarray) -> float:
@@ -174,9 +184,9 @@ class ValueModel(ABC):
     def _restart(self) -> None:
         """Forget all experience, and get ready for the present kind of reward."""
 
-    @abstractmethod
     def latest(self, task: int) -> list[Transitions]:
         """Some thousands of a named task's last transitions, in one batch or none."""
+        return self.buffer.latest_of(task)
 
     @abstractmethod
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
@@ -195,20 +205,21 @@ class ValueModel(ABC):
         """What a program sees as ``model.features``."""
         return self.settings.features
 
-    def add_task(self, task: NamedTask) -> None:
-        self.named_tasks.append(task)
-        self.reward_ranges.append(RewardRange(None, self._headroom, self.problem.reporter))
+    @abstractmethod
+    def put_task(self, task: int, old: Task | None) -> None:
+        """A task has been added, or has replaced ``old``."""
 
-    def replace_task(self, index: int, task: NamedTask) -> None:
-        """With another known reward."""
-        self.named_tasks[index], self.reward_ranges[index] = (
-            task,
-            RewardRange(None, self._headroom, self.problem.reporter),
-        )
+    def mutable_parts(self) -> list[object]:
+        """What has to be put back if planning a new task fails."""
+        return [self]
 
-    def select(self, task: int) -> None:
-        """The named task that is played from now on."""
-        self.task = task
+    def leave_task(self) -> None:
+        """Another task is about to be played."""
+        return None
+
+    def forecast(self, actor: Actor, context: PlanningContext) -> Forecast | None:
+        """None, unless it can follow a policy through the dynamics that it has learned."""
+        return None
 
     def forget(self) -> None:
         """Drop the transitions."""
@@ -264,21 +275,18 @@ class ValueModel(ABC):
         """Go on with what another model has found out about the rewards."""
         self.rewards = other.rewards
         self._restart()
-        for task in other.named_tasks[1:]:
-            self.add_task(task)
-        for own, others in zip(self.reward_ranges, other.reward_ranges, strict=True):
-            own.take_over(others)
-        self.select(other.task)
+        for task, seen in other._reward_ranges.items():
+            self.reward_range(task).take_over(seen)
 
     def _note_rewards(self, transitions: Transitions) -> None:
         by_task = self.rewards == VectorReward(self.problem.task_space.size)
         for payer, steps in transitions.by_payer():
             vectors = steps.vector_rewards
-            self.reward_ranges[payer].add(steps.rewards, vectors @ self._anchors.T if by_task else vectors)
+            self.reward_range(payer).add(steps.rewards, vectors @ self._anchors.T if by_task else vectors)
 
     def _check_rewards(self, transitions: Transitions) -> None:
         """The reward paid must be in its range, and be the vector weighted by the task or by the task's features."""
-        self.reward_ranges[0].report()
+        self.reward_range(0).report()
         rewards, vectors = self.rewards, transitions.vector_rewards
         if not rewards.is_vector:
             return
@@ -298,9 +306,8 @@ class ValueModel(ABC):
         )
 
     def state_dict(self) -> dict[str, Any]:
-        pairs = enumerate(zip(self.named_tasks, self.reward_ranges, strict=True))
-        tasks = {str(index): task.state_dict() | seen.state_dict() for index, (task, seen) in pairs}
-        return {"feedback": self.rewards.as_numbers(), "named_tasks": tasks, "task": self.task}
+        ranges = {str(task): seen.state_dict() for task, seen in sorted(self._reward_ranges.items()) if seen.is_known}
+        return {"feedback": self.rewards.as_numbers(), "reward_ranges": ranges}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         rewards = RewardModel.from_numbers(*state["feedback"].tolist())
@@ -308,9 +315,5 @@ class ValueModel(ABC):
             raise ValueError("only one of the two models has a reward_fn")
         self.rewards = rewards
         self._restart()
-        for index in range(len(state["named_tasks"])):
-            saved = state["named_tasks"][str(index)]
-            if index == len(self.named_tasks):
-                self.add_task(NamedTask.from_state_dict(saved, self.problem.domain))
-            self.reward_ranges[index].load_state_dict(saved)
-        self.select(int(state["task"]))
+        for task, saved in state.get("reward_ranges", {}).items():
+            self.reward_range(int(task)).load_state_dict(saved)

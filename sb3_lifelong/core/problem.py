@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from sb3_lifelong.core.agent import NO_HORIZON
 from sb3_lifelong.core.errors import Reporter
 from sb3_lifelong.core.goals import GoalFunctions
 from sb3_lifelong.core.states import Domain
 from sb3_lifelong.core.task_space import TaskMap, TaskRegion, TaskSpace, derive_anchors, derive_span_bound
+from sb3_lifelong.core.tasks import Tasks
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,6 @@ class Settings:
 
 _MASKS_HELD = 2048  # of the steps that wait to be learned from
 
-NO_HORIZON = 2**40
-"""The horizon where episodes have no known longest length."""
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -78,10 +77,15 @@ class Problem:
     task_space: TaskSpace
     goals: GoalFunctions | None
     reporter: Reporter
+    tasks: Tasks
 
     @cached_property
     def horizon(self) -> int:
         return self.settings.horizon or NO_HORIZON
+
+    def with_horizon(self, horizon: int | None) -> "Problem":
+        """For a task with a time limit of its own."""
+        return self if horizon is None else replace(self, settings=replace(self.settings, horizon=horizon))
 
     @staticmethod
     def build(
@@ -95,4 +99,4 @@ class Problem:
         task_space = TaskSpace(domain, region, task_map, anchors.clone(), settings.reward_fn)
         span_bound = settings.span_bound or derive_span_bound(task_space.basis, region)
         settings = replace(settings, anchor_tasks=anchors.cpu().numpy(), span_bound=span_bound)
-        return Problem(settings, domain, task_space, goals, Reporter())
+        return Problem(settings, domain, task_space, goals, Reporter(), Tasks())

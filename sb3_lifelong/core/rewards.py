@@ -80,6 +80,10 @@ class RewardRange:
         self._lowest, self._highest, self._largest = other._lowest, other._highest, other._largest
 
     @property
+    def is_known(self) -> bool:
+        return self._lowest <= self._highest
+
+    @property
     def largest_paid(self) -> float:
         return max(0.0, -self._lowest, self._highest)
 

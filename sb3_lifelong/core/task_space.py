@@ -9,6 +9,7 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.core.actions import Enumerated
+from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.callables import Checked
 from sb3_lifelong.core.errors import Reporter
 from sb3_lifelong.core.states import NO_BOUND, Domain
@@ -18,6 +19,7 @@ RANK_TOLERANCE = 1e-6
 
 _N_SAMPLES = 256
 _MOST_ANCHORS = 64
+_MOST_TESTED = 512  # rows, on which a reward_fn is tested for linearity
 _MOST_REMEMBERED = 64  # tasks whose span need not be checked again
 
 
@@ -186,6 +188,15 @@ class TaskSpace:
         )
         error = float((self.task_weights(tasks) @ basic - actual).abs().max())
         return error * (error > 1e-4 * max(float(actual.abs().max()), typical_reward))
+
+    def fits_known_reward(self, buffer: TransitionBuffer) -> bool:
+        """Whether ``reward_fn`` is linear in the task, at some of the latest states and at the best and worst paid."""
+        by_reward = buffer.columns["rewards"][: len(buffer)].argsort()
+        rows = np.concatenate([buffer.latest(_MOST_TESTED), by_reward[:8], by_reward[-8:]])
+        steps = buffer.columns["steps"][rows]
+        tasks = self.domain.tensor(buffer.columns["tasks"][rows[:: 1 + len(rows) // 8].tolist() + rows[-1:].tolist()])
+        tested = [*np.unique(steps)[:: 1 + steps.max() // 8].tolist(), int(steps.max()), int(steps[-1])]
+        return not any(self.nonlinearity(buffer.states(rows[steps == step]), tasks, step) for step in set(tested))
 
     def check_span(self, tasks: np.ndarray, reporter: Reporter, span_bound: float = math.inf) -> None:
         """Report a task outside the anchors' span or one whose coefficients sum to more than ``span_bound``."""

@@ -9,22 +9,27 @@ from sb3_lifelong.core import portable
 
 
 class ObservationBatch(NamedTuple):
-    """States as rows ``[B, D]``, tasks ``[B, t]``, steps ``[B]``, and the valid actions ``[B, A]`` if some are not."""
+    """States as rows ``[B, D]``, tasks ``[B, t]``, steps ``[B]``, and the valid actions ``[B, A]`` if some are not.
+
+    ``members`` ``[B, k]`` are the parameters of a family of tasks.
+    """
 
     rows: np.ndarray
     tasks: np.ndarray
     steps: np.ndarray
     masks: np.ndarray | None = None
+    members: np.ndarray | None = None
 
     def select(self, index: np.ndarray | slice) -> "ObservationBatch":
-        return ObservationBatch(*(field[index] for field in self if field is not None))
+        return ObservationBatch(*(field if field is None else field[index] for field in self))  # type: ignore[arg-type]
 
 
 class Transitions(NamedTuple):
     """``B`` steps. States are rows; ``vector_rewards`` is ``[B, 0]`` when they are not learned from.
 
     ``masks`` and ``next_masks`` are ``[B, A]``, with no valid action where the mask is not known. ``envs`` tells apart
-    the environments whose steps are interleaved. ``payers`` numbers the named task that each reward belongs to.
+    the environments whose steps are interleaved. ``payers`` numbers the task that each step was played for.
+    ``terminated`` is what the environment said.
     ``infos`` are kept only for goals, whose reward may need them.
     """
 
@@ -66,28 +71,6 @@ class Transitions(NamedTuple):
     @staticmethod
     def from_state_dict(state: dict[str, Any] | None) -> list["Transitions"]:
         return [Transitions(**restored(state))] if state else []
-
-
-class Latest:
-    """The last few transitions, whatever the batches that they came in."""
-
-    def __init__(self, capacity: int, batches: Sequence[Transitions] = ()) -> None:
-        self.capacity, self._batches, self._n_added = capacity, list(batches), 0
-
-    def add(self, transitions: Transitions) -> None:
-        self._batches.append(transitions)
-        self._n_added += len(transitions.steps)
-        if self._n_added > self.capacity:
-            self.held()
-
-    def held(self) -> list[Transitions]:
-        """One batch, or none."""
-        if self._batches:
-            self._batches, self._n_added = [Transitions.join(self._batches).select(slice(-self.capacity, None))], 0
-        return self._batches
-
-    def drop_last(self, n: int) -> None:
-        self._batches = [batch.select(slice(-n)) for batch in self.held() if len(batch.steps) > n]
 
 
 def savable(columns: dict[str, Any]) -> dict[str, Any]:

@@ -74,14 +74,17 @@ class Explorer(Actor):
     steps have none, so that long episodes can be played to their end.
 
     :param n_samples: the transitions so far. With the seed, they fix what is drawn, so a new plan cuts nothing short.
+    :param seeks_bonus: whether it seeks the bonus alone at every step
     """
 
     plan: Any
     longest_wait = 1
 
-    def __init__(self, plan: Explorable, actions: ActionCodec, settings: Settings, seed: int, n_samples: int) -> None:
+    def __init__(
+        self, plan: Explorable, actions: ActionCodec, settings: Settings, seed: int, n_samples: int, seeks_bonus: bool
+    ) -> None:
         self.plan, self._actions, self._settings = plan, actions, settings
-        self._seed, self._n_samples = seed, n_samples
+        self._seed, self._n_samples, self._seeks_bonus = seed, n_samples, seeks_bonus
         readout = plan.network.readout
         self._fading, self._damping = readout.fading(plan.n_samples), 1 / actions.n_dimensions**2
         weight = settings.beta_constant * readout.bonus_share * self._fading * self._damping
@@ -106,7 +109,7 @@ class Explorer(Actor):
         explores, randomness = rng.random(n_envs) < self._fading, math.sqrt(self._fading)
 
         starts = explores & (rng.random(steps) < self._bonus_share / (1 - self._bonus_share) / CONFIG.stretch)
-        is_curious = _stretches(starts, rng.geometric(1 / CONFIG.stretch, steps))[0]
+        is_curious = _stretches(starts, rng.geometric(1 / CONFIG.stretch, steps))[0] | self._seeks_bonus
 
         # Before the first fit, every action is random.
         is_new = rng.random(dimensions) < (CONFIG.random_share * randomness if self.plan.can_act else 1.0)

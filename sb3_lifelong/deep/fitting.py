@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.model import Report
+from sb3_lifelong.core.agent import Report
 from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.deep import losses, targets
 from sb3_lifelong.deep.config import CONFIG

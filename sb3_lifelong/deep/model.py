@@ -3,22 +3,25 @@
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch as th
 
 from sb3_lifelong.core.actions import MOST_ACTIONS, Enumerated
+from sb3_lifelong.core.agent import Report
 from sb3_lifelong.core.buffer import TransitionBuffer
+from sb3_lifelong.core.endings import Endings
 from sb3_lifelong.core.errors import BadOutputError
 from sb3_lifelong.core.interrupts import uninterrupted
-from sb3_lifelong.core.model import Actor, Plan, PlanningContext, Report, ValueModel
+from sb3_lifelong.core.model import Actor, Plan, PlanningContext, ValueModel
 from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.core.schedule import data_growth, steps_until_refit
-from sb3_lifelong.core.tasks import NamedTask
+from sb3_lifelong.core.tasks import Task
+from sb3_lifelong.core.torch_state import own_torch_state
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.deep.config import CONFIG, Readout
 from sb3_lifelong.deep.explorer import Explorer
@@ -88,7 +91,7 @@ class DeepModel(ValueModel):
     :param least_spacing: the fewest steps between its fits, if that is more than usual. Each then makes more sweeps.
     """
 
-    description = "learned features"
+    description, may_forget, learns_features = "learned features", True, True
 
     def __init__(self, problem: Problem, make_trunk: TrunkFactory, seed: int, least_spacing: int = 0) -> None:
         super().__init__(problem, headroom=1.0)
@@ -100,18 +103,22 @@ class DeepModel(ValueModel):
             settings.require_memory(8 * n_outputs * CONFIG.batch_size, f"A network for {n_actions:,} actions")
         if settings.stationary is False:
             problem.settings.require_horizon()
-        self._networks, self._goal_record = [TaskNetwork(self.new_network(Readout.current()))], GoalRecord()
+        self._networks = [TaskNetwork(self.new_network(Readout.current(), task.time_limit)) for task in self.tasks]
+        self._goal_record = GoalRecord()
         self._least_spacing = least_spacing
         self._largest_task = 0.0  # the sum of its weights
         self._refreshed_at = 0  # the transitions when a task that was not being played was last fitted
         self._restart()
 
-    def new_network(self, readout: Readout) -> SuccessorNetwork:
+    def new_network(self, readout: Readout, time_limit: int | None) -> SuccessorNetwork:
+        problem = self.problem.with_horizon(time_limit)
         with own_torch_state(self._seed), th.device("cpu"):
-            return SuccessorNetwork(self.problem, self._make_trunk, readout).to(self.problem.domain.device).eval()
+            return SuccessorNetwork(problem, self._make_trunk, readout).to(self.problem.domain.device).eval()
 
     def _restart(self) -> None:
-        self.buffer = TransitionBuffer(self.problem.domain.codec, self.problem.settings)
+        self.buffer = TransitionBuffer(
+            self.problem.domain.codec, self.settings.memory_limit, self.settings.state_budget
+        )
 
     @property
     def n_samples(self) -> int:
@@ -151,27 +158,27 @@ class DeepModel(ValueModel):
     def most_information(self, n_episodes: int) -> float:
         return len(self._networks) * data_growth(max(self.n_samples, n_episodes * (self.settings.horizon or 1)), 1)
 
-    def add_task(self, task: NamedTask) -> None:
-        """A paid task starts as the present one plays, which shows what it pays where most of the experience is."""
-        self._try_out(task)
-        super().add_task(task)
-        self._networks.append(TaskNetwork(copy.deepcopy(self.network), can_act=self._networks[self.task].can_act))
+    def put_task(self, task: int, old: Task | None) -> None:
+        """A new task starts as the present one plays, which shows what it pays where most of the experience is."""
+        new = self.tasks[task]
+        for transitions in self.buffer.replay() if new.reward is not None else ():
+            new.rewards_of(transitions)  # a fit sees only a sample, and a known reward must be sound on them all
+        source = self._networks[self.task if old is None else task]
+        own = replace(source, network=copy.deepcopy(source.network))
+        if old is None:
+            own = TaskNetwork(own.network, can_act=own.can_act)
+        elif not old.is_paid:
+            own.fitted_on = own.fitted_on_own = 0
+            self._reward_ranges.pop(task, None)
+        if new.time_limit != (old or self.tasks[None]).time_limit:
+            fresh = self.new_network(Readout.current(), new.time_limit)
+            if bool(fresh.horizon) != bool(own.network.horizon):  # only one of them is told the step
+                own = TaskNetwork(fresh, n_own=own.n_own, n_logged=own.n_logged)
+            own.network.horizon, own.fitted_on, own.fitted_on_own = fresh.horizon, 0, 0
+        self._networks[task : task + 1] = [own]
 
-    def _try_out(self, task: NamedTask) -> None:
-        """A fit sees only a sample, and a known reward must be sound on every transition."""
-        for transitions in self.buffer.replay():
-            if task.reward is not None and not task.is_lost:
-                task.reward.of(transitions)
-
-    def replace_task(self, index: int, task: NamedTask) -> None:
-        self._try_out(task)
-        super().replace_task(index, task)
-        self._networks[index].fitted_on = self._networks[index].fitted_on_own = 0
-
-    def select(self, task: int) -> None:
-        if task != self.task:
-            self._networks[self.task].progress = {}
-        super().select(task)
+    def leave_task(self) -> None:
+        self._networks[self.task] = replace(self._networks[self.task], progress={})
 
     def forget(self) -> None:
         super().forget()
@@ -180,10 +187,6 @@ class DeepModel(ValueModel):
             TaskNetwork(each.network, fitted_on=int(each.can_act), can_act=each.can_act) for each in self._networks
         ]
 
-    def latest(self, task: int) -> list[Transitions]:
-        positions = self.buffer.played(task)[-self._sample_size :]
-        return [self.buffer.transitions(positions)] if len(positions) else []
-
     @property
     def _sample_size(self) -> int:
         most = CONFIG.most_numbers // self.problem.domain.codec.size
@@ -191,9 +194,9 @@ class DeepModel(ValueModel):
 
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
         old, n = self._networks[int(transitions.payers[0])], len(transitions.steps)
-        self.buffer.reassign(n, self.task)
+        self.buffer.reassign(transitions.envs, self.task)
         self._note_rewards(transitions.paid_by(self.task))
-        old.n_own, self._networks[self.task].n_own = old.n_own - n, n
+        old.n_own, self._networks[self.task].n_own = old.n_own - n, self._networks[self.task].n_own + n
         if isinstance(plan, DeepPlan):
             old.network, old.fitted_on_own, old.can_act = plan.network, plan.n_samples, plan.can_act
 
@@ -212,7 +215,7 @@ class DeepModel(ValueModel):
     def _may_gain(self, task: int, planned_at: int) -> bool:
         """Whether a task was never played, or the episodes of the present one would pay it more than its own did."""
         own, present = self.latest(task), self.latest(self.task)
-        known = self.named_tasks[task].reward
+        known = self.tasks[task].reward and self.tasks[task].rewards
         if self.n_samples < CONFIG.refresh_growth * planned_at or not present:
             return False
         if not (own and self._networks[task].fitted_on_own):
@@ -257,10 +260,11 @@ class DeepModel(ValueModel):
         return problem.task_space.rewards_at(steps.states, tasks, steps.steps, steps.actions)
 
     def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
-        own, known = self._networks[context.task], self.named_tasks[context.task].reward
-        if len(self.buffer) < 2 or (known is None and not len(self.buffer.played(context.task))):
+        own, task = self._networks[context.task], self.tasks[context.task]
+        known = task.reward
+        if len(self.buffer) < 2 or (task.is_paid and not len(self.buffer.played(context.task))):
             return self._plan(own), Report(1)
-        is_first_fit = known is None and own.can_act and not (own.fitted_on or context.n_logged)
+        is_first_fit = task.is_paid and own.can_act and not (own.fitted_on or context.n_logged)
         if is_first_fit and context.task == self.task and own.n_own < CONFIG.least_spacing:
             return self._plan(own), Report(1)  # it plays on as the task before it did, to see more of its reward
         own.n_logged += context.n_logged
@@ -274,7 +278,7 @@ class DeepModel(ValueModel):
         is_offline = known is not None and not own.n_own
         rng = np.random.default_rng((self._seed, 0) if is_offline else context.seed)
         with own_torch_state(int(rng.integers(2**31))):
-            network = self.new_network(Readout.current()) if is_offline else copy.deepcopy(own.network)
+            network = self.new_network(Readout.current(), task.time_limit) if is_offline else copy.deepcopy(own.network)
             replay, relabeller = self._data(context.task, network, rng)
             network.imitates = 2 * own.n_logged > own.n_own or (
                 known is not None and own.n_own < min(self.n_samples / 2, CONFIG.imitates_until)
@@ -285,7 +289,7 @@ class DeepModel(ValueModel):
                 if context.task:
                     network.clear_values()
             optimizer = Optimizer({} if is_offline else copy.deepcopy(own.progress))
-            trainer = Trainer(self.problem, network, optimizer, replay, relabeller, rng)
+            trainer = Trainer(self.problem.with_horizon(task.time_limit), network, optimizer, replay, relabeller, rng)
             pace = max(1.0, self._least_spacing / steps_until_refit(n_samples, CONFIG.least_spacing))
             report = trainer.run(max(n_samples, 1), n_new, self._features.effort, pace, self._seed)
         fitted = trainer.averaged
@@ -308,15 +312,17 @@ class DeepModel(ValueModel):
 
     def _data(self, task: int, network: SuccessorNetwork, rng: np.random.Generator) -> tuple[Replay, Relabeller]:
         """A paid task learns from the transitions of others as far as its reward can be predicted for them."""
-        if (known := self.named_tasks[task].reward) is not None:
-            replay = Replay(self.buffer, task, CONFIG.borrowed_share)
-            return replay, NamedTaskRelabeller(self.problem, replay, rng, known, keeps_own=False)
+        endings = Endings(self.buffer, self.tasks, task)
+        if not self.tasks[task].is_paid:
+            replay = Replay(self.buffer, None if self.tasks[task].explores else task, CONFIG.borrowed_share)
+            return replay, NamedTaskRelabeller(self.problem, replay, rng, self.tasks[task].rewards, endings, False)
         if len(own := self.buffer.played(task)) == len(self.buffer.played()):
             replay = Replay(self.buffer, task)
-            return replay, self._relabeller(replay, network, rng)
+            if endings.is_as_stored:
+                return replay, self._relabeller(replay, network, rng)
         reward = RewardRegression(network, self.buffer.transitions(own[:: 1 + len(own) // self._sample_size]))
         replay = Replay(self.buffer, task, CONFIG.borrowed_share * reward.trust)
-        return replay, NamedTaskRelabeller(self.problem, replay, rng, reward, keeps_own=True)
+        return replay, NamedTaskRelabeller(self.problem, replay, rng, reward, endings, keeps_own=True)
 
     def _relabeller(self, replay: Replay, network: SuccessorNetwork, rng: np.random.Generator) -> Relabeller:
         """For the kind of task that the observations hold."""
@@ -325,11 +331,9 @@ class DeepModel(ValueModel):
             return GoalRelabeller(problem, replay, rng, self._goal_record)
         if self.rewards.needs_psi:
             network.is_linear = False
-            return ScalarRewardRelabeller(
-                problem, replay, rng, (self.reward_ranges[0].largest_paid, self._largest_task)
-            )
+            return ScalarRewardRelabeller(problem, replay, rng, (self.reward_range(0).largest_paid, self._largest_task))
         if problem.task_space.reward_fn is not None and problem.task_space.region.varies and network.is_linear:
-            network.is_linear = self.buffer.fits_known_reward(self.problem.task_space)
+            network.is_linear = problem.task_space.fits_known_reward(self.buffer)
         return (Relabeller if network.is_linear else KnownRewardRelabeller)(problem, replay, rng)
 
     def _plan(self, own: TaskNetwork, is_masked: bool | None = None) -> DeepPlan:
@@ -338,9 +342,11 @@ class DeepModel(ValueModel):
         task_space, library_size = self.problem.task_space, self.settings.library_size
         return DeepPlan(task_space, own.network, own.fitted_on_own, is_masked, own.can_act, library_size)
 
-    def actor(self, plan: Plan) -> Actor:
+    def actor(self, plan: Plan, task: int) -> Actor:
         assert isinstance(plan, DeepPlan)
-        return Explorer(plan, self.problem.domain.actions, self.settings, self._seed, self.n_samples)
+        return Explorer(
+            plan, self.problem.domain.actions, self.settings, self._seed, self.n_samples, self.tasks[task].explores
+        )
 
     def first_step_loss(self, plan: Plan, starts: np.ndarray) -> float:
         """By the performance difference lemma, summed along the latest episodes."""
@@ -375,24 +381,12 @@ class DeepModel(ValueModel):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """A file for playing has no buffer."""
         super().load_state_dict(state)
-        saved = [
-            state if task == self.task else state["other_networks"][str(task)] for task in range(len(self.named_tasks))
+        saved = [state if task == self.task else state["other_networks"][str(task)] for task in range(len(self.tasks))]
+        self._networks = [
+            TaskNetwork.from_state_dict(each, partial(self.new_network, time_limit=task.time_limit))
+            for each, task in zip(saved, self.tasks, strict=True)
         ]
-        self._networks = [TaskNetwork.from_state_dict(each, self.new_network) for each in saved]
         self._largest_task, self._refreshed_at = float(state["largest_task"]), int(state["refreshed_at"])
         self._goal_record.load_state_dict(state.get("goals", {}))
         if "buffer" in state:
             self.buffer.load_state_dict(state["buffer"])
-
-
-@contextmanager
-def own_torch_state(seed: int) -> Iterator[None]:
-    """Whatever the program has set, and leaving that as it was: the generator, the type and the mode of gradients."""
-    dtype = th.get_default_dtype()
-    with th.random.fork_rng(devices=[]), th.inference_mode(False), th.enable_grad(), th.autocast("cpu", enabled=False):
-        th.default_generator.manual_seed(seed)
-        th.set_default_dtype(th.float32)
-        try:
-            yield
-        finally:
-            th.set_default_dtype(dtype)

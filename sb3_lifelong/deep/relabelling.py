@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch as th
 
+from sb3_lifelong.core.endings import Endings
 from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.core.transitions import Transitions
 from sb3_lifelong.deep.config import CONFIG
@@ -52,7 +53,7 @@ class Relabeller:
 
 
 class NamedTaskRelabeller(Relabeller):
-    """Gives a named task's reward to the transitions of others.
+    """Gives a named task's reward and endings to the transitions of others.
 
     :param keeps_own: whether the rewards that were stored for the task's own transitions stand
     """
@@ -63,10 +64,11 @@ class NamedTaskRelabeller(Relabeller):
         replay: Replay,
         rng: np.random.Generator,
         reward: Callable[..., np.ndarray],
+        endings: Endings,
         keeps_own: bool,
     ) -> None:
         super().__init__(problem, replay, rng)
-        self._reward, self._keeps_own = reward, keeps_own
+        self._reward, self._endings, self._keeps_own = reward, endings, keeps_own
 
     def relabel(self, segments: Segments, network: SuccessorNetwork) -> Segments:
         rows = np.flatnonzero(segments.is_played & ~(self._replay.is_own[segments.rows] & self._keeps_own))
@@ -74,6 +76,9 @@ class NamedTaskRelabeller(Relabeller):
             segments.cumulants[rows, 0] = self._reward(
                 segments.states[rows], segments.actions[rows], segments.states[rows + 1]
             )
+        if not self._endings.is_as_stored:
+            replay, rows = self._replay, np.flatnonzero(segments.is_played)
+            segments.terminated[rows] = self._endings(replay.buffer.transitions(replay.positions[segments.rows[rows]]))
         return segments
 
 

@@ -32,14 +32,14 @@ class Segments(NamedTuple):
 class Replay:
     """A buffer's rows as of one planning call, an environment at a time, with the pieces of each episode joined.
 
-    :param task: the named task that is planned
+    :param task: the named task that is planned; None takes all steps as its own
     :param others_share: of the segments, the most to draw from the transitions of other tasks
     """
 
-    def __init__(self, buffer: TransitionBuffer, task: int = 0, others_share: float = 1.0) -> None:
+    def __init__(self, buffer: TransitionBuffer, task: int | None = 0, others_share: float = 1.0) -> None:
         self.buffer, (self.positions, ages) = buffer, buffer.by_episode()
         self.is_played = buffer.columns["is_played"][self.positions]
-        self.is_own = buffer.columns["payers"][self.positions] == task
+        self.is_own = (buffer.columns["payers"][self.positions] == task) | (task is None)
         self.own, self._others = np.flatnonzero(self.is_own), np.flatnonzero(~self.is_own)
         self._others_share = min(others_share, len(self._others) / len(self)) if len(self.own) else 1.0
         self.own = self.own if len(self.own) else self._others

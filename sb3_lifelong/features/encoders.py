@@ -21,6 +21,8 @@ class Encoder(ABC):
     block_size: int
     is_smooth = True
     """Whether the map may be given an average of states, which the environment itself never gave."""
+    module: th.nn.Module | None = None
+    """The map from rows to ``[B, A, d]``, if an export can hold it."""
     calibration_steps = 0
     """How many steps the map keeps adapting for, through :meth:`calibrate`. That may change it."""
 

@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.model import PlanningContext, Report
+from sb3_lifelong.core.agent import Report
+from sb3_lifelong.core.model import PlanningContext
 from sb3_lifelong.core.rewards import RewardBounds, RewardModel
 from sb3_lifelong.features.interpolation import TaskWeights
 from sb3_lifelong.linear import equations
@@ -45,6 +46,7 @@ class Parameters:
             **{name: {"whitener": f.whitener, "ridge": f.ridge} for name, f in factors.items() if f is not None},
             "feedback": estimates.rewards.as_numbers(),
             "reward_weights": estimates.reward_weights,
+            "guesses": estimates.guesses,
             "reward_radius": estimates.reward_radius,
             "bounds": list(astuple(estimates.bounds)),
             "weights": self.weights,
@@ -67,6 +69,7 @@ class Parameters:
             float(state["reward_radius"]),
             RewardBounds(*state["bounds"].tolist()),
             factors.get("paid"),
+            state.get("guesses"),
         )
         return Parameters(estimates, state["weights"], state["radii"].tolist(), state["steps"].tolist(), state["tasks"])
 

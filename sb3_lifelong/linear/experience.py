@@ -9,12 +9,12 @@ import torch as th
 
 from sb3_lifelong.core.rewards import RewardModel
 from sb3_lifelong.core.states import Domain, RowIndex
-from sb3_lifelong.core.tasks import KnownReward
 from sb3_lifelong.core.transitions import Transitions
 from sb3_lifelong.features.blocks import Features
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.linear.gram import Gram, with_rows
 from sb3_lifelong.linear.next_states import NextStateSums, merge_pairs
+from sb3_lifelong.linear.outcomes import Edges, Outcomes
 from sb3_lifelong.linear.regression import RewardSums, TaskReward
 from sb3_lifelong.linear.setup import LinearSetup
 
@@ -73,11 +73,14 @@ class Experience:
         self.reward_sums = RewardSums(reward_gram, rewards.size, device) if rewards.size else None
         self.paid: dict[int, TaskReward] = {}
         """Once there are several named tasks, the reward of each that an environment pays."""
-        self.endings = NextStateSums(RowIndex(codec.size, codec.dtype), 1, device)
-        """Where a table's terminal transitions led. Only a known reward needs that."""
+        self.outcomes = Outcomes(codec) if setup.is_one_hot and not setup.task_space.region.varies else None
+        """For a table that can have named tasks."""
         self.masks = MaskIndex(self._domain)
         self.n_samples = np.zeros(setup.n_groups, np.int64)
         self._points_cache: tuple[int, np.ndarray, Features, th.Tensor | None] | None = None
+
+    def emptied(self) -> "Experience":
+        return Experience(self.setup, self._rewards)
 
     def encode(self, transitions: Transitions) -> Encoded:
         """The part of learning that calls the user's code, and so may fail. It changes no statistic."""
@@ -114,10 +117,8 @@ class Experience:
         if setup.values_on_psi:
             (slots, x), points = psi, np.hstack([points, transitions.tasks])
         self.next_states.add(slots.cpu().numpy(), points, x, ~transitions.terminated)
-        if setup.is_one_hot and not setup.task_space.region.varies and transitions.terminated.any():
-            self.endings.add(
-                encoded.phi[0].cpu().numpy(), transitions.next_states, encoded.phi[1], transitions.terminated
-            )
+        if self.outcomes is not None:
+            self.outcomes.add(encoded.phi[0].cpu().numpy(), transitions)
         self.masks.update(transitions.states, transitions.masks)
         self.masks.update(transitions.next_states, transitions.next_masks)
         self.n_samples += np.bincount(transitions.steps % setup.n_groups, minlength=setup.n_groups)
@@ -133,29 +134,42 @@ class Experience:
         if is_paid:
             self.paid[index] = TaskReward(self.setup)
 
-    def label_table(self, reward: KnownReward) -> tuple[TaskReward, np.ndarray]:
-        """A known reward on every distinct transition of a table; and those rewards. A file of format 3 or earlier did
-        not keep where its terminal transitions led, so the pairs that had any are left out."""
-        assert isinstance(self._encoder, OneHotEncoder)
-        codec, parts = self._domain.codec, (self.next_states, self.endings)
-        slots = np.concatenate([part.edges()[0] for part in parts])
-        next_rows = np.concatenate(
-            [part.points.rows()[part.edges()[1], : codec.size].astype(codec.dtype) for part in parts]
-        )
-        counts = np.concatenate([part.sums()[:, -1].cpu().numpy() for part in parts])
-        visits = self._visits()
-        is_whole = (np.bincount(slots, counts, len(visits)) > visits - 0.5)[slots]
-        slots, next_rows, counts = slots[is_whole], next_rows[is_whole], counts[is_whole]
-        states, actions = np.divmod(slots // self.setup.n_groups, self._domain.n_actions)
-        rewards, labelled = reward(self._encoder.index.rows()[states - 1], actions, next_rows), TaskReward(self.setup)
-        labelled.add(self._domain.indices(slots), self._domain.tensor(np.ones((len(slots), 1))), rewards, counts)
-        return labelled, rewards
+    @th.inference_mode()
+    def reassign(self, transitions: Transitions, task: int) -> None:
+        slots, x = self.encode(transitions).phi
+        self.paid[int(transitions.payers[0])].add(slots, x, transitions.rewards, np.full(len(x), -1))
+        self.paid[task].add(slots, x, transitions.rewards)
+        if self.outcomes is not None:
+            self.outcomes.add(slots.cpu().numpy(), transitions, -1)
+            self.outcomes.add(slots.cpu().numpy(), transitions.paid_by(task))
+
+    def with_edges(self, edges: Edges, is_shared: bool) -> "Experience":
+        """A table as one task sees it, for one planning call.
+
+        :param is_shared: False keeps to the task's own steps, as a regression on ``ψ`` does
+        """
+        view, setup, tensor = copy.copy(self), self.setup, self._domain.tensor
+        counts = edges.counts if is_shared else edges.own_counts
+        points = np.pad(edges.next_rows, ((0, 0), (0, int(setup.values_on_psi))), constant_values=1)
+        view.next_states, view._points_cache = self.next_states.emptied(), None
+        going_on = counts * (1 - edges.endings)
+        view.next_states.add(edges.slots, points, tensor(np.ones((len(counts), 1))), going_on > 0, tensor(going_on))
+        if not is_shared:
+            own = Gram(setup.n_groups, self._encoder.n_blocks, 1, setup.ridge, self._domain.device)
+            own.add(
+                self._domain.indices(edges.slots),
+                tensor(np.ones((len(counts), 1))),
+                self._encoder.n_blocks,
+                tensor(counts),
+            )
+            view.psi_gram = view.value_gram = own
+        return view
 
     def typical_transitions(self, most: int) -> list[Transitions]:
         """For a table of one task, whose file kept no raw ones: up to ``most`` of each pair that always paid the same,
         in the proportions of its outcomes."""
         assert isinstance(self._encoder, OneHotEncoder) and self.reward_sums is not None
-        visits = self._visits()
+        visits = self.visits()
         sums, squares = with_rows(self.reward_sums.state_dict()["sums"], len(visits))[:, :, 0].T.cpu().numpy()
         rewards = sums / visits.clip(min=1)
         is_constant = squares <= rewards * sums * (1 + 1e-9)
@@ -174,7 +188,7 @@ class Experience:
         played = states, np.ones((len(rows), 1)), steps, actions, paid, paid[:, None]
         return [Transitions(*played, next_states, terminated, masks, masks, zeros, zeros)] if len(rows) else []
 
-    def _visits(self) -> np.ndarray:
+    def visits(self) -> np.ndarray:
         """Of each slot of a table."""
         return (self.phi_gram.matrix() - self.setup.ridge).transpose(0, 1).flatten().cpu().numpy().round()
 
@@ -232,7 +246,7 @@ class Experience:
             "psi": self.psi_gram,
             "rewards": self.reward_sums,
             "successors": self.next_states,
-            "endings": self.endings,
+            "outcomes": self.outcomes,
             "masks": self.masks,
             **{f"paid_{task}": reward for task, reward in self.paid.items()},
         }
@@ -246,5 +260,4 @@ class Experience:
             raise ValueError("they were learned with another horizon or another value of stationary")
         self.n_samples = state["n_samples"].cpu().numpy()
         for name, part in self._parts().items():
-            if name != "endings" or name in state:
-                part.load_state_dict(state[name])
+            part.load_state_dict(state[name])

@@ -11,6 +11,7 @@ from sb3_lifelong.features.blocks import IndexedFeatures
 from sb3_lifelong.linear.experience import Experience
 from sb3_lifelong.linear.regression import Backup, TaskReward
 from sb3_lifelong.linear.rule import Pass, PassLimits, Residuals, Rule, Step
+from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.terms import Estimates, QTerms
 
 # With pooled steps the noise changes slowly, and is measured again only when the steps left have grown by this factor.
@@ -22,6 +23,7 @@ class Fit:
 
     def __init__(
         self,
+        setup: LinearSetup,
         experience: Experience,
         rewards: RewardModel,
         bounds: RewardBounds,
@@ -29,8 +31,7 @@ class Fit:
         longest_episode: int,
         task_reward: TaskReward | None = None,
     ) -> None:
-        self.setup = setup = experience.setup
-        self.rule, self._experience = rule, experience
+        self.setup, self.rule, self._experience = setup, rule, experience
         self.depth = rule.depth(longest_episode, setup.steps_are_alike)
         phi = experience.phi_gram.factor()
         psi = None if experience.psi_gram is None else experience.psi_gram.factor()
@@ -38,9 +39,15 @@ class Fit:
         paid, n_paid = None, n_samples
         if task_reward is not None:
             (paid, weights, noise), n_paid = task_reward.fit(), task_reward.n_samples
-            paid = None if n_paid == n_samples else paid
+            knows_all = n_paid == n_samples or (task_reward.is_known and not setup.is_one_hot)
+            paid = None if knows_all else paid
         elif experience.reward_sums is not None:
             weights, noise = experience.reward_sums.fit(psi if psi and rewards.needs_psi else phi, n_samples)
+        is_scalar = (
+            not setup.task_space.region.varies and rewards.is_vector and not (task_reward and task_reward.is_known)
+        )
+        if paid is None and is_scalar and rule.reward_beta is not None:
+            paid = phi
         if rewards.needs_psi or paid is not None:  # its noise has a bonus of its own
             papers = math.sqrt(setup.ridge * setup.psi.dimension) * (bounds.high - bounds.low)
             reward_radius, noise = rule.reward_radius(noise, n_paid, papers), 0.0

@@ -12,7 +12,8 @@ import math
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.model import PlanningContext, Report
+from sb3_lifelong.core.agent import Report
+from sb3_lifelong.core.model import PlanningContext
 from sb3_lifelong.core.rewards import RewardBounds
 from sb3_lifelong.linear import equations
 from sb3_lifelong.linear.backward import Parameters, Planner
@@ -170,10 +171,12 @@ class Cumulants:
         if estimates.has_reward_bonus:
             width, novelty = (term.amax(3, keepdim=True) for term in terms.with_tasks(recent).reward_uncertainty)
             self._reward_bonus = th.cat([width * estimates.reward_radius, novelty * self._rule.tries_everything], 2)
+        self._guesses = 0.0 if estimates.guesses is None else terms.guesses
+        self._reward_bonus[:, :, :1] -= self._guesses  # so that they count only where the bonus does not
         self._learned = self._reward(0) if self._rewards.size else None
 
     def _reward(self, step: int) -> th.Tensor:
-        return th.cat([self._terms.reward(step).mT, self._reward_bonus], 2)
+        return th.cat([self._terms.reward(step).mT + self._guesses, self._reward_bonus], 2)
 
     def at(self, step: int, radius: float) -> th.Tensor:
         reward = self._reward(step) if self._learned is None else self._learned

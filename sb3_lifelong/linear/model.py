@@ -1,6 +1,5 @@
 """The linear value model: sums of past transitions, and a planner that runs least squares on them."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,31 +7,35 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.core.actions import require_enumerated
+from sb3_lifelong.core.agent import Forecast, Report
+from sb3_lifelong.core.buffer import TransitionBuffer
+from sb3_lifelong.core.endings import Endings
 from sb3_lifelong.core.errors import BadOutputError
 from sb3_lifelong.core.interrupts import uninterrupted
-from sb3_lifelong.core.model import Plan, PlanningContext, Report, ValueModel
+from sb3_lifelong.core.model import Actor, Plan, PlanningContext, ValueModel
 from sb3_lifelong.core.problem import Problem
-from sb3_lifelong.core.tasks import NamedTask
-from sb3_lifelong.core.transitions import Latest, Transitions
+from sb3_lifelong.core.tasks import Task
+from sb3_lifelong.core.transitions import Transitions
 from sb3_lifelong.features.encoders import Encoder, OneHotEncoder
 from sb3_lifelong.features.maps import default_features, make_encoder
 from sb3_lifelong.linear.backward import Parameters, Planner
 from sb3_lifelong.linear.equations import Sizes, most_log_det
 from sb3_lifelong.linear.experience import Encoded, Experience
 from sb3_lifelong.linear.fit import Fit
+from sb3_lifelong.linear.forecast import table_forecast
 from sb3_lifelong.linear.misfit import FeatureCheck, is_nonlinear
 from sb3_lifelong.linear.plan import LinearActor, LinearPlan
 from sb3_lifelong.linear.recognition import Recognition
-from sb3_lifelong.linear.regression import TaskReward
 from sb3_lifelong.linear.rule import Defaults, Rule
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.tables import make_plan
+from sb3_lifelong.linear.task_view import TaskView, fitted_reward, relearned, table_edges, table_view
 
 MOST_TESTED = 4096
 """Steps, on which a scalar reward is tested for linearity."""
 
-_RELEARNING_BATCH = 4096
-_LATEST, _LATEST_OF_A_TABLE, _NUMBERS_IN_LATEST = 8192, 2048, 2**19  # raw transitions that each named task keeps
+# The sums hold all the steps. Each named task keeps only its latest raw ones.
+_LATEST, _LATEST_OF_A_TABLE, _NUMBERS_IN_LATEST = 8192, 2048, 2**19
 _MOST_UNREPEATED = 5000  # states
 NONLINEAR_REWARD = (
     "The reward that is paid cannot be linear in these features of the task, so the plans are for another reward. "
@@ -47,6 +50,8 @@ class LinearModel(ValueModel):
     :param features: in place of those of the settings
     """
 
+    serves_families = True
+
     def __init__(self, problem: Problem, planner_class: type[Planner], features: Any = None) -> None:
         require_enumerated(problem.domain.actions)
         problem.settings.require_horizon()
@@ -57,12 +62,12 @@ class LinearModel(ValueModel):
         self.setup = setup = LinearSetup(problem, features, encoder, rule, planner_class.values_on_psi)
         super().__init__(problem, rule.defaults.headroom)
         self.planner, self.settings = planner_class(setup), setup.settings
-        self._early: list[Transitions] = []  # kept while the feature map is still calibrating
+        self.buffer = self._new_buffer()
+        self.keeps_all_steps = False
+        """Set while another model may have to take over the experience."""
         self._is_calibrating, self._longest_episode = encoder.calibration_steps > 0, 0
         self._has_data_set = self._reads_data_set = False
         self._recognition: tuple[int, Recognition] | None = None
-        self._tested: list[Transitions] = []  # the first steps with scalar rewards
-        self._latest = [self._new_latest()]  # for each named task
         self.feature_check = FeatureCheck(
             problem.reporter, 'Pass features=Learned(), with beta="auto", or features of your own that are richer.'
         )
@@ -78,47 +83,62 @@ class LinearModel(ValueModel):
     def _restart(self) -> None:
         self._log_dets: list[float] | None = None
         self.experience = Experience(self.setup, self.rewards)
-        for index, task in list(enumerate(self.named_tasks))[1:]:
-            self.experience.add_task(index, task.reward is None)
+        for number in range(1, len(self.tasks)):
+            self.experience.add_task(number, self.tasks[number].is_paid)
 
-    def _new_latest(self, batches: Sequence[Transitions] = ()) -> Latest:
-        """Other features than a table's need more of them, to learn a known reward from."""
+    def _new_buffer(self) -> TransitionBuffer:
+        return TransitionBuffer(self.problem.domain.codec, self.settings.memory_limit, joins=False)
+
+    @property
+    def _n_latest(self) -> int:
+        """Other features than a table's need more raw steps, to learn a known reward from."""
         most = _LATEST_OF_A_TABLE if self.setup.is_one_hot else _LATEST
-        return Latest(max(1, min(most, _NUMBERS_IN_LATEST // self.problem.domain.codec.size)), batches)
+        return max(1, min(most, _NUMBERS_IN_LATEST // self.problem.domain.codec.size))
+
+    @property
+    def _tests_linearity(self) -> bool:
+        is_small = self.setup.psi.block_size <= MOST_TESTED / 8
+        return (
+            self.rewards.needs_psi and self.problem.task_space.region.varies and is_small and not self.nonlinear_reward
+        )
+
+    def _drop_old_steps(self) -> None:
+        is_testing = self._tests_linearity and self.n_samples < MOST_TESTED
+        if not (self.keeps_all_steps or self._is_calibrating or is_testing):
+            self.buffer.keep_latest(self._n_latest)
 
     def latest(self, task: int) -> list[Transitions]:
-        held, is_plain = self._latest[task].held(), self.rewards.is_vector and not self.problem.task_space.region.varies
-        if held or not (self.n_samples and self.setup.is_one_hot and is_plain and len(self.named_tasks) == 1):
+        held = self.buffer.latest_of(task, self._n_latest)
+        if held or not (
+            self.n_samples and self.experience.outcomes and self.rewards.is_vector and len(self.tasks) == 1
+        ):
             return held
         return self.experience.typical_transitions(most=32)  # it is from a file of format 3 or earlier
 
-    def add_task(self, task: NamedTask) -> None:
-        super().add_task(task)
-        self._latest.append(self._new_latest())
-        self.experience.add_task(len(self.named_tasks) - 1, task.reward is None)
-        if self._early:  # another map would make the earlier tasks' plans meaningless
-            self._early, self._is_calibrating = [], False
+    def put_task(self, task: int, old: Task | None) -> None:
+        if old is None:
+            self.experience.add_task(task, self.tasks[task].is_paid)
+        elif not old.is_paid:
+            self._reward_ranges.pop(task, None)
+        if self.n_samples and len(self.tasks) > 1:  # another map would make the earlier tasks' plans meaningless
+            self._is_calibrating = False
 
-    def select(self, task: int) -> None:
-        super().select(task)
+    def mutable_parts(self) -> list[object]:
+        return [self, self.experience]
+
+    def leave_task(self) -> None:
         self.feature_check.restart()
 
     def forget(self) -> None:
         super().forget()
         self.feature_check.restart()
-        self._latest, self._early, self._tested = [self._new_latest() for _ in self.named_tasks], [], []
-        self._is_calibrating &= len(self.named_tasks) == 1
-        self._has_data_set, self._recognition = False, None
+        self._is_calibrating &= len(self.tasks) == 1
+        self.buffer, self._has_data_set, self._recognition = self._new_buffer(), False, None
 
-    @th.inference_mode()
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
-        old, n = int(transitions.payers[0]), len(transitions.steps)
-        phi = self.experience.encode(transitions).phi
-        self.experience.paid[old].add(*phi, transitions.rewards, np.full(n, -1))
-        self.experience.paid[self.task].add(*phi, transitions.rewards)
-        self._latest[old].drop_last(n)
-        self._latest[self.task].add(moved := transitions.paid_by(self.task))
-        self._note_rewards(moved)
+        self.experience.reassign(transitions, self.task)
+        self.buffer.reassign(transitions.envs, self.task)
+        self._note_rewards(transitions.paid_by(self.task))
 
     def stale_task(self, planned_at: dict[int, int]) -> int | None:
         """The one that was planned first. One whose rewards were forgotten keeps its plan."""
@@ -128,29 +148,51 @@ class LinearModel(ValueModel):
         ]
         return min(stale, key=planned_at.__getitem__, default=None)
 
-    def _task_reward(self, task: int) -> TaskReward | None:
-        """A known reward is worked out again for each planning call, from the transitions that there are by then."""
-        if (known := self.named_tasks[task].reward) is None:
-            return self.experience.paid.get(task)
+    def _view(self, number: int, member: np.ndarray | None) -> TaskView:
+        """It is worked out again for each planning call, from the transitions that there are by then."""
+        task, experience = replace(self.tasks[number], member=member), self.experience
+        if len(self.tasks) == 1 and task.terminated is None:
+            return TaskView(experience, None)
+        # Named tasks have a one-hot ρ, so Algorithm 5's regression on ψ shares nothing between them.
+        is_shared = not self.setup.values_on_psi or self.setup.rule.pools_steps
         if self.setup.is_one_hot:
-            labelled, rewards = self.experience.label_table(known)
+            view = table_view(experience, self.tasks, number, task, self._planner_of(number).setup.horizon, is_shared)
         else:
-            labelled, rewards = TaskReward(self.setup), np.zeros(0)
-            for steps in (steps for each in self._latest for steps in each.held()):
-                labelled.add(*self.experience.encode(steps).phi, own := known.of(steps))
-                rewards = np.append(rewards, own)
-        if len(rewards):
-            self.reward_ranges[task].add(rewards, rewards)
-        if labelled.n_samples < (
-            self.n_samples if self.setup.is_one_hot else min(self.n_samples, self._latest[0].capacity)
+            reward = (experience.paid.get(number),) if task.is_paid else fitted_reward(experience, self.buffer, task)
+            view = TaskView(self._with_own_endings(number, task, is_shared), *reward)
+        if len(view.known):
+            self.reward_range(number).add(view.known, view.known)
+        if view.reward is not None and view.reward.is_known and not task.explores:
+            self._report_lost_steps(view.reward.n_samples if self.setup.is_one_hot else len(self.buffer.played()))
+        return view
+
+    def _with_own_endings(self, number: int, task: Task, is_shared: bool) -> Experience:
+        endings = Endings(self.buffer, self.tasks, number, task)
+        if endings.is_as_stored and is_shared:
+            return self.experience
+        return relearned(self.experience, self.buffer, endings, None if is_shared else number)
+
+    def _report_lost_steps(self, n_labelled: int) -> None:
+        if n_labelled < (
+            self.n_samples if self.setup.is_one_hot else min(self.n_samples, self._n_latest, self.buffer.capacity // 4)
         ):
             self.problem.reporter.warn(
                 "lost transitions",
                 f"This model comes from a file that did not keep what a known reward needs of "
-                f"{self.n_samples - labelled.n_samples:,} of its {self.n_samples:,} transitions, so the plan avoids "
+                f"{self.n_samples - n_labelled:,} of its {self.n_samples:,} transitions, so the plan avoids "
                 "them. Call learn, which tries them again; or give them to a new model, with learn_offline.",
             )
-        return labelled
+
+    def _planner_of(self, task: int) -> Planner:
+        horizon = self.tasks[task].time_limit or self.problem.horizon
+        return self.planner if horizon == self.setup.horizon else type(self.planner)(self.setup.with_horizon(horizon))
+
+    def forecast(self, actor: Actor, context: PlanningContext) -> Forecast | None:
+        if self.experience.outcomes is None or not (self.n_samples and self.rewards.is_vector):
+            return None
+        task = replace(self.tasks[context.task], member=context.member)
+        edges = table_edges(self.experience, self.tasks, context.task, task, horizon=0)[0]
+        return table_forecast(self.experience, edges, actor, context, task.time_limit or self.problem.horizon)
 
     @property
     def n_samples(self) -> int:
@@ -181,7 +223,7 @@ class LinearModel(ValueModel):
     def learns_from(self, task: np.ndarray) -> bool:
         return self.planner.learns_from(task)
 
-    def actor(self, plan: Plan) -> LinearActor:
+    def actor(self, plan: Plan, task: int) -> LinearActor:
         assert isinstance(plan, LinearPlan)
         return LinearActor(plan)
 
@@ -207,27 +249,30 @@ class LinearModel(ValueModel):
         if self._has_data_set and not self._reads_data_set and (recognition := self.recognition()) is not None:
             recognition.check(transitions.states)
         try:
-            self._commit([self.experience.encode(transitions)])
+            batches = [self.experience.encode(transitions)]
         except BadOutputError:
-            self._commit(self._encode_what_is_sound(transitions))
+            self._commit(batches := self._encode_what_is_sound(transitions))
+            self._store([batch.transitions for batch in batches])
             raise
-        for payer, steps in transitions.by_payer():
-            self._latest[payer].add(steps)
+        self._commit(batches)
+        self._store([transitions])
         self._check_rewards(transitions)
         self._check_features(transitions)
-        if self.rewards.needs_psi and self.problem.task_space.region.varies and not self.nonlinear_reward:
-            self._test_linearity(transitions)
+        if self._tests_linearity:
+            self._test_linearity(self.n_samples - len(transitions.steps))
+        if len(self.buffer) > 4 * self._n_latest * (len(self.experience.paid) + 1):
+            self._drop_old_steps()
 
-    def _test_linearity(self, transitions: Transitions) -> None:
+    def _store(self, batches: list[Transitions]) -> None:
+        for transitions in batches:
+            self.buffer.add(transitions)
+
+    def _test_linearity(self, n_before: int) -> None:
         """On the first steps, each time that they have doubled."""
-        before = sum(len(batch.steps) for batch in self._tested)
-        if self.n_samples - len(transitions.steps) >= MOST_TESTED or self.setup.psi.block_size > MOST_TESTED / 8:
-            self._tested = []
-            return
-        self._tested.append(transitions.select(slice(MOST_TESTED - before)))
-        self._tested = [steps := Transitions.join(self._tested)]
-        if len(steps.steps).bit_length() > max(7, before.bit_length()) and self._shows_nonlinear_reward(steps):
-            self.nonlinear_reward = NONLINEAR_REWARD
+        if n_before < MOST_TESTED and min(self.n_samples, MOST_TESTED).bit_length() > max(7, n_before.bit_length()):
+            first = self.buffer.played()[:MOST_TESTED]
+            if len(first) and self._shows_nonlinear_reward(self.buffer.transitions(first)):
+                self.nonlinear_reward = NONLINEAR_REWARD
 
     def _shows_nonlinear_reward(self, steps: Transitions) -> bool:
         setup, domain = self.setup, self.problem.domain
@@ -253,25 +298,25 @@ class LinearModel(ValueModel):
             self.experience.add(batch)
             self._note_rewards(batch.transitions)
             self._longest_episode = max(self._longest_episode, int(batch.transitions.steps.max()) + 1)
-            if self._is_calibrating:
-                self._early.append(batch.transitions)
         self.experience.keep_to_budget()
 
     def prepare(self) -> None:
         """While the feature map adapts, refit it to the states seen, and learn them again."""
         self._reads_data_set = False
-        if not self._is_calibrating or not self._early:
+        if not self._is_calibrating or not len(played := self.buffer.played()):
             return
-        encoder, transitions = self.setup.encoder, Transitions.join(self._early)
+        encoder = self.setup.encoder
         with uninterrupted:
-            has_changed = encoder.calibrate(transitions.states)
-            self._is_calibrating = len(transitions.steps) < encoder.calibration_steps
-            self._early = [transitions] if self._is_calibrating and not has_changed else []
+            has_changed = encoder.calibrate(self.buffer.states(played))
+            self._is_calibrating = len(played) < encoder.calibration_steps
             if has_changed:
-                self._restart()
-                starts = range(0, len(transitions.steps), _RELEARNING_BATCH)
-                for batch in (transitions.select(slice(start, start + _RELEARNING_BATCH)) for start in starts):
-                    self._commit([self.experience.encode(batch)])
+                self._relearn()
+
+    def _relearn(self) -> None:
+        """From the stored steps, for a new ``φ``."""
+        self._restart()
+        for steps in self.buffer.replay():
+            self._commit([self.experience.encode(steps)])
 
     def _check_features(self, transitions: Transitions) -> None:
         encoder, warn = self.setup.encoder, self.problem.reporter.warn
@@ -288,57 +333,61 @@ class LinearModel(ValueModel):
                 "Use UCBlvdGPI with features=Learned(), or pass features= that generalise, such as RandomFourier().",
             )
 
-    def fit(self, total_steps: int = 1, task: int | None = None) -> Fit:
-        setup, settings = self.setup, self.settings
+    def fit(self, total_steps: int, task: int, member: np.ndarray | None = None) -> Fit:
+        return self._fit(self._view(task, member), total_steps, task)
+
+    def _fit(self, view: TaskView, total_steps: int, task: int) -> Fit:
+        setup, settings = self._planner_of(task).setup, self.settings
 
         def theorems_radius() -> float:
-            d, d_joint, n_steps = setup.encoder.dimension, setup.psi.dimension, settings.lifetime_steps or total_steps
-            sizes = Sizes(d, d_joint, self.problem.horizon, n_steps, setup.ridge, settings.delta)
+            d_joint = setup.psi.dimension * sum(
+                len(each.family.anchors()) if each.family else not each.explores for each in self.tasks
+            )
+            n_steps = settings.lifetime_steps or total_steps
+            sizes = Sizes(setup.encoder.dimension, d_joint, setup.horizon, n_steps, setup.ridge, settings.delta)
             return self.planner.theory_radius(sizes, self.rewards.needs_psi)
 
-        rule = setup.rule.with_theorem(theorems_radius)
-        task = self.task if task is None else task
-        reward = self._task_reward(task)
-        return Fit(
-            self.experience, self.rewards, self.reward_ranges[task].bounds(), rule, self._longest_episode, reward
-        )
+        rule, bounds = setup.rule.with_theorem(theorems_radius), self.reward_range(task).bounds()
+        return Fit(setup, view.experience, self.rewards, bounds, rule, self._longest_episode, view.reward)
 
     @th.inference_mode()  # it spares each of the many small operations a quarter of its time
     def plan_with_no_check(self, context: PlanningContext) -> tuple[LinearPlan, Report]:
-        parameters, report = self.planner.plan(self.fit(context.total_steps, context.task), context)
-        self.nonlinear_reward = self.nonlinear_reward or self.planner.nonlinear_reward(parameters, context.starts)
-        return make_plan(self.planner, parameters), report
+        planner = self._planner_of(context.task)
+        parameters, report = planner.plan(self.fit(context.total_steps, context.task, context.member), context)
+        self.nonlinear_reward = self.nonlinear_reward or planner.nonlinear_reward(parameters, context.starts)
+        return make_plan(planner, parameters), report
 
     def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
         plan, report = self.plan_with_no_check(context)
-        if context.explores and context.task == self.task and not self.setup.is_one_hot and self.setup.n_groups == 1:
+        is_played = context.explores and context.task == self.task and context.member is None
+        if is_played and not (self.setup.is_one_hot or self.tasks[None].explores) and self.setup.n_groups == 1:
             report = replace(report, feature_error=self.feature_check(plan, self.n_samples, self.latest(self.task)))
         return plan, report
 
     def load_plan(self, state: dict[str, Any], task: int) -> Plan:
-        if int(state["horizon"]) != self.problem.horizon:
+        if int(state["horizon"]) != (self.tasks[task].time_limit or self.problem.horizon):
             raise ValueError(f"they were learned with horizon={int(state['horizon'])}")
-        return make_plan(self.planner, Parameters.from_state_dict(state))
+        return make_plan(self._planner_of(task), Parameters.from_state_dict(state))
 
     @th.inference_mode()
     def first_step_loss(self, plan: Plan, starts: np.ndarray) -> float:
         assert isinstance(plan, LinearPlan)
-        planned, constant = (plan.policy_values(self.fit(), starts, is_constant) for is_constant in (False, True))
+        fit = self.fit(1, self.task)
+        planned, constant = (plan.policy_values(fit, starts, is_constant) for is_constant in (False, True))
         scale = max(float(planned.abs().max()), plan.parameters.estimates.bounds.typical)
         return float((planned - constant).mean()) / scale
 
     def state_dict(self) -> dict[str, Any]:
+        self._drop_old_steps()
         return {
             **super().state_dict(),
-            "tested": Transitions.state_dict(self._tested),
             "is_nonlinear": self.nonlinear_reward == NONLINEAR_REWARD,
             "has_data_set": self._has_data_set,
             "is_calibrating": self._is_calibrating,
             "longest_episode": self._longest_episode,
             "encoder": self.setup.encoder.state_dict(),
             "experience": self.experience.state_dict(),
-            "latest": {str(task): Transitions.state_dict(each.held()) for task, each in enumerate(self._latest)},
-            "early": Transitions.state_dict(self._early),
+            "buffer": self.buffer.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -346,10 +395,8 @@ class LinearModel(ValueModel):
         super().load_state_dict(state)
         if "experience" in state:
             self.experience.load_state_dict(state["experience"])
-        self._tested = Transitions.from_state_dict(state.get("tested"))
-        saved = [state.get("latest", {}).get(str(task)) for task in range(len(self.named_tasks))]
-        self._latest = [self._new_latest(Transitions.from_state_dict(each)) for each in saved]
+        if "buffer" in state:
+            self.buffer.load_state_dict(state["buffer"])
         self.nonlinear_reward = NONLINEAR_REWARD if state["is_nonlinear"] else ""
         self._has_data_set, self._is_calibrating = bool(state["has_data_set"]), bool(state["is_calibrating"])
         self._longest_episode = int(state["longest_episode"])
-        self._early = Transitions.from_state_dict(state.get("early"))

@@ -39,8 +39,20 @@ class NextStateSums:
         self.revision = 0
         """Changes whenever the set of edges does."""
 
-    def add(self, slots: np.ndarray, points: np.ndarray, x: th.Tensor, continues: np.ndarray) -> None:
+    def emptied(self) -> "NextStateSums":
+        rows = self.points.rows()
+        return NextStateSums(RowIndex(rows.shape[1], rows.dtype), self._sums.shape[1] - 1, self._sums.device)
+
+    def add(
+        self,
+        slots: np.ndarray,
+        points: np.ndarray,
+        x: th.Tensor,
+        continues: np.ndarray,
+        counts: th.Tensor | None = None,
+    ) -> None:
         sums = th.constant_pad_nd(x, (0, 1), 1.0)
+        sums = sums if counts is None else sums * counts[:, None]
         if not continues.all():
             slots, points = slots[continues], points[continues]
             sums = sums.index_select(0, th.as_tensor(continues.nonzero()[0], device=x.device))

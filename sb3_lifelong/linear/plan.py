@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.model import Actor, Plan
+from sb3_lifelong.core.model import Actor, Plan, best_actions
 from sb3_lifelong.core.transitions import ObservationBatch
 from sb3_lifelong.linear.backward import Parameters, Planner
 from sb3_lifelong.linear.equations import masked, positive_part
@@ -110,23 +110,6 @@ class LinearPlan(Plan):
 
     def state_dict(self) -> dict[str, Any]:
         return {**self.parameters.state_dict(), "horizon": self.setup.horizon}
-
-
-TIE = 1e-10  # values this close, relative to their size, are equal but for rounding
-
-
-def best_actions(q: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
-    """The first of the best valid actions in each row, ``[B, A]``."""
-    if valid is not None:
-        q = np.where(valid, q, -np.inf)
-    if len(q) == 1:  # Python's arithmetic is several times quicker on so few numbers
-        enough = _as_good(max(values := q.tolist()[0]))
-        return np.array([[value >= enough for value in values].index(True)])
-    return (q >= _as_good(np.maximum.reduce(q, 1, keepdims=True))).argmax(1)
-
-
-def _as_good(best: Any) -> Any:
-    return best - TIE * abs(best)
 
 
 class LinearActor(Actor):

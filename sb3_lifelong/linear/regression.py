@@ -13,6 +13,7 @@ from sb3_lifelong.linear.next_states import NextStateSums
 from sb3_lifelong.linear.setup import LinearSetup
 
 _SMALL = 4096  # entries of the whole operator, up to which one plain product is the quickest way to apply it
+_EXACT_RIDGE = {True: 1e-12, False: 1e-3}  # for a known reward, on a table and on other features
 _ROUNDING = 1e-10  # a residual below this share of the sum of squares is cancellation error
 
 
@@ -119,12 +120,13 @@ class TaskReward:
 
     Named tasks are the vertices of the paper's task space: ``ρ`` is one-hot. So the Gram matrix of ``ψ = φ ⊗ ρ`` has
     one block for each task, which is the Gram matrix of ``φ`` over the steps that the task paid. A paid reward is then
-    Algorithm 3's, with the bonus ``β̃‖ψ‖``. A known one is Algorithm 2's, and has no bonus.
+    Algorithm 3's, with the bonus ``β̃‖ψ‖``. A known one is Algorithm 2's, and has no bonus and next to no ridge.
     """
 
-    def __init__(self, setup: LinearSetup) -> None:
+    def __init__(self, setup: LinearSetup, is_known: bool = False) -> None:
         self._setup, encoder, device = setup, setup.encoder, setup.domain.device
-        self.gram = Gram(setup.n_groups, encoder.n_blocks, encoder.block_size, setup.ridge, device)
+        self.is_known, ridge = is_known, min(setup.ridge, _EXACT_RIDGE[setup.is_one_hot]) if is_known else setup.ridge
+        self.gram = Gram(setup.n_groups, encoder.n_blocks, encoder.block_size, ridge, device)
         self.sums, self.n_samples = RewardSums(self.gram, 1, device), 0
 
     def add(self, slots: th.Tensor, x: th.Tensor, rewards: np.ndarray, counts: np.ndarray | None = None) -> None:

@@ -1,5 +1,6 @@
 """A problem as linear regressions: the feature maps, the rule for exploring, and the defaults that follow from them."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -41,6 +42,12 @@ class LinearSetup:
         self.settings = replace(
             given, features=features, stationary=stationary, ridge=self.ridge, state_budget=self.state_budget
         )
+
+    def with_horizon(self, horizon: int) -> "LinearSetup":
+        """For a task with a time limit of its own. The groups stay as they are."""
+        setup = copy.copy(self)
+        setup.horizon, setup.rule = horizon, replace(self.rule, horizon=horizon)
+        return setup
 
     def group(self, step: int) -> int:
         return step % self.n_groups

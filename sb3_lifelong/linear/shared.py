@@ -2,7 +2,8 @@
 
 import torch as th
 
-from sb3_lifelong.core.model import PlanningContext, Report
+from sb3_lifelong.core.agent import Report
+from sb3_lifelong.core.model import PlanningContext
 from sb3_lifelong.linear import equations
 from sb3_lifelong.linear.backward import Parameters, ValueIteration
 from sb3_lifelong.linear.equations import Radius, Sizes

@@ -26,6 +26,8 @@ class Estimates:
     :param reward_weights: ``[G, blocks, k, C]``, if rewards are learned
     :param reward_radius: ``β̃``, if they are learned on ``ψ``
     :param paid: the Gram matrix of the steps whose reward a named task knows, unless it knows them all
+    :param guesses: shaped as ``reward_weights``: what a greedy policy expects of a pair that its task never tried, over
+        the worst reward
     """
 
     phi: Factor
@@ -35,6 +37,7 @@ class Estimates:
     reward_radius: float
     bounds: RewardBounds
     paid: Factor | None = None
+    guesses: th.Tensor | None = None
 
     @property
     def has_reward_bonus(self) -> bool:
@@ -125,7 +128,14 @@ class QTerms:
     def scalar_bonus(self) -> Uncertainty:
         """For a scalar reward: per unit of ``β̃``, and what an untried step is assumed to pay."""
         width, untried = self._by_mode(self.reward_uncertainty)
+        if self.estimates.guesses is not None:
+            untried = untried + self.guesses * self.setup.domain.tensor([[not explores] for explores in self.modes])
         return width, untried * self.setup.rule.tries_everything
+
+    @property
+    def guesses(self) -> th.Tensor:
+        """``[B, A, 1, 1]``."""
+        return self.phi.dot(self.estimates.guesses[self.group]).unsqueeze(2)  # type: ignore[index]
 
     def reward(self, step: int) -> th.Tensor:
         """``r``, or its least-squares estimate, ``[B, A, 1, T]``."""

@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.model import PlanningContext, Report
+from sb3_lifelong.core.agent import Report
+from sb3_lifelong.core.model import PlanningContext
 from sb3_lifelong.core.task_space import RANK_TOLERANCE, independent_rows
 from sb3_lifelong.distillation.designs import Design, JointDesign, ProductDesign
 from sb3_lifelong.distillation.qcqp import QCQP

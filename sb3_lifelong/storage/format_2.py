@@ -11,12 +11,11 @@ from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, NatureCNN, create_mlp
 from torch import nn
 
-from sb3_lifelong.core.model import Actor, Plan
+from sb3_lifelong.core.model import Actor, Plan, best_actions
 from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.core.states import Part, StateCodec
 from sb3_lifelong.core.transitions import ObservationBatch
 from sb3_lifelong.deep.inputs import clock
-from sb3_lifelong.linear.plan import best_actions
 from sb3_lifelong.networks import Categories, Input, Layers, Numbers, SmallCNN, unbounded
 from sb3_lifelong.storage.tensors import load_module
 

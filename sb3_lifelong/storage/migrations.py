@@ -1,9 +1,15 @@
 """Bringing the state of an older format up to the present one."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch as th
+
+from sb3_lifelong.core.buffer import TransitionBuffer
+from sb3_lifelong.core.states import Domain
+from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.storage import tensors
 
 _FORMAT_3_READOUT = {
     "longest_timed_horizon": 50,
@@ -17,14 +23,16 @@ _FORMAT_3_READOUT = {
 }
 
 
-def migrate(state: dict[str, Any], n_actions: int) -> None:
+def migrate(state: dict[str, Any], domain: Domain) -> None:
     """Change a policy's nested state in place."""
     if int(state["format_version"]) < 2:
-        _from_format_1(state, n_actions)
+        _from_format_1(state, domain.n_actions)
     if int(state["format_version"]) < 3:
         _from_format_2(state)
     if int(state["format_version"]) < 4:
         _from_format_3(state)
+    if int(state["format_version"]) < 5:
+        _from_format_4(state, domain)
 
 
 def _from_format_1(state: dict[str, Any], n_actions: int) -> None:
@@ -76,3 +84,47 @@ def _from_format_3(state: dict[str, Any]) -> None:
         memory["readout"] = {name: th.as_tensor(np.array(value)) for name, value in _FORMAT_3_READOUT.items()}
     if "flags" not in memory:
         memory.pop("optimizer", None)
+
+
+def _from_format_4(state: dict[str, Any], domain: Domain) -> None:
+    """The value model held the tasks, which all ended alike. A linear model's raw steps were in several places."""
+    memory, zero = state["memory"], th.zeros_like(state["n_calls"])
+    state["named_tasks"] = {"present": memory.pop("task")}
+    for number, old in memory["named_tasks"].items():
+        name = old.get("name", th.tensor(list(b"default")))
+        task = state["named_tasks"][number] = {"name": name}
+        if old.get("is_known"):
+            task |= {"reward": {"n_draws": zero + 1} | ({"pickled": old["reward"]} if "reward" in old else {})}
+            task["ends_as"] = zero
+    for owner in (memory, memory.get("experience", {})):
+        if "named_tasks" in owner:
+            owner["reward_ranges"] = owner.pop("named_tasks")
+    if "is_calibrating" in memory and "experience" in memory:
+        memory["buffer"] = _one_buffer(state, domain)
+        memory["experience"]["outcomes"] = _outcomes(memory["experience"], domain.codec.size)
+
+
+def _one_buffer(state: dict[str, Any], domain: Domain) -> dict[str, Any]:
+    """From whichever place held the most."""
+    memory, beside = state["memory"], TransitionBuffer(domain.codec, math.inf)
+    if "buffer" in state:
+        beside.load_state_dict(state.pop("buffer"))
+    places = [list(beside.replay()), *(Transitions.from_state_dict(memory.get(name)) for name in ("early", "tested"))]
+    places.append([steps for each in memory.get("latest", {}).values() for steps in Transitions.from_state_dict(each)])
+    buffer = TransitionBuffer(domain.codec, math.inf, joins=False)
+    for steps in max(places, key=lambda batches: sum(len(each.steps) for each in batches)):
+        buffer.add(steps)
+    return tensors.nest(tensors.flatten(buffer.state_dict(), domain.device), domain.device)
+
+
+def _outcomes(experience: dict[str, Any], state_size: int) -> dict[str, Any]:
+    """A table's edges, as the first task's. What each of them paid was not kept."""
+    points: list[th.Tensor] = []
+    keys, sums = [], []
+    for name in ("successors", "endings"):
+        if (part := experience.get(name)) is not None:
+            counts, offset = part["sums"][:, -1:], sum(map(len, points))
+            points.append(part["points"][:, :state_size].to(experience["successors"]["points"].dtype))
+            keys.append(th.nn.functional.pad(part["edges"] + part["edges"].new_tensor([0, offset]), (1, 0)))
+            sums.append(counts * counts.new_tensor([1, name == "endings", 0, 0, 0]))
+    return {"points": th.cat(points), "keys": th.cat(keys), "sums": th.cat(sums)}

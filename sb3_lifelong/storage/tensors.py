@@ -51,7 +51,7 @@ def keep_parameters(old: th.nn.Module, new: th.nn.Module) -> None:
             new.get_submodule(owner).register_parameter(own_name, kept[name])
 
 
-_EXPERIENCE = ("buffer", "experience", "pending", "early", "tested", "latest", "frontiers", "optimizer")
+_EXPERIENCE = ("buffer", "experience", "pending", "frontiers", "optimizer")
 
 
 def _owner_of_network(state: dict[str, Any]) -> dict[str, Any]:
@@ -72,4 +72,4 @@ def with_network_in_place(state: dict[str, Any]) -> dict[str, Any]:
 
 def without_experience(state: dict[str, Any]) -> dict[str, Any]:
     memory = {name: value for name, value in state["memory"].items() if name not in _EXPERIENCE}
-    return {**state, "memory": memory, "buffer": None, "has_experience": False}
+    return {**state, "memory": memory, "has_experience": False}

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sb3_lifelong.core.model import best_actions
 from sb3_lifelong.core.transitions import ObservationBatch
-from sb3_lifelong.linear.plan import LinearActor, LinearPlan, Scores, best_actions
+from sb3_lifelong.linear.plan import LinearActor, LinearPlan, Scores
 from sb3_lifelong.linear.practical.backward import SHALLOWEST_CUT
 from sb3_lifelong.linear.practical.frontier import Frontier, FrontierSearch
 

@@ -14,13 +14,17 @@ from sb3_lifelong.features.encoders import Encoder, OneHotEncoder
 from sb3_lifelong.linear.backward import Planner
 from sb3_lifelong.linear.fit import Fit
 from sb3_lifelong.linear.model import LinearModel
+from sb3_lifelong.linear.outcomes import Edges
 from sb3_lifelong.linear.plan import LinearActor, LinearPlan
 from sb3_lifelong.linear.practical.actor import PracticalActor
 from sb3_lifelong.linear.practical.frontier import Frontier
 from sb3_lifelong.linear.practical.rule import CONTINUOUS_STATES, FINITE_STATES, ONE_HOT, PracticalRule
 from sb3_lifelong.linear.rule import Rule
+from sb3_lifelong.linear.task_view import TaskView
+from sb3_lifelong.linear.terms import Estimates
 
 _PENALTY_OF_ONE_TRY = 0.05  # of the rewards' range
+_UNTRIED_WIDTH = 1.001  # a pair that was tried n times has a width of at most 1 / √n
 
 
 class PracticalModel(LinearModel):
@@ -41,36 +45,60 @@ class PracticalModel(LinearModel):
 
     @property
     def _frontier(self) -> Frontier | None:
-        if self._has_frontiers and self.task not in self._frontiers:
-            self._frontiers[self.task] = Frontier(self.problem.domain)
-        return self._frontiers.get(self.task)
+        return self._frontier_of(self.task)
+
+    def _frontier_of(self, task: int) -> Frontier | None:
+        if self._has_frontiers and task not in self._frontiers:
+            self._frontiers[task] = Frontier(self.problem.domain)
+        return self._frontiers.get(task)
 
     def forget(self) -> None:
         super().forget()
         self._frontiers = {}
 
-    def fit(self, total_steps: int = 1, task: int | None = None) -> Fit:
-        """A known reward is played with no exploring. In a noisy table, the pairs that look best are often those whose
-        few tries were lucky. So a pair that was tried ``n`` times pays a penalty in proportion to ``1 / n``."""
-        fit, is_known = super().fit(total_steps, task), self.named_tasks[self.task if task is None else task].reward
+    def _fit(self, view: TaskView, total_steps: int, task: int) -> Fit:
+        fit = super()._fit(view, total_steps, task)
+        if view.edges is None or self.setup.n_groups > 1:
+            return fit
         estimates, rewards = fit.estimates, fit.estimates.reward_weights
-        if (
-            is_known
-            and self.setup.is_one_hot
-            and self.setup.n_groups == 1
-            and (fit.reward_noise or not fit.is_noiseless())
-        ):
-            assert rewards is not None
-            inverse_tries = estimates.phi.solve(th.ones_like(rewards))
+        assert rewards is not None
+        if self.tasks[task].is_paid:
+            fit.estimates = self._with_shared_dynamics(estimates, view.edges)
+            return fit
+        inverse_tries = estimates.phi.solve(th.ones_like(rewards))
+        if self.tasks[task].explores:  # the bonus is the reward
+            fit.estimates = replace(estimates, reward_weights=inverse_tries.sqrt() * (inverse_tries <= 1))
+        elif fit.reward_noise or not fit.is_noiseless():
+            # A known reward is played with no exploring, and the pairs that look best are often those whose few tries
+            # were lucky. So a pair that was tried n times pays a penalty in proportion to 1 / n.
             penalties = _PENALTY_OF_ONE_TRY * (estimates.bounds.high - estimates.bounds.low) * inverse_tries
             fit.estimates = replace(estimates, reward_weights=rewards - penalties * (inverse_tries <= 1))
         return fit
 
-    def actor(self, plan: Plan) -> LinearActor:
+    def _with_shared_dynamics(self, estimates: Estimates, edges: Edges) -> Estimates:
+        """A pair's reward is that of each outcome, weighted by the chances that all tasks have measured. So a task
+        needs few tries of its own, and can guess what a pair pays that it has not tried."""
+        assert estimates.reward_weights is not None
+        own_means = estimates.reward_weights.flatten().cpu().numpy()
+
+        def per_pair(values: np.ndarray) -> np.ndarray:
+            return np.bincount(edges.slots, edges.counts * values, len(own_means)) / visits.clip(min=1)
+
+        visits, is_known = self.experience.visits(), ~np.isnan(edges.rewards)
+        known_share, known_part = per_pair(is_known), per_pair(np.nan_to_num(edges.rewards))
+        is_tried = np.ones(len(visits), bool)
+        if estimates.paid is not None:
+            is_tried = estimates.paid.whitener.flatten().cpu().numpy() < _UNTRIED_WIDTH
+        worst = edges.rewards[is_known].min(initial=0.0)
+        means = known_part + (1 - known_share) * np.where(is_tried, own_means, worst)
+        guesses = (means - estimates.bounds.low) * (~is_tried & (known_share > 0.5))
+        rewards, guessed = (self.problem.domain.tensor(each).view(1, -1, 1, 1) for each in (means * is_tried, guesses))
+        return replace(estimates, reward_weights=rewards, guesses=guessed if guesses.any() else None)
+
+    def actor(self, plan: Plan, task: int) -> LinearActor:
         assert isinstance(plan, LinearPlan)
         # A known reward has nothing to try again, and so no frontier of its own to search.
-        is_known = self.named_tasks[self.task].reward is not None
-        return PracticalActor(plan, None if is_known else self._frontier, self.n_samples)
+        return PracticalActor(plan, None if self.tasks[task].reward else self._frontier_of(task), self.n_samples)
 
     def adopt(self, actors: Iterable[Actor]) -> None:
         self._searches = any(isinstance(actor, PracticalActor) and actor.is_costly for actor in actors)
@@ -92,7 +120,7 @@ class PracticalModel(LinearModel):
         """Some environments report their time limit as a termination. Pooled with the other steps, that would look
         like a chance of dying anywhere. It shows as episodes that always end at the horizon, in states that go on
         at other steps."""
-        horizon = self.problem.horizon
+        horizon = self.tasks[None].time_limit or self.problem.horizon
         if self._has_truncated or self.setup.n_groups > 1 or horizon == 1:
             return transitions
         states, terminated = transitions.next_states, transitions.terminated.copy()

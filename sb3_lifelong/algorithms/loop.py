@@ -1,0 +1,458 @@
+"""The SB3 side of every class: one ``learn`` loop, exploring, predicting, saving and loading."""
+
+import io
+import pathlib
+import sys
+import time
+import warnings
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import Any, ClassVar, TypeVar
+
+import gymnasium as gym
+import numpy as np
+import torch as th
+from numpy.typing import ArrayLike
+from stable_baselines3.common.base_class import maybe_make_env
+from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_lifelong.algorithms import environment, persistence
+from sb3_lifelong.algorithms.arguments import (
+    SETTING_NAMES,
+)
+from sb3_lifelong.algorithms.offline import read_data_set
+from sb3_lifelong.algorithms.progress import all_callbacks, data_set_progress, progress_bar_of, showing_planning
+from sb3_lifelong.algorithms.rollout import Episodes, Rollout, StepResult
+from sb3_lifelong.algorithms.switching import TaskSwitching
+from sb3_lifelong.core.agent import Forecast, PlanningEvent
+from sb3_lifelong.core.errors import LifelongWarning
+from sb3_lifelong.core.goals import success
+from sb3_lifelong.core.interrupts import deferring_interrupts, uninterrupted
+from sb3_lifelong.core.tasks import DEFAULT_TASK, Task
+from sb3_lifelong.export import greedy_module
+from sb3_lifelong.observations import SPOILED_SCALING, is_sound
+
+Self = TypeVar("Self", bound="BaseLifelongAlgorithm")
+
+
+class BaseLifelongAlgorithm(TaskSwitching):
+    """Runs an agent in an environment. A subclass builds the policy, which holds the agent."""
+
+    zoo_name: ClassVar[str]
+    _has_goals = False
+
+    def __init__(self, policy: Any, env: GymEnv | str | None, verbose: int, **arguments: Any) -> None:
+        made = None if env is None else maybe_make_env(env, verbose)
+        super().__init__(policy, made, learning_rate=0.0, verbose=verbose, support_multi_env=True, **arguments)
+        self._episodes, self._announced = Episodes(), ""
+        self._task_envs = {} if self.env is None else {DEFAULT_TASK: self.env}
+
+    def _require_env(self) -> VecEnv:
+        if self.env is None:
+            name = type(self).__name__
+            raise ValueError(f"{name} needs an environment; to use a saved model without one, call {name}.load.")
+        return self.env
+
+    @classmethod
+    @abstractmethod
+    def _saved_as(cls) -> str:
+        """The algorithm's name in a file."""
+
+    def _attributes(self) -> dict[str, Any]:
+        """Those that ``save`` may write."""
+        return vars(self)
+
+    @classmethod
+    def _loaded_changes(cls, replacements: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
+        """What ``load`` puts in place of the attributes that it was given."""
+        return {}
+
+    def _prepare_to_learn(self) -> None:
+        if not self.policy.learner.has_experience:
+            raise ValueError(
+                'This model was saved with exclude=["experience"]. It plays, but each planning call fits all the past '
+                "steps, and it lacks them. To go on learning, load a file that was saved whole."
+            )
+        if not is_sound(self.policy.scaling):
+            raise ValueError(f"{SPOILED_SCALING} Wrap the environment in a new VecNormalize, and pass that to set_env.")
+
+    @property
+    def n_planning_calls(self) -> int:
+        """The planning calls so far, the first one included."""
+        return self.policy.learner.n_calls
+
+    def learn(
+        self: Self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int | None = 10,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Play and learn for ``total_timesteps`` steps. A rollout, for callbacks, lasts until some episode ends.
+
+        :param total_timesteps: the steps to play, over all environments
+        :param callback: an SB3 callback, or a list of them
+        :param log_interval: episodes between two dumps of the logger; None or 0 for none
+        :param tb_log_name: the class's name by default
+        :param reset_num_timesteps: True resets the environment and the step count; the experience is kept either way
+        :param progress_bar: whether to show one
+        :return: the model
+        """
+        total_timesteps, callback = self._setup_learn(
+            total_timesteps, callback, reset_num_timesteps, tb_log_name or type(self).__name__, progress_bar
+        )
+        rollout, in_rollout, stepped, last_obs = self._start_rollout(), False, self.env, self._last_obs
+        planning_events: list[PlanningEvent] = []
+        callback.on_training_start(locals(), globals())
+        self._warn_of_evaluation(callback)
+        self._note_model()
+        with deferring_interrupts(), showing_planning(self.policy.learner.reporter, progress_bar_of(callback)):
+            while self.num_timesteps < total_timesteps:
+                if not in_rollout:
+                    callback.on_rollout_start()
+                if self.env is not stepped or self._last_obs is not last_obs:  # a callback has changed it
+                    rollout, stepped = self._restart_rollout(), self.env
+                planning_events = rollout.begin_episodes(self.policy.learner)
+                if planning_events:
+                    self._note_model()
+                episodes_before, played_task = self._episode_num, self.policy.learner.tasks[None]
+                actions, new_obs, rewards, dones, infos = self._step(rollout)[:5]
+                ended, last_obs = self._episodes.unbegun, new_obs
+                in_rollout = not ended
+                self._update_info_buffer(infos, dones)
+                self._update_current_progress_remaining(self.num_timesteps, total_timesteps)
+                callback.update_locals(locals())
+                goes_on = callback.on_step()
+                if not in_rollout:
+                    self.policy.learner.end_episodes(ended)
+                    callback.on_rollout_end()
+                    if log_interval and self._episode_num // log_interval > episodes_before // log_interval:
+                        self.dump_logs()
+                if not goes_on:
+                    break
+            self.policy.learner.pause()
+        if in_rollout:
+            callback.on_rollout_end()
+        callback.on_training_end()
+        return self
+
+    def explore(
+        self: Self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int | None = 10,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Ignore rewards, and go where the bonus is largest. Every task can be planned from these steps, and none's
+        reward is changed. If the present task's reward is known, it is planned again at the end.
+
+        :param total_timesteps: the steps to play, over all environments
+        :param callback: an SB3 callback, or a list of them
+        :param log_interval: episodes between two dumps of the logger; None or 0 for none
+        :param tb_log_name: the class's name by default
+        :param reset_num_timesteps: True resets the step count
+        :param progress_bar: whether to show one
+        :return: the model
+        """
+        if reason := self._why_no_named_tasks():
+            raise ValueError(f"explore needs one reward to ignore; here, learn explores for all tasks. {reason}")
+        self._follow_time_limit()
+        tasks = self.policy.learner.tasks
+        present, owner = tasks.present, tasks.owner(tasks.present)
+        self._put_task(Task(f"(exploring as {owner})", ends_as=owner, time_limit=tasks[None].time_limit, explores=True))
+        exploring, tasks.resumes = tasks.present, present
+        self._last_obs = self._check = None
+        try:
+            self.learn(total_timesteps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
+        finally:
+            if self.policy.learner.tasks.present == exploring:  # unless a callback has chosen another
+                self.policy.learner.select(present)
+            self._last_obs = self._check = None
+            self._clear_episode_statistics()
+        if (task := self.policy.learner.tasks[None]).reward is not None and not task.is_lost:
+            self._put_task(task, progress_bar or None)
+        return self
+
+    def _warn_of_evaluation(self, callback: BaseCallback) -> None:
+        task = self.policy.learner.tasks[self.policy.task_index(None)]
+        if task.functions and any(isinstance(each, EvalCallback) for each in all_callbacks(callback)):
+            self.policy.learner.reporter.warn(
+                f"EvalCallback for {task.name}",
+                f"EvalCallback scores what its environment pays, and picks best_model by that, but the task "
+                f"{task.name!r} has its own {' and '.join(task.functions)}. Unless the two agree, use "
+                "TaskEvalCallback, which scores the task itself and takes best_model_save_path too.",
+            )
+
+    def _note_model(self) -> None:
+        """The learner may have changed its value model."""
+        description = self.policy.learner.description
+        if description != self._announced and self.verbose:
+            print(f"Using {description}, from step {self.num_timesteps}")
+        self._announced = description
+
+    def learn_offline(self: Self, data: Any, progress_bar: bool = False, scaled_actions: bool | None = None) -> Self:
+        """Learn from logged transitions, for the present task. If it fails, the model is as it was.
+
+        :param data: a Minari dataset, an SB3 replay buffer, or a mapping of the arrays ``observations``, ``actions``,
+            ``rewards`` (``[N]`` or ``[N, m]``), ``next_observations``, ``terminations`` and ``truncations``; and where
+            actions are masked, ``action_masks`` and optionally ``next_action_masks``; and where a goal's reward needs
+            them, ``infos``
+        :param progress_bar: whether to show one
+        :param scaled_actions: whether a replay buffer's continuous actions are scaled to ``[-1, 1]``, as SAC's and
+            TD3's are. None goes by their values, and warns if both readings fit.
+        :return: the model
+        """
+        self._prepare_to_learn()
+        policy, before = self.policy, self.policy.state_dict()
+        self._note_model()
+        try:
+            data_set = read_data_set(data, policy.reader, policy.learner, scaled_actions)
+            with (
+                deferring_interrupts(),
+                data_set_progress(data_set.size, progress_bar) as bar,
+                showing_planning(policy.learner.reporter, bar),
+            ):
+                policy.learner.learn_from(data_set, bar.update if bar is not None else int)
+        except BaseException:
+            policy.restore(before)
+            raise
+        self._check = None
+        self._note_model()
+        return self
+
+    def predict(
+        self,
+        observation: Any,
+        state: tuple[np.ndarray, ...] | None = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+        action_masks: ArrayLike | None = None,
+        task: str | None = None,
+        parameters: Any = None,
+    ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
+        """The action for one observation or a batch. This leaves training as it was.
+
+        :param observation: as the environment gives it
+        :param state: where observations hold no ``step``, the count that the last call returned; with none, this plays
+            the first step's policy
+        :param episode_start: where to count from 0 again
+        :param deterministic: True acts greedily; False adds the bonus, as ``learn`` does
+        :param action_masks: True for the valid actions, as in sb3-contrib
+        :param task: the name of the task to play; by default the present one
+        :param parameters: of a family: one value, or one for each observation
+        :return: the action, and the ``state`` for the next call
+        """
+        # A program's own subclass of the policy need not take these.
+        given: Any = {
+            name: value
+            for name, value in (("action_masks", action_masks), ("task", task), ("parameters", parameters))
+            if value is not None
+        }
+        return self.policy.predict(observation, state, episode_start, deterministic, **given)
+
+    def export(self, task: str | None = None) -> th.nn.Module:
+        """The greedy policy as a plain module on the CPU, which can be traced, or exported by torch or to ONNX.
+
+        ``module(observations)`` or ``module(observations, steps)`` gives the actions for a batch: a tensor, or a dict
+        of tensors. A family's is ``module(observations, parameters)``. It is a snapshot,
+        which further learning does not change.
+
+        :param task: the name of the task to play; by default the present one
+        """
+        return greedy_module(self.policy, task)
+
+    def forecast(self, task: str | None = None, parameters: Any = None) -> Forecast:
+        """Predict the greedy policy's return from the stored first states, with no step, and say whether the data
+        supports that. This leaves training as it was.
+
+        :param task: the name of the task; by default the present one
+        :param parameters: one member, if that is a family
+        """
+        agent, number = self.policy.learner, self.policy.task_index(task)
+        members = self.policy.members(number, parameters, 1)
+        if not (agent.has_experience and agent.n_steps):
+            raise ValueError(
+                'This model has no experience to forecast from: it is new, or was saved with exclude=["experience"]. '
+                "Call explore or learn first, or load a file that was saved whole."
+            )
+        if (forecast := agent.forecast(number, None if members is None else members[0])) is None:
+            raise ValueError(
+                "This model cannot forecast. That needs a table or LifelongDyna, and no task in the observations. Play "
+                "some episodes instead, with evaluate_policy."
+            )
+        return forecast
+
+    def _start_rollout(self) -> Rollout:
+        assert self.env is not None
+        normalizer, observation, self._last_obs = self._vec_normalize_env, self._last_obs, None
+        original = self._last_original_obs if normalizer is not None and normalizer.norm_obs else observation
+        rollout = Rollout(self.env, normalizer, self.policy.reader, self.policy.actions, self._episodes, original)
+        self._last_obs = observation  # it stays None if it is refused, so that the next learn resets
+        return rollout
+
+    def _restart_rollout(self) -> Rollout:
+        """In mid-call, with new episodes."""
+        assert self.env is not None
+        self._prepare_to_learn()
+        self._episodes = Episodes.beginning(self.n_envs)
+        if self._last_obs is None:
+            self._last_obs = self.env.reset()  # type: ignore[assignment]
+        if self._vec_normalize_env is not None:
+            self._last_original_obs = self._vec_normalize_env.get_original_obs()
+        return self._start_rollout()
+
+    def _step(self, rollout: Rollout) -> StepResult:
+        self._last_obs = None  # if the step fails, the environments are in a state that we have not recorded
+        check, outcome = self._check or self._start_checking(), rollout.step(self.policy.learner)
+        with uninterrupted:
+            self._episode_num += rollout.store(self.policy.learner, outcome)
+            self.num_timesteps += self.n_envs
+            self._last_obs, self._last_episode_starts = outcome.new_obs, outcome.dones
+            self._last_original_obs = None if self._vec_normalize_env is None else outcome.original_obs
+        if found := check.add(self.policy.learner, outcome.transitions):
+            self._react_to_change(check, found)
+        return outcome
+
+    def _setup_learn(
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        reset_num_timesteps: bool = True,
+        tb_log_name: str = "run",
+        progress_bar: bool = False,
+    ) -> tuple[int, BaseCallback]:
+        if self.env is None:
+            raise ValueError("This model has no environment to learn in: pass env= to load, or call set_env.")
+        self._prepare_to_learn()
+        self._follow_time_limit()
+        agent = self.policy.learner
+        for task in agent.tasks:
+            self._try_out(task)
+        agent.tasks[None].verify(agent.reporter)
+        if environment.hides_tasks(self.env):
+            environment.pass_tasks_on(self.env)
+        if reset_num_timesteps or self._last_obs is None:
+            self._last_obs = None
+            self._episodes = Episodes.beginning(self.n_envs)
+        return super()._setup_learn(total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar)
+
+    def _update_info_buffer(self, infos: list[dict[str, Any]], dones: np.ndarray | None = None) -> None:
+        if self._has_goals:
+            infos = [{**info, "is_success": success(info)} for info in infos]
+        super()._update_info_buffer(infos, dones)
+
+    def dump_logs(self) -> None:
+        """Write the episodes' statistics and the speed to the logger."""
+        elapsed = max((time.time_ns() - self.start_time) / 1e9, sys.float_info.epsilon)
+        record = self.logger.record
+        if episodes := self.ep_info_buffer:
+            record("rollout/ep_rew_mean", float(sum(episode["r"] for episode in episodes)) / len(episodes))
+            record("rollout/ep_len_mean", float(sum(episode["l"] for episode in episodes)) / len(episodes))
+        if self.ep_success_buffer:
+            record("rollout/success_rate", float(np.mean(self.ep_success_buffer)))
+        for name, value in self.policy.learner.statistics().items():
+            record(name, value)
+        record("time/episodes", self._episode_num, exclude="tensorboard")
+        record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / elapsed))
+        record("time/time_elapsed", int(elapsed), exclude="tensorboard")
+        record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
+        self.logger.dump(step=self.num_timesteps)
+
+    def set_parameters(
+        self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
+    ) -> None:
+        """Take over the plan and the experience of another model with the same arguments.
+
+        :param load_path_or_dict: a saved model, or what ``get_parameters`` gave
+        :param exact_match: False takes some entries only, such as the network's
+        :param device: where to load a file's tensors
+        """
+        super().set_parameters(load_path_or_dict, exact_match, device)
+        if (tasks := self.policy.learner.tasks)[None].explores:  # it was saved by a callback of explore
+            self.policy.learner.select(tasks.resumes)
+            self._last_obs = None
+        self._task_envs, self._check = {} if self.env is None else {self.task: self.env}, None
+
+    def save(
+        self,
+        path: str | pathlib.Path | io.BufferedIOBase,
+        exclude: Iterable[str] | None = None,
+        include: Iterable[str] | None = None,
+    ) -> None:
+        """Write the plan, the experience and the random state to one zip. A failure leaves the old file whole.
+
+        :param path: a file's name, or a file open for writing
+        :param exclude: attributes to leave out; ``["experience"]`` gives a small file that plays, and cannot learn
+        :param include: attributes to save that are otherwise left out
+        """
+        excluded = {*(exclude or ()), *self._excluded_save_params()} - {*(include or ())}
+        excluded |= {"policy", "_episodes", "_announced", "_task_envs", "_check", "_has_switched"}
+        for task in self.policy.learner.tasks:
+            for role in (role for role, known in task.functions.items() if known.pickled is None):
+                warnings.warn(
+                    f"The {role} of the task {task.name!r} cannot be pickled. The saved model has its plan; to learn "
+                    f"it further, give it again after loading, with set_task({task.name!r}, {role}=...).",
+                    LifelongWarning,
+                    stacklevel=2,
+                )
+        parameters = {"policy": self.policy.state_for_playing()} if "experience" in excluded else self.get_parameters()
+        attributes = {name: value for name, value in self._attributes().items() if name not in excluded}
+        attributes |= {
+            "_scaling": self.policy.savable_scaling(),
+            "_steps": self._episodes.steps,
+            "_unbegun": self._episodes.unbegun,
+            "_returns": self._episodes.returns,
+            "_members": self._episodes.members,
+            "_shows_last": self._episodes.shows_last,
+        }
+        left_out = [name for name in excluded if getattr(self, name, None) is not None]
+        persistence.write_model(path, self._saved_as(), attributes, left_out, parameters)
+
+    @classmethod
+    def load(
+        cls: type[Self],
+        path: str | pathlib.Path | io.BufferedIOBase,
+        env: GymEnv | None = None,
+        device: th.device | str = "auto",
+        custom_objects: dict[str, Any] | None = None,
+        print_system_info: bool = False,
+        force_reset: bool = True,
+        **kwargs: Any,
+    ) -> Self:
+        """Load a model. The file may hold pickles, so it must come from a trusted source.
+
+        :param path: a file's name, or a file open for reading
+        :param env: needed only to go on learning. It is not seeded again, unless ``seed`` is passed.
+        :param device: where the model's tensors go
+        :param custom_objects: replacements for saved attributes, which are then not unpickled
+        :param print_system_info: whether to print this system's versions, and those in the file
+        :param force_reset: False goes on mid-episode, in an environment that is where the saved one was
+        :param kwargs: attributes to change
+        """
+        changes = {name: value for name, value in kwargs.items() if value is not None or name not in SETTING_NAMES}
+        replacements = {**(custom_objects or {}), **changes}
+        attributes, parameters = persistence.read_model(path, cls._saved_as(), replacements, print_system_info)
+        scaling, saved_env = attributes.pop("_scaling"), attributes.pop("env", None)
+        steps = attributes.pop("_steps")
+        running = (
+            attributes.pop("_returns", 0.0 * steps),
+            attributes.pop("_members", None),
+            attributes.pop("_shows_last", False),
+        )
+        attributes["_episodes"] = Episodes(steps, attributes.pop("_unbegun"), *running)
+        model = cls(attributes["policy_class"], None, device=device, _init_setup_model=False)  # type: ignore[call-arg]
+        model.__dict__.update({**attributes, **changes, **cls._loaded_changes(replacements, parameters)})
+        model._setup_model()
+        model.set_parameters(parameters)
+        model.policy.normalise_with(None, scaling)
+        given: gym.Env | VecEnv | None = saved_env if env is None else maybe_make_env(env, model.verbose)
+        if given is not None:
+            model._switch_env(given, force_reset)
+        model.set_random_seed(kwargs.get("seed"))
+        return model

@@ -1,0 +1,67 @@
+"""Following a policy through a table's estimated transitions."""
+
+import numpy as np
+
+from sb3_lifelong.core.agent import Forecast
+from sb3_lifelong.core.model import Actor, PlanningContext
+from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.features.encoders import OneHotEncoder
+from sb3_lifelong.linear.experience import Experience
+from sb3_lifelong.linear.outcomes import Edges
+
+_NEGLIGIBLE = 1e-6  # the chance that an episode is still running
+_MOST_UNKNOWN = 0.1  # the chance that it takes a step whose outcome or reward is not known
+_MOST_UNCERTAINTY = 0.25  # of the size of the rewards that it collects
+
+
+def table_forecast(
+    experience: Experience, edges: Edges, actor: Actor, context: PlanningContext, horizon: int
+) -> Forecast:
+    """An unknown step ends the episode, and pays nothing. The uncertainty is by the delta method: each pair's mean
+    outcome has the variance of its outcomes over their count, and matters as often as the pair is played."""
+    setup, visits = experience.setup, experience.visits()
+    assert isinstance(setup.encoder, OneHotEncoder)
+    index, n_actions = setup.encoder.index, setup.domain.n_actions
+    rows, n_states = index.rows(), len(index) + 1  # state 0 is any that was never played in
+    following, shares = (
+        np.add(index.find(edges.next_rows), 1).astype(np.int64),
+        edges.counts / visits[edges.slots].clip(min=1),
+    )
+    rewards, masks = np.nan_to_num(edges.rewards), experience.masks.of(rows)
+    is_unknown = np.bincount(edges.slots, shares * ~np.isnan(edges.rewards), len(visits)) < 0.5
+
+    chances: np.ndarray = np.bincount(np.add(index.find(context.starts), 1), minlength=n_states) / len(context.starts)
+    played, unknown, occupancy = [], 0.0, np.zeros(len(visits))
+    for step in range(horizon):
+        unknown += chances[0]
+        if chances[1:].sum() < _NEGLIGIBLE:
+            break
+        here = np.flatnonzero(chances[1:])
+        members = None if context.member is None else np.tile(context.member, (len(here), 1))
+        batch = ObservationBatch(
+            rows[here],
+            np.ones((len(here), 1)),
+            np.full(len(here), step),
+            None if masks is None else masks[here],
+            members,
+        )
+        slots = ((here + 1) * n_actions + actor.choose(batch, False)) * setup.n_groups + setup.group(step)
+        flows = np.bincount(slots, chances[here + 1], len(visits))
+        occupancy += flows
+        played.append((here + 1, slots, chances[here + 1]))
+        chances = np.bincount(following, flows[edges.slots] * shares * (1 - edges.endings), n_states)
+
+    values: np.ndarray = np.zeros(n_states)
+    effects = np.zeros(len(shares))
+    for states, slots, weights in reversed(played):
+        outcomes = rewards + (1 - edges.endings) * values[following]
+        means = np.bincount(edges.slots, shares * outcomes, len(visits))
+        effects += np.bincount(slots, weights, len(visits))[edges.slots] * (outcomes - means[edges.slots])
+        values = np.bincount(states, means[slots], n_states)
+
+    flows, widths = occupancy[edges.slots] * shares, visits.clip(min=1) ** -0.5
+    uncertainty = float(np.sqrt((shares * effects**2 / visits[edges.slots].clip(min=1)).sum()))
+    novelty = (occupancy @ widths / max(occupancy.sum(), _NEGLIGIBLE)) / (visits @ widths / visits.sum())
+    is_known = unknown + occupancy @ is_unknown <= _MOST_UNKNOWN
+    is_precise = uncertainty <= _MOST_UNCERTAINTY * max(flows @ abs(rewards), abs(rewards).max())
+    return Forecast(float(flows @ rewards), float(novelty), bool(is_known and is_precise), uncertainty)
