@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -148,6 +148,27 @@ class AgentPolicy(BasePolicy):
     def forward(self, observation: Any, deterministic: bool = False) -> th.Tensor:
         return self._predict(observation, deterministic)
 
+    def named_modules(self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True) -> Iterator[Any]:
+        yield prefix, self
+        for name, child in self.named_children():
+            yield from child.named_modules(memo, f"{prefix}.{name}".lstrip("."), remove_duplicate)
+
+    def train(self, mode: bool = True) -> "AgentPolicy":
+        """The network that acts stays in evaluation mode; planning trains a copy."""
+        self.training = mode
+        return self
+
+    @staticmethod
+    @contextlib.contextmanager
+    def _explaining_a_misfit() -> Iterator[None]:
+        try:
+            yield
+        except (KeyError, ValueError) as error:
+            reason = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise ValueError(
+                f"These parameters do not fit this model: {reason}. Build it with the arguments of their own model."
+            ) from error
+
     @abstractmethod
     def state_for_playing(self) -> dict[str, th.Tensor]:
         """The ``state_dict``, without the experience."""
@@ -167,7 +188,7 @@ class AgentPolicy(BasePolicy):
         :param assign: has no effect
         :param strict: False takes some entries, such as the network's, and returns the missing and the unexpected
         """
-        if strict or all(name in state_dict for name in ("format_version", "algorithm", "n_calls", "starts")):
+        if strict or all(name in state_dict for name in ("format_version", "algorithm", "n_calls", "seed")):
             with contextlib.suppress(*() if strict else (ValueError,)):
                 self.restore(state_dict)
                 return th.nn.modules.module._IncompatibleKeys([], [])
@@ -184,6 +205,14 @@ class AgentPolicy(BasePolicy):
         if device != th.empty(0, device=self.device).device:
             self.restore(self.state_dict(), device=device)
         return self
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return {
+            "observation_space": self.observation_space,
+            "action_space": self.action_space,
+            "scaling": self.savable_scaling(),
+            **({} if self.goals is None else {"has_goals": True}),
+        }
 
     def save(self, path: Any) -> None:
         """Save the policy alone, atomically.

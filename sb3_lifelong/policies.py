@@ -154,16 +154,6 @@ class LinearPolicy(AgentPolicy):
         if self.learner.network is not None:
             yield "network", self.network
 
-    def named_modules(self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True) -> Iterator[Any]:
-        yield prefix, self
-        for name, child in self.named_children():
-            yield from child.named_modules(memo, f"{prefix}.{name}".lstrip("."), remove_duplicate)
-
-    def train(self, mode: bool = True) -> "LinearPolicy":
-        """The network that acts stays in evaluation mode; planning trains a copy."""
-        self.training = mode
-        return self
-
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         destination.update(tensors.flatten(self._state(), self.device, prefix))
 
@@ -191,16 +181,11 @@ class LinearPolicy(AgentPolicy):
             # It is of a release in which the paper's classes had fixed features by default.
             settings = replace(settings, features=default_features(self.reader.codec))
         learner = self._new_learner(settings, int(state.get("seed", 0)), device)
-        try:
+        with self._explaining_a_misfit():
             migrate(tensors.with_network_in_place(state), learner.domain)
             if state["algorithm"].tolist() != self._name_code():
                 raise ValueError("they belong to another algorithm")
             self._load_into(learner, state)
-        except (KeyError, ValueError) as error:
-            reason = f"{error} is missing" if isinstance(error, KeyError) else error
-            raise ValueError(
-                f"These parameters do not fit this model: {reason}. Build it with the arguments of their own model."
-            ) from error
         if learner.network is not None and type(learner.network) is type(self.learner.network):
             tensors.keep_parameters(self.network, learner.network)
         learner.tasks.keep_functions_of(self.learner.tasks)
@@ -217,15 +202,8 @@ class LinearPolicy(AgentPolicy):
             learner.play_with(Format2Plan(learner.problem, self._layers, plan))
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return {
-            "observation_space": self.observation_space,
-            "action_space": self.action_space,
-            "algorithm": self._algorithm,
-            "settings": dict(vars(self.settings)),
-            "scaling": self.savable_scaling(),
-            **({} if self.goals is None else {"has_goals": True}),
-            **self._architecture,
-        }
+        own = {"algorithm": self._algorithm, "settings": dict(vars(self.settings))}
+        return super()._get_constructor_parameters() | own | self._architecture
 
     def _saved_flags(self) -> dict[str, Any]:
         return {"convolves": self._convolves}

@@ -40,6 +40,9 @@ _NUMBERS: dict[str, _Rule] = {
     "state_budget": (lambda x: x >= 2, "a number of states, at least 2, or math.inf", float),
     "memory_limit": (lambda x: x > 0, "a positive number of bytes", float),
     "anchor_budget": (lambda x: 0 <= x < math.inf and x == int(x), "a whole number, at least 0", int),
+    "effort": _POSITIVE,
+    "learning_starts": (lambda x: 0 <= x < math.inf, "a number of steps, at least 0", int),
+    "buffer_size": (lambda x: 100 <= x < math.inf, "a number of states, at least 100", int),
     "library_size": (lambda x: 2 <= x < math.inf and x == int(x), "a whole number, at least 2", int),
 }
 
@@ -89,7 +92,7 @@ def checked_policy(algorithm: str, given: Any, kind: Any, arguments: dict[str, A
     return kind
 
 
-def _number(name: str, value: Any) -> Any:
+def checked_number(name: str, value: Any) -> Any:
     """Strings are read too, since YAML hands ``1e-3`` over as one."""
     is_valid, description, kind = _NUMBERS[name]
     with contextlib.suppress(TypeError, ValueError):
@@ -120,10 +123,10 @@ def _frozen(function: Any) -> Any:
 def checked_settings(values: dict[str, Any], task_size: int) -> Settings:
     values = dict(values)
     optional = {field.name for field in dataclasses.fields(Settings) if field.default is None}
-    for name in _NUMBERS:
+    for name in (name for name in _NUMBERS if name in SETTING_NAMES):
         is_word = name == "beta" and isinstance(values[name], str) and values[name] in ("auto", "theory")
         if not is_word and not (values[name] is None and name in optional):
-            values[name] = _number(name, values[name])
+            values[name] = checked_number(name, values[name])
     for name in ("features", "task_features", "joint_features", "reward_fn"):
         value = values[name]
         is_built_in = name == "features" and isinstance(value, FeatureMap)

@@ -24,7 +24,9 @@ from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
 from sb3_lifelong.cli.usage import UsageError, install_command, is_installed
 from sb3_lifelong.observations import is_goal_space, is_task_space
 
-ALGORITHMS: dict[str, Any] = {kind.__name__: kind for kind in (*sb3_lifelong.ALGORITHMS, DQN, PPO, SAC, TD3)}
+ALGORITHMS: dict[str, Any] = {
+    kind.__name__: kind for kind in (*sb3_lifelong.ALGORITHMS, sb3_lifelong.LifelongDyna, DQN, PPO, SAC, TD3)
+}
 
 # SB3's defaults suit millions of steps. These suit the tens of thousands that a comparison runs.
 BASELINE_ARGUMENTS: dict[str, dict[str, Any]] = {

@@ -12,7 +12,7 @@ from typing import Any
 import sb3_lifelong
 from sb3_lifelong.cli.usage import Parser, UsageError, choose, require
 
-ALGORITHMS = {algorithm.zoo_name: algorithm for algorithm in sb3_lifelong.ALGORITHMS}
+ALGORITHMS = {algorithm.zoo_name: algorithm for algorithm in (sb3_lifelong.LifelongDyna, *sb3_lifelong.ALGORITHMS)}
 CONFIG = Path(__file__).with_name("zoo.yml")
 _HELP = f"""usage: sb3-lifelong zoo {{train,enjoy}} --algo NAME --env ID [the Zoo's options]
 
@@ -30,6 +30,13 @@ def sample_arguments(trial: Any, n_actions: int, n_envs: int, additional_args: d
     }
 
 
+def sample_dyna_arguments(trial: Any, n_actions: int, n_envs: int, additional_args: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "effort": trial.suggest_float("effort", 0.5, 2.0, log=True),
+        "gamma": trial.suggest_categorical("gamma", [0.95, 0.98, 0.99]),
+    }
+
+
 def _register() -> None:
     import rl_zoo3
     from rl_zoo3 import hyperparams_opt
@@ -38,7 +45,9 @@ def _register() -> None:
         importlib.import_module("mo_gymnasium")
     for name, algorithm in ALGORITHMS.items():
         rl_zoo3.ALGOS[name] = algorithm
-        hyperparams_opt.HYPERPARAMS_SAMPLER[name] = sample_arguments
+        hyperparams_opt.HYPERPARAMS_SAMPLER[name] = (
+            sample_dyna_arguments if name == "lifelong_dyna" else sample_arguments
+        )
         hyperparams_opt.HYPERPARAMS_CONVERTER[name] = lambda sampled_params: sampled_params
 
 

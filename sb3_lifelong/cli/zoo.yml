@@ -1,4 +1,4 @@
-# RL Zoo configs for all four algorithms. None needs tuning: they set only the budget, the horizon and the tasks.
+# RL Zoo configs for all the algorithms. None needs tuning: they set only the budget, the horizon and the tasks.
 
 default: &default
   policy: LinearPolicy

@@ -1,0 +1,141 @@
+"""LifelongDyna."""
+
+import dataclasses
+import inspect
+from typing import Any, ClassVar
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3 import SAC
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import GymEnv
+
+from sb3_lifelong.algorithms import environment
+from sb3_lifelong.algorithms.arguments import checked_number
+from sb3_lifelong.algorithms.goal_functions import has_goals
+from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
+from sb3_lifelong.dyna.agent import DynaSettings
+from sb3_lifelong.dyna.networks import Architecture
+from sb3_lifelong.dyna.policy import NAME, DynaPolicy
+from sb3_lifelong.observations import ObservationReader
+
+
+class LifelongDyna(BaseLifelongAlgorithm):
+    """Learns one model of the dynamics from every task, and trains each task's policy inside it.
+
+    It is this project's own algorithm, and no theorem covers it. It takes ``Box`` actions, and observations that are
+    vectors or dictionaries of vectors.
+
+    :param policy: ``"MlpPolicy"``; ``"MultiInputPolicy"`` is the same
+    :param env: an environment, its id or a VecEnv. Its observations may hold a task or a goal.
+    :param effort: multiplies the gradient steps, and so the seconds, of each planning call. More can save real steps.
+    :param gamma: the discount; with a time limit ``T``, at most ``1 - 1 / T``
+    :param learning_starts: the random steps before the first planning call
+    :param buffer_size: the most states to keep. Past it, the tasks that have the most lose their oldest.
+    :param stats_window_size: the episodes that ``rollout/ep_rew_mean`` is averaged over
+    :param tensorboard_log: the folder for TensorBoard's logs; None for no logs
+    :param policy_kwargs: ``net_arch`` and ``activation_fn`` of the actor and the critics, as for SAC; and
+        ``dynamics_arch``, the layer widths of the model of the dynamics
+    :param verbose: 0 prints nothing, and 1 the logs
+    :param seed: of the model and the environment
+    :param device: ``"cpu"``, ``"cuda"`` or ``"auto"``
+    :param _init_setup_model: False leaves the model unbuilt, for ``load``
+    """
+
+    zoo_name = "lifelong_dyna"
+    policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = dict.fromkeys(
+        ("MlpPolicy", "MultiInputPolicy", "LinearPolicy"), DynaPolicy
+    )
+    policy: DynaPolicy
+
+    def __init__(
+        self,
+        policy: str | type[DynaPolicy],
+        env: GymEnv | str | None,
+        *,
+        effort: float = 1.0,
+        gamma: float = 0.98,
+        learning_starts: int = 500,
+        buffer_size: int = 1_000_000,
+        stats_window_size: int = 100,
+        tensorboard_log: str | None = None,
+        policy_kwargs: dict[str, Any] | None = None,
+        verbose: int = 0,
+        seed: int | None = None,
+        device: th.device | str = "auto",
+        _init_setup_model: bool = True,
+        **unknown: Any,
+    ) -> None:
+        _check_arguments(self.policy_aliases.get(policy) if isinstance(policy, str) else policy, policy_kwargs, unknown)
+        super().__init__(
+            policy,
+            env,
+            policy_kwargs=policy_kwargs,
+            stats_window_size=stats_window_size,
+            tensorboard_log=tensorboard_log,
+            verbose=verbose,
+            device=device,
+            seed=seed,
+        )
+        self.effort, self.gamma, self.learning_starts, self.buffer_size = effort, gamma, learning_starts, buffer_size
+        self.horizon: int | None = None
+        self._follows_time_limit = True
+        if _init_setup_model:
+            wrapped = self._require_env()
+            _check_spaces(self.observation_space, self.action_space)
+            environment.warn_of_wrappers(wrapped, uses_declared_reward=False)
+            self.horizon, self._has_goals = environment.time_limit(wrapped), has_goals(wrapped)
+            self.set_random_seed(seed)
+            self._setup_model()
+
+    def _settings(self) -> DynaSettings:
+        numbers = {
+            name: checked_number(name, getattr(self, name))
+            for name in ("effort", "gamma", "learning_starts", "buffer_size")
+        }
+        return DynaSettings(**numbers, horizon=self.horizon)
+
+    def _setup_model(self) -> None:
+        self.policy = self.policy_class(  # type: ignore[assignment]
+            self.observation_space,
+            self.action_space,
+            arguments=vars(self._settings()),
+            seed=int(np.random.randint(2**31)) if self.seed is None else self.seed,
+            device=self.device,
+            has_goals=self._has_goals,
+            **self.policy_kwargs,
+        )
+        self._connect_policy()
+
+    def _prepare_to_learn(self) -> None:
+        """As in SB3, an attribute such as ``gamma`` may be set between calls of ``learn``."""
+        super()._prepare_to_learn()
+        self.policy.learner.settings = self._settings()
+
+    @classmethod
+    def _saved_as(cls) -> str:
+        return NAME
+
+
+def _check_arguments(policy: Any, policy_kwargs: dict[str, Any] | None, unknown: dict[str, Any]) -> None:
+    for name in unknown:
+        is_sacs = name in inspect.signature(SAC).parameters
+        reason = "It is SAC's, and effort= alone sets how much this class trains" if is_sacs else "See its docstring"
+        raise TypeError(f"LifelongDyna has no argument {name}: remove it. {reason}.")
+    if not (isinstance(policy, type) and issubclass(policy, DynaPolicy)):
+        raise ValueError('The policy of LifelongDyna is "MlpPolicy". For images, use UCBlvdGPI with "CnnPolicy".')
+    names = [field.name for field in dataclasses.fields(Architecture)]
+    if policy is DynaPolicy and (others := [name for name in policy_kwargs or {} if name not in names]):
+        raise ValueError(f"policy_kwargs may have {', '.join(names)}: remove {', '.join(others)}.")
+
+
+def _check_spaces(observation_space: spaces.Space, action_space: spaces.Space) -> None:
+    if not isinstance(action_space, spaces.Box):
+        raise ValueError(f"LifelongDyna needs Box actions; got {action_space}. Use UCBlvd or UCBlvdGPI.")
+    codec = ObservationReader(observation_space).codec
+    if codec.is_image or codec.large_arrays() or not all(isinstance(part.space, spaces.Box) for part in codec.parts):
+        raise ValueError(
+            f"LifelongDyna needs observations that are vectors, or dictionaries of vectors; got {observation_space}. "
+            "Use UCBlvdGPI, which takes images and discrete states."
+        )

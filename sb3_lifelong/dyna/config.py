@@ -1,0 +1,64 @@
+"""The constants of LifelongDyna. They are the same for every environment, and free of its units."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Config:
+    # When to plan, and how long. `effort` multiplies every count of updates.
+    least_spacing: int = 250  # steps
+    model_updates: float = 0.5  # for each new step
+    first_model_updates: int = 500
+    most_model_updates: int = 15_000
+    policy_updates: float = 0.15  # for each new step
+    first_reward_updates: int = 300
+    first_policy_updates: int = 100
+    offline_updates: int = 1000  # of a policy that is planned with no step of its own
+    family_factor: float = 2.0  # on those, for a task with parameters
+    practice_growth: float = 2.0  # of the data, after which a task that is not being played is trained again
+    practice_updates: int = 300
+    recent_share: float = 0.25  # of a batch, which comes from the latest steps
+    least_recent: int = 1000  # steps; or a tenth of them all
+
+    # The networks.
+    n_members: int = 4
+    reward_width: int = 128
+    ending_width: int = 64
+
+    # An update: the actor ascends the λ-return of short rollouts.
+    n_rollouts: int = 128
+    rollout_length: int = 8
+    trace: float = 0.9
+    first_state_share: float = 0.06  # of the rollouts, which start where episodes do
+    carried_share: float = (
+        0.5  # which go on from the last update's, where the task has no steps of its own to start from
+    )
+    actor_learning_rate: float = 1e-3
+    critic_learning_rate: float = 2e-3
+    reward_learning_rate: float = 3e-3
+    reward_batch_size: int = 256
+    most_examples: int = 20_000  # of rewards and endings, in one planning call
+    target_rate: float = 0.2
+    scale_rate: float = 0.3  # how far a task's units follow the data, at each planning call
+    least_unit: float = 0.1  # of the mean reward, where episodes can end
+    target_entropy: float = -0.5  # for each action dimension
+    first_entropy_weight: float = 0.02
+    entropy_rate: float = 0.02
+
+    # The bonus, in deviations of the reward for each unit of log novelty.
+    caution: float = 1.5
+    online_caution: float = 0.0
+    reward_caution: float = 0.5
+    curiosity: float = 3.0
+    most_log_novelty: float = 3.0
+
+    # Forecasts and warnings.
+    n_first_states: int = 32
+    report_growth: float = 1.25  # of the data, between two imagined returns in the log
+    most_novelty: float = 2.5
+    most_uncertainty: float = 0.06  # of the forecast's distance from random play
+    most_model_error: float = 0.7
+    model_error_from: int = 2000  # steps
+
+
+CONFIG = Config()

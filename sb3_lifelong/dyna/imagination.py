@@ -1,0 +1,245 @@
+"""Training a task's policy inside the model of the dynamics.
+
+The actor ascends the λ-return of short imagined rollouts, by gradients through the model, as in SVG (Amos et al.,
+2021) and Dreamer (Hafner et al., 2020). Rollouts are ``[H, B, ...]``: ``H`` steps from ``B`` stored states.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch as th
+from torch.nn import functional
+
+from sb3_lifelong.dyna.config import CONFIG
+from sb3_lifelong.dyna.experience import Experience
+from sb3_lifelong.dyna.networks import TaskNetworks, entropy
+from sb3_lifelong.dyna.objectives import Objective
+from sb3_lifelong.dynamics import bonus
+from sb3_lifelong.dynamics.model import DynamicsModel
+
+
+def lambda_returns(rewards: th.Tensor, discounts: th.Tensor, next_values: th.Tensor, trace: float) -> th.Tensor:
+    """``G_t = r_t + γ_t ((1 − λ) V_{t+1} + λ G_{t+1})``, where the last ``G_{t+1}`` is ``V``. All are ``[H, B]``."""
+    own, carried, returns = rewards + discounts * (1 - trace) * next_values, discounts * trace, [next_values[-1]]
+    for step_own, step_carried in zip(own.unbind()[::-1], carried.unbind()[::-1], strict=True):
+        returns.append(th.addcmul(step_own, step_carried, returns[-1]))
+    return th.stack(returns[:0:-1])
+
+
+class Rollouts(NamedTuple):
+    """:param inputs: ``[H + 1, B, ...]``, the states with their parameters
+    :param features: the model's last hidden layer at each step, ``[E, B / E, d]``
+    :param entropy: the policy's mean, for each action dimension
+    """
+
+    inputs: th.Tensor
+    actions: th.Tensor
+    features: list[th.Tensor]
+    entropy: th.Tensor
+
+
+class Examples(NamedTuple):
+    """Stored steps, as ``TaskNetworks.describe`` gives them, with a reward or an ending for each."""
+
+    steps: th.Tensor
+    targets: th.Tensor
+
+    def sample(self) -> "Examples":
+        rows = th.randint(len(self.targets), (CONFIG.reward_batch_size,), device="cpu")
+        return Examples(self.steps[:, rows], self.targets[rows])
+
+
+class Trainer:
+    """Trains ``networks`` in place, for one planning call.
+
+    :param own: the rows of the experience that were played for this task
+    :param is_offline: whether no real step will soon correct the plan, which must then keep to what the model knows
+    """
+
+    def __init__(
+        self,
+        networks: TaskNetworks,
+        model: DynamicsModel,
+        experience: Experience,
+        objective: Objective,
+        own: np.ndarray,
+        discount: float,
+        is_offline: bool,
+    ) -> None:
+        self._networks, self._model, self._experience, self._objective = networks, model, experience, objective
+        self._own, self._discount, self._is_offline = own, discount, is_offline
+        self._recent_share = 0.0 if is_offline else CONFIG.recent_share
+        self._state_size = experience.steps.states.shape[1]
+        self._value_unit = 2 / math.sqrt(1 - discount)  # in rewards; a critic's outputs are then near 1
+        self._doubts_reward = objective.task.is_paid and len(own) < len(experience)
+        self._carried: tuple[th.Tensor, th.Tensor] | None = None
+
+    def run(self, n_reward_updates: int, n_updates: int, on_progress: Callable[[float], None]) -> float:
+        """Returns the critics' last loss, which is NaN if the last gradient could not be followed."""
+        rewards, endings = self._examples()
+        for _ in range(n_reward_updates):
+            self._fit_reward(rewards.sample())
+            self._fit_ending(endings)
+        self._reward_range = float(rewards.targets.min()) - 1, float(rewards.targets.max()) + 1
+        self._networks.reward_whitener = bonus.whitener(self._networks.reward.hidden(rewards.steps))
+        loss = math.nan
+        for update in range(n_updates):
+            on_progress(update / n_updates)
+            loss = self._update(rewards)
+        return loss
+
+    def _examples(self) -> tuple[Examples, Examples]:
+        """Label some stored steps, and fit the task's units to them."""
+        experience, networks, tensor = self._experience, self._networks, self._experience.tensor
+        n = min(CONFIG.most_examples, 4 * len(experience)) // 2
+        rows = np.append(experience.draw((n,)), experience.draw((n,), 2 * self._recent_share, self._own_or_all()))
+        labels = self._objective.label(experience.positions[rows])
+        states, actions, next_states = (each[rows] for each in experience.steps)
+        networks.actor.scale.adapt(inputs := th.cat([states, tensor(labels.parameters)], 1), CONFIG.scale_rate)
+        steps = networks.describe(inputs, actions, next_states)
+        is_paid, is_labelled = ~np.isnan(labels.rewards), ~np.isnan(labels.endings)
+        self._adapt_units(labels.rewards[is_paid], bool(labels.endings[is_labelled].any()))
+        rewards = (labels.rewards[is_paid] - networks.reward_mean) / networks.reward_unit
+        return (
+            Examples(steps[:, is_paid], tensor(rewards)),
+            Examples(steps[:, is_labelled], tensor(labels.endings[is_labelled])),
+        )
+
+    def _own_or_all(self) -> np.ndarray | None:
+        return self._own if len(self._own) else None
+
+    def _adapt_units(self, rewards: np.ndarray, has_endings: bool) -> None:
+        """The predictions stay what they were (van Hasselt et al., 2016). Values leave out the mean reward where
+        nothing ends, so a constant in the reward changes nothing."""
+        networks, mean, unit = self._networks, self._networks.reward_mean, self._networks.reward_unit
+        left_out = 0.0 if networks.can_end else mean
+        rate, networks.can_end = CONFIG.scale_rate if unit else 1.0, networks.can_end or has_endings
+        size = abs(rewards.mean()) if networks.can_end else 0.0
+        deviation = max(rewards.std(), CONFIG.least_unit * size, 1e-9 * abs(rewards.mean())) or unit or 1.0
+        networks.reward_mean = float(mean + rate * (rewards.mean() - mean))
+        networks.reward_unit = new_unit = float(unit + rate * (deviation - unit))
+        if unit:
+            networks.reward.rescale_output(unit / new_unit, (mean - networks.reward_mean) / new_unit)
+            shift = (left_out - (0.0 if networks.can_end else networks.reward_mean)) / new_unit / (1 - self._discount)
+            for critics in (networks.critics, networks.target_critics):
+                critics.rescale_output(unit / new_unit, shift / self._value_unit)
+
+    def _fit_reward(self, batch: Examples) -> None:
+        with (descent := self._networks.descents["reward"]):
+            loss = functional.mse_loss(self._networks.reward(batch.steps)[0, :, 0], batch.targets)
+            descent.step(loss, CONFIG.reward_learning_rate)
+
+    def _fit_ending(self, examples: Examples) -> None:
+        if self._networks.can_end:
+            with (descent := self._networks.descents["ending"]):
+                batch = examples.sample()
+                logits = self._networks.ending(batch.steps)[0, :, 0]
+                descent.step(
+                    functional.binary_cross_entropy_with_logits(logits, batch.targets), CONFIG.reward_learning_rate
+                )
+
+    def _starts(self) -> th.Tensor:
+        """``[B, ...]``: stored states, many of them the task's own, with parameters."""
+        experience, n = self._experience, CONFIG.n_rollouts
+        rows = experience.draw((n,), self._recent_share)
+        rows[::2] = experience.draw((n // 2,), self._recent_share, self._own_or_all())
+        if len(experience.firsts):
+            n_firsts = round(CONFIG.first_state_share * n)
+            rows[:n_firsts] = experience.draw((n_firsts,), among=experience.firsts)
+        inputs = th.cat([experience.steps.states[rows], experience.tensor(self._objective.draw(n))], 1)
+        if self._carried is not None:
+            last, is_running = self._carried
+            is_carried = th.rand(n, device="cpu").to(last.device) < CONFIG.carried_share * is_running
+            inputs = th.where(is_carried[:, None], last, inputs)
+        return inputs[th.randperm(n, device="cpu")]  # so that each meets another member
+
+    def _roll_out(self, inputs: th.Tensor) -> Rollouts:
+        model, (states, parameters) = self._model, inputs.tensor_split([self._state_size], 1)
+        shape, n_actions = (
+            (model.n_members, len(inputs) // model.n_members, -1),
+            self._experience.steps.actions.shape[1],
+        )
+        action_noise = self._experience.normal(CONFIG.rollout_length, len(inputs), n_actions)
+        state_noise = self._experience.normal(CONFIG.rollout_length, *shape[:2], self._state_size)
+        path, actions, features, samples, log_deviations = [inputs], [], [], [], []
+        states = states.reshape(shape)
+        for step in range(CONFIG.rollout_length):
+            mean, log_deviation = self._networks.actor.gaussian(path[-1])
+            samples.append(th.addcmul(mean, log_deviation.exp(), action_noise[step]))
+            log_deviations.append(log_deviation)
+            actions.append(samples[-1].tanh())
+            features.append(model.features(states, actions[-1].view(shape)))
+            states = model.next_states(states, features[-1], state_noise[step])
+            path.append(th.cat([states.flatten(0, 1), parameters], 1))
+        return Rollouts(
+            th.stack(path), th.stack(actions), features, entropy(th.cat(samples), th.cat(log_deviations)).mean()
+        )
+
+    def _log_novelty(self, rollouts: Rollouts) -> th.Tensor:
+        """``[H * B]``."""
+        by_member = self._model.log_novelty(th.cat(rollouts.features, 1))
+        return by_member.unflatten(1, (len(rollouts.features), -1)).transpose(0, 1).flatten()
+
+    def _rewards(self, rollouts: Rollouts, steps: th.Tensor, known: th.Tensor | None) -> th.Tensor:
+        """``[H * B]``. A known reward gives the values, and the network that imitates it the gradients."""
+        networks = self._networks
+        if self._objective.task.explores:
+            return CONFIG.curiosity * self._log_novelty(rollouts).clamp(max=CONFIG.most_log_novelty)
+        rewards = networks.reward.output(hidden := networks.reward.hidden(steps))[0, :, 0]
+        rewards = rewards.clamp(*self._reward_range) if known is None else rewards + (known - rewards).detach()
+        if self._doubts_reward:
+            rewards = rewards - CONFIG.reward_caution * bonus.log_novelty(hidden, networks.reward_whitener)[0].clamp(
+                min=0
+            )
+        if caution := CONFIG.caution if self._is_offline else CONFIG.online_caution:
+            rewards = rewards - caution * self._log_novelty(rollouts).clamp(min=0)
+        return rewards + networks.can_end * networks.reward_mean / networks.reward_unit
+
+    def _known_rewards(self, rollouts: Rollouts) -> th.Tensor | None:
+        size, (inputs, actions) = self._state_size, (each.detach() for each in rollouts[:2])
+        batch = inputs[:-1, :, :size], actions, inputs[1:, :, :size], inputs[1:, :, size:]
+        rewards = self._objective.ask(*(each.flatten(0, 1).cpu().numpy() for each in batch))
+        if rewards is None:
+            return None
+        return self._experience.tensor((rewards - self._networks.reward_mean) / self._networks.reward_unit)
+
+    def _update(self, stored: Examples) -> float:
+        networks, shape = self._networks, (CONFIG.rollout_length, CONFIG.n_rollouts)
+        with networks.descents["actor"]:
+            rollouts = self._roll_out(self._starts())
+            if not rollouts.inputs.isfinite().all():
+                self._carried = None
+                return math.nan
+            before, after = rollouts.inputs[:-1].flatten(0, 1), rollouts.inputs[1:].flatten(0, 1)
+            steps = networks.describe(before, rollouts.actions.flatten(0, 1), after[:, : self._state_size])
+            known = self._known_rewards(rollouts)
+            rewards = self._rewards(rollouts, steps, known).view(shape)
+            goes_on = (-networks.ending(steps)).sigmoid().view(shape) if networks.can_end else th.ones_like(rewards)
+            values = networks.target_critics(networks.actor.scale(after).expand(2, -1, -1)).amin(0).view(shape)
+            returns = lambda_returns(rewards / self._value_unit, self._discount * goes_on, values, CONFIG.trace)
+            alive = th.cat([th.ones_like(goes_on[:1]), goes_on.detach().cumprod(0)])
+            gain = (returns * alive[:-1]).mean() * self._value_unit / 4 + networks.entropy_weight * rollouts.entropy
+            if not networks.descents["actor"].step(-gain, CONFIG.actor_learning_rate):
+                self._carried = None
+                return math.nan
+        shortfall = min(max(CONFIG.target_entropy - rollouts.entropy.item(), -1), 1)
+        networks.entropy_weight = max(1e-6, networks.entropy_weight * math.exp(CONFIG.entropy_rate * shortfall))
+        self._carried = (rollouts.inputs[-1].detach(), alive[-1]) if self._is_offline else None
+        if known is not None:
+            imagined, real = Examples(steps.detach(), known).sample(), stored.sample()
+            self._fit_reward(
+                Examples(th.cat([imagined.steps, real.steps[:, ::4]], 1), th.cat([imagined.targets, real.targets[::4]]))
+            )
+        return self._fit_critics(before.detach(), returns.detach().flatten(), alive[:-1].flatten())
+
+    def _fit_critics(self, inputs: th.Tensor, returns: th.Tensor, weights: th.Tensor) -> float:
+        networks = self._networks
+        with networks.descents["critics"]:
+            values = networks.critics(networks.actor.scale(inputs).expand(2, -1, -1))[..., 0]
+            loss = ((values - returns).square() * weights).mean()
+            networks.descents["critics"].step(loss, CONFIG.critic_learning_rate)
+        for target, trained in zip(networks.target_critics.parameters(), networks.critics.parameters(), strict=True):
+            target.lerp_(trained, CONFIG.target_rate)
+        return loss.item()

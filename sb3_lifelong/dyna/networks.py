@@ -1,0 +1,110 @@
+"""What LifelongDyna keeps for each task. Tasks share no weights, so none can overwrite another."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch as th
+from torch import nn
+from torch.nn import functional
+
+from sb3_lifelong.dyna.config import CONFIG
+from sb3_lifelong.dynamics.layers import Descent, Ensemble, Scale
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The ``policy_kwargs``.
+
+    :param net_arch: the widths of the actor and the critics; or as for SAC, a dict of ``pi`` and ``qf``
+    :param dynamics_arch: the widths of each member of the model of the dynamics
+    """
+
+    net_arch: Any = (128, 128)
+    activation_fn: type[nn.Module] = nn.SiLU
+    dynamics_arch: Any = (192, 192, 192)
+
+    def __post_init__(self) -> None:
+        for widths in (self.widths("pi"), self.widths("qf"), self.dynamics_arch):
+            if not (isinstance(widths, list | tuple) and widths and all(isinstance(n, int) and n > 0 for n in widths)):
+                raise ValueError(
+                    "net_arch and dynamics_arch must be lists of layer widths, such as [128, 128]; net_arch may be a "
+                    f"dict of pi and qf, as for SAC. Got {widths!r}."
+                )
+        if not (isinstance(self.activation_fn, type) and issubclass(self.activation_fn, nn.Module)):
+            raise ValueError(f"activation_fn must be a class, such as torch.nn.ReLU; got {self.activation_fn!r}.")
+
+    def widths(self, network: str) -> Any:
+        return self.net_arch.get(network) if isinstance(self.net_arch, Mapping) else self.net_arch
+
+
+class Actor(nn.Module):
+    """A tanh-Gaussian policy, as SAC's. Batches are ``[B, ...]``, and an input is a state and the task's parameters."""
+
+    def __init__(self, input_size: int, action_size: int, architecture: Architecture) -> None:
+        super().__init__()
+        sizes = [input_size, *architecture.widths("pi"), 2 * action_size]
+        self.scale, self.network = Scale(input_size), Ensemble(1, sizes, True, architecture.activation_fn)
+
+    def gaussian(self, inputs: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+        """The mean and the log deviation before the tanh. The second lies between -3.5 and 0.5."""
+        mean, raw = self.network.forward(self.scale.forward(inputs)[None])[0].chunk(2, 1)
+        return mean, 2 * (raw + 0.4).tanh() - 1.5
+
+    def forward(self, inputs: th.Tensor) -> th.Tensor:
+        """The greedy action."""
+        return self.gaussian(inputs)[0].tanh()
+
+
+def entropy(unsquashed: th.Tensor, log_deviation: th.Tensor) -> th.Tensor:
+    """Of each dimension of a tanh-Gaussian, estimated from one sample before the tanh."""
+    log_slope = 2 * (math.log(2) - unsquashed - functional.softplus(-2 * unsquashed))
+    return log_deviation + math.log(2 * math.pi * math.e) / 2 + log_slope
+
+
+class TaskNetworks(nn.Module):
+    """A task's actor and its two critics of ``V``; and small models of its reward and its ending, through which
+    gradients can pass. Rewards are measured from ``reward_mean`` in units of ``reward_unit``."""
+
+    reward_whitener: th.Tensor
+    _NUMBERS = ("reward_mean", "reward_unit", "entropy_weight", "can_end", "trained_at", "trained_at_own")
+
+    def __init__(self, state_size: int, action_size: int, n_parameters: int, architecture: Architecture) -> None:
+        super().__init__()
+        input_size, step_size = state_size + n_parameters, 2 * state_size + action_size + n_parameters
+        self.actor = Actor(input_size, action_size, architecture)
+        self.critics = Ensemble(2, [input_size, *architecture.widths("qf"), 1], True, architecture.activation_fn)
+        self.target_critics = copy.deepcopy(self.critics).requires_grad_(False)
+        self.reward = Ensemble(1, [step_size, CONFIG.reward_width, CONFIG.reward_width, 1])
+        self.ending = Ensemble(1, [step_size, CONFIG.ending_width, CONFIG.ending_width, 1], True)
+        self.register_buffer("reward_whitener", th.zeros(1, CONFIG.reward_width, CONFIG.reward_width))
+        self.reward_mean, self.reward_unit, self.entropy_weight = 0.0, 0.0, CONFIG.first_entropy_weight
+        self.can_end = False
+        self.trained_at = self.trained_at_own = 0
+        """The steps of all tasks at its last planning call, and how many were its own."""
+        self.descents: dict[str, Descent] = {}
+
+    def start_descents(self) -> None:
+        """Once the networks are on their device."""
+        self.descents = {name: Descent(getattr(self, name)) for name in ("actor", "critics", "reward", "ending")}
+
+    def describe(self, inputs: th.Tensor, actions: th.Tensor, next_states: th.Tensor) -> th.Tensor:
+        """``[1, B, ...]``: steps as the reward and the ending take them."""
+        size, scale = next_states.shape[1], self.actor.scale
+        reached = scale.forward(th.cat([next_states, inputs[:, size:]], 1))[:, :size]
+        return th.cat([scale.forward(inputs), actions, reached], 1)[None]
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "weights": self.state_dict(),
+            "numbers": {name: getattr(self, name) for name in self._NUMBERS},
+            "descents": {name: descent.state_dict() for name, descent in self.descents.items()},
+        }
+
+    def load_numbers(self, state: dict[str, Any]) -> None:
+        for name in self._NUMBERS:
+            setattr(self, name, state["numbers"][name].item())
+        for name, moments in state.get("descents", {}).items():
+            self.descents[name].load_state_dict(moments)

@@ -1,0 +1,99 @@
+"""What a planning call knows of a task's rewards and endings.
+
+Named parameters, the weights of a ``TaskStream`` and a goal are all parameters: inputs of the task's networks, which
+the model of the dynamics never sees.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sb3_lifelong.core.buffer import TransitionBuffer
+from sb3_lifelong.core.endings import Endings
+from sb3_lifelong.core.goals import GoalFunctions
+from sb3_lifelong.core.tasks import Task, Tasks
+from sb3_lifelong.core.transitions import Transitions
+
+_OWN_SHARE = 0.3  # of the steps, which keep the parameters that they were played for
+_HINDSIGHT_STEPS = 16  # within which a goal is taken from what was achieved later
+
+
+class Labels(NamedTuple):
+    """For each of some steps ``[B]``. A reward or an ending that is not known is NaN."""
+
+    parameters: np.ndarray
+    rewards: np.ndarray
+    endings: np.ndarray
+
+
+class Objective:
+    """A named task. It lives for one planning call."""
+
+    def __init__(self, buffer: TransitionBuffer, tasks: Tasks, number: int, rng: np.random.Generator) -> None:
+        self.task: Task = tasks[number]
+        self._buffer, self._number, self._rng, self._endings = buffer, number, rng, Endings(buffer, tasks, number)
+
+    def draw(self, n: int) -> np.ndarray:
+        """Parameters to train for, ``[n, k]``."""
+        return self.task.family.draw(n, self._rng) if self.task.family else np.zeros((n, 0))
+
+    def label(self, positions: np.ndarray) -> Labels:
+        """Stored steps, with parameters that may be others than those they were played for."""
+        steps, parameters = self._buffer.transitions(positions), self.draw(len(positions))
+        if self.task.is_paid:
+            rewards = np.where(steps.payers == self._number, steps.rewards, np.nan)
+        else:
+            rewards = self.task.rewards(steps.states, steps.actions, steps.next_states, parameters)
+        return Labels(parameters, rewards, 1.0 * self._endings(steps, parameters))
+
+    def ask(self, *steps: np.ndarray) -> np.ndarray | None:
+        """The rewards of imagined states, choices, next states and parameters; None if they cannot be known."""
+        return None if self.task.reward is None else self.task.rewards(*steps)
+
+
+class WeightsObjective(Objective):
+    """The observations hold the task. Where it weighs a reward vector, each step teaches every task."""
+
+    def draw(self, n: int) -> np.ndarray:
+        return self._buffer.columns["tasks"][self._rng.choice(self._played, n)]
+
+    def __init__(self, buffer: TransitionBuffer, tasks: Tasks, number: int, rng: np.random.Generator) -> None:
+        super().__init__(buffer, tasks, number, rng)
+        self._played = buffer.played()
+
+    def label(self, positions: np.ndarray) -> Labels:
+        steps = self._buffer.transitions(positions)
+        if not _is_weighted(steps):
+            return Labels(steps.tasks, steps.rewards, 1.0 * steps.terminated)
+        weights = self.draw(len(positions))
+        return Labels(weights, (weights * steps.vector_rewards).sum(1), 1.0 * steps.terminated)
+
+
+def _is_weighted(steps: Transitions) -> bool:
+    if steps.vector_rewards.shape != steps.tasks.shape:
+        return False
+    terms = steps.tasks * steps.vector_rewards
+    return bool(abs(terms.sum(1) - steps.rewards).max() <= 1e-4 * abs(terms).max())
+
+
+class GoalObjective(Objective):
+    """The states hold a goal. Steps are given other goals, some by hindsight, and paid by ``compute_reward``."""
+
+    def __init__(self, buffer: TransitionBuffer, tasks: Tasks, goals: GoalFunctions, rng: np.random.Generator) -> None:
+        super().__init__(buffer, tasks, 0, rng)
+        self._goals, self._played = goals, buffer.played()
+
+    def draw(self, n: int) -> np.ndarray:
+        rows, is_own = self._buffer.states(self._rng.choice(self._played, n)), self._rng.random((n, 1)) < 0.5
+        return np.where(is_own, rows[:, self._goals.desired], rows[:, self._goals.achieved])
+
+    def label(self, positions: np.ndarray) -> Labels:
+        steps, goals, buffer = self._buffer.transitions(positions), self._goals, self._buffer
+        assert steps.infos is not None
+        later = (positions + self._rng.integers(1, _HINDSIGHT_STEPS, len(positions))) % len(buffer)
+        is_hindsight, is_own = self._rng.random((2, len(positions))) < [[0.5], [_OWN_SHARE]]
+        desired = np.where(is_hindsight[:, None], buffer.states(later)[:, goals.achieved], self.draw(len(positions)))
+        desired[is_own] = steps.states[is_own, goals.desired]
+        rewards = np.where(is_own, steps.rewards, goals.rewards(steps.next_states, desired, steps.infos))
+        asked = goals.terminations(steps.next_states, desired, steps.infos) if steps.terminated.any() else None
+        return Labels(desired, rewards, np.where(is_own, steps.terminated, np.nan if asked is None else asked))

@@ -1,0 +1,1 @@
+"""A learned model of the next state. It knows nothing of rewards or endings."""

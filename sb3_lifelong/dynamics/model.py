@@ -1,0 +1,98 @@
+"""An ensemble that predicts the change of state as a Gaussian."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch as th
+from torch import nn
+from torch.nn import functional
+
+from sb3_lifelong.dynamics import bonus
+from sb3_lifelong.dynamics.layers import Descent, Ensemble, Scale
+
+_LEARNING_RATE, WEIGHT_DECAY, _BATCH_SIZE = 2e-3, 0.05, 128
+_SCALE_RATE = 0.3  # how far the scales follow the data, at each fit
+_MARGIN = 0.5  # deviations, by which a prediction may leave the range of the data
+_LEAST_LOG_DEVIATION = -5.0
+_MOST_IN_GRAM = 4096  # transitions
+
+
+class Steps(NamedTuple):
+    """Transitions as float32 tensors ``[N, ...]``. An action is a vector, such as a one-hot one."""
+
+    states: th.Tensor
+    actions: th.Tensor
+    next_states: th.Tensor
+
+
+class DynamicsModel(nn.Module):
+    """Batches are ``[E, B, ...]``, with ``B`` rows for each of the ``E`` members."""
+
+    bounds: th.Tensor
+    whitener: th.Tensor
+
+    def __init__(self, state_size: int, action_size: int, n_members: int, widths: Sequence[int]) -> None:
+        super().__init__()
+        self.n_members, self.states, self.changes = n_members, Scale(state_size), Scale(state_size)
+        self.network = Ensemble(n_members, [state_size + action_size, *widths, 2 * state_size])
+        self.register_buffer("bounds", th.zeros(2, state_size))
+        self.register_buffer("whitener", th.zeros(n_members, widths[-1], widths[-1]))
+
+    def features(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+        """The last hidden layer, from which all else is read."""
+        return self.network.hidden(th.cat([self.states.forward(states), actions], 2))
+
+    def _gaussian(self, features: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+        """The mean and the log deviation of the standardised change."""
+        mean, raw = self.network.output(features).chunk(2, 2)
+        return mean, functional.softplus(raw - _LEAST_LOG_DEVIATION - 1) + _LEAST_LOG_DEVIATION
+
+    def next_states(self, states: th.Tensor, features: th.Tensor, noise: th.Tensor | None = None) -> th.Tensor:
+        """They stay near the range of the data, so a rollout cannot explode.
+
+        :param noise: standard normal; None gives the mean
+        """
+        change, log_deviation = self._gaussian(features)
+        if noise is not None:
+            change = th.addcmul(change, log_deviation.detach().clamp(max=0).exp(), noise)
+        reached = th.addcmul(states + self.changes.mean, change, self.changes.deviation)
+        return reached.maximum(self.bounds[0]).minimum(self.bounds[1])
+
+    def log_novelty(self, features: th.Tensor) -> th.Tensor:
+        return bonus.log_novelty(features, self.whitener)
+
+    @th.no_grad()
+    def error(self, steps: Steps) -> float:
+        """The share of a number's variance that the mean prediction misses, over the numbers that change. The variance
+        is that of its change or that of its value, whichever is less, so a model that has learned nothing has 1."""
+        states, actions = (each.expand(self.n_members, -1, -1) for each in steps[:2])
+        errors = self.next_states(states, self.features(states, actions)).mean(0) - steps.next_states
+        variance = self.changes.deviation.minimum(self.states.deviation).square()
+        return float((errors.square().mean(0) / variance)[variance > 0].clamp(max=1).mean().nan_to_num())
+
+    def fit(
+        self, steps: Steps, descent: Descent, draws: th.Tensor, on_progress: Callable[[float], None] = lambda _: None
+    ) -> None:
+        """By β-NLL (Seitzer et al., 2022), which does not give up on the steps that are hard to predict.
+
+        :param draws: row numbers, shaped by :func:`batch_shape`
+        """
+        self.states.adapt(th.cat([steps.states, steps.next_states]), _SCALE_RATE)
+        self.changes.adapt(changes := steps.next_states - steps.states, _SCALE_RATE)
+        margin = _MARGIN * self.states.deviation
+        self.bounds = th.stack([steps.next_states.amin(0) - margin, steps.next_states.amax(0) + margin])
+        targets = (changes - self.changes.mean) * self.changes.inverse
+        for update, rows in enumerate(draws):
+            on_progress(update / len(draws))
+            with descent:
+                mean, log_deviation = self._gaussian(self.features(steps.states[rows], steps.actions[rows]))
+                likelihood = (mean - targets[rows]).square() * (-2 * log_deviation).exp() / 2 + log_deviation
+                decay = min(1.0, 2.1 - 2 * update / len(draws))
+                descent.step((likelihood * log_deviation.detach().exp()).mean(), _LEARNING_RATE * decay)
+        sample = (each[:: 1 + len(each) // _MOST_IN_GRAM].expand(self.n_members, -1, -1) for each in steps[:2])
+        self.whitener = bonus.whitener(self.features(*sample))
+
+
+def batch_shape(n_updates: int, n_members: int) -> tuple[int, int, int]:
+    """Of the row numbers that a fit takes."""
+    return n_updates, n_members, _BATCH_SIZE

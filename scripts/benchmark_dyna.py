@@ -1,0 +1,125 @@
+"""Continuous actions: returns, seconds, known rewards with no step, families after exploring, and forecasts.
+
+Each run is on one thread, and is timed by its CPU seconds. It prints a line when it ends, and the medians follow. A
+return with no step is followed by its forecast, and by 1 if the forecast is supported.
+
+    python scripts/benchmark_dyna.py --only HalfCheetah Pendulum --known
+    python scripts/benchmark_dyna.py --only tanks Reacher --explore --family
+    python scripts/benchmark_dyna.py --only Swimmer --algorithm SAC
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from stable_baselines3 import SAC
+
+from measuring import argument_parser, in_parallel, print_setup, print_table
+from plants import PLANTS, Plant
+from sb3_lifelong import LifelongDyna, LifelongWarning, UCBlvdGPI
+from sb3_lifelong.dyna.config import CONFIG
+
+ALGORITHMS: dict[str, Any] = {kind.__name__: kind for kind in (LifelongDyna, UCBlvdGPI, SAC)}
+N_CHECKPOINTS, N_EVALUATION_STEPS = 3, 5000
+
+
+def mean_return(plant: Plant, act: Callable[..., Any] | None, reward: Callable[..., Any] | None = None) -> float:
+    """Of whole episodes from fixed seeds, for about 5,000 steps. With no ``act``, actions are random."""
+    env, returns, n_steps = plant.make(), list[float](), 0
+    env.action_space.seed(0)
+    while n_steps < N_EVALUATION_STEPS and len(returns) < 30:
+        state, total, is_over, count = env.reset(seed=500 + len(returns))[0], 0.0, False, None
+        while not is_over:
+            action, count = (env.action_space.sample(), None) if act is None else act(state, count, deterministic=True)
+            following, paid, terminated, truncated, _ = env.step(action)
+            total += paid if reward is None else reward(state[None], action[None], following[None])[0]
+            state, is_over, n_steps = following, terminated or truncated, n_steps + 1
+        returns.append(total)
+    return float(np.mean(returns))
+
+
+def judged(model: Any, plant: Plant, name: str, reward: Any, **member: Any) -> dict[str, float]:
+    figures = {name: mean_return(plant, partial(model.predict, **member), reward)}
+    if isinstance(model, LifelongDyna):
+        forecast = model.forecast(**member)
+        figures |= {
+            f"{name} at random": mean_return(plant, None, reward),
+            f"{name} forecast": forecast.episode_return,
+            f"{name} uncertainty": forecast.uncertainty,
+            f"{name} novelty": forecast.novelty,
+            f"{name} supported": forecast.is_supported,
+        }
+    return figures
+
+
+def with_no_step(model: Any, plant: Plant, options: Any) -> dict[str, float]:
+    figures = {}
+    for name, reward in plant.rewards.items() if options.known else ():
+        started = time.process_time()
+        model.set_task(name, reward=reward, progress_bar=False)
+        figures |= {f"seconds to plan {name}": time.process_time() - started} | judged(model, plant, name, reward)
+    if options.family and (family := plant.family):
+        model.set_task("family", reward=family.reward, parameters=family.space, progress_bar=False)
+        for member in family.tried:
+
+            def reward(*steps: np.ndarray, member: list[float] = member) -> np.ndarray:
+                return family.reward(*steps, np.tile(member, (len(steps[0]), 1)))
+
+            figures |= judged(model.set_task("family"), plant, f"member {member}", reward, parameters=member)
+            if options.alone:
+                figures |= judged(
+                    model.set_task("alone", reward=reward, progress_bar=False), plant, f"alone {member}", reward
+                )
+    return figures
+
+
+def run(name: str, seed: int, options: Any) -> dict[str, float]:
+    warnings.filterwarnings("ignore", "The data does not support", LifelongWarning)
+    plant, changes = PLANTS[name], dict(each.split("=") for each in options.set)
+    constants = {key: type(vars(CONFIG)[key])(changes.pop(key)) for key in vars(CONFIG) if key in changes}
+    steps = max(N_CHECKPOINTS, round((options.steps or plant.steps) * options.scale))
+    with mock.patch.dict(vars(CONFIG), constants):
+        model = ALGORITHMS[options.algorithm]("MlpPolicy", plant.make(), seed=seed, **changes)
+        figures = {"seconds": 0.0}
+        for checkpoint in [N_CHECKPOINTS] if options.explore else range(1, N_CHECKPOINTS + 1):
+            started, n_steps = time.process_time(), steps * checkpoint // N_CHECKPOINTS
+            (model.explore if options.explore else model.learn)(
+                n_steps - model.num_timesteps, reset_num_timesteps=False
+            )
+            figures["seconds"] += time.process_time() - started
+            if not options.explore:
+                figures[f"return at {n_steps}"] = mean_return(plant, model.predict)
+        if isinstance(model, LifelongDyna) and not options.explore:
+            figures |= judged(model, plant, "own", None)
+        figures |= with_no_step(model, plant, options)
+    print(name, f"seed {seed}:", ", ".join(f"{key} {value:.4g}" for key, value in figures.items()), flush=True)
+    return figures
+
+
+def main() -> None:
+    parser = argument_parser(__doc__, seeds=3)
+    parser.add_argument("--only", nargs="+", choices=PLANTS, default=list(PLANTS))
+    parser.add_argument("--algorithm", choices=ALGORITHMS, default="LifelongDyna")
+    parser.add_argument("--steps", type=int, help="in place of each environment's own")
+    parser.add_argument("--set", nargs="+", default=[], metavar="NAME=NUMBER", help="an argument, or a constant")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--explore", action="store_true", help="explore, in place of learning")
+    parser.add_argument("--known", action="store_true", help="then plan the known rewards")
+    parser.add_argument("--family", action="store_true", help="then plan the family")
+    parser.add_argument("--alone", action="store_true", help="and each of its tried members by itself")
+    options = parser.parse_args()
+    print_setup()
+    calls = [(name, options.first_seed + seed, options) for name in options.only for seed in range(options.seeds)]
+    results, rows = in_parallel(run, calls, options.jobs), []
+    for name in options.only:
+        own = [figures for call, figures in zip(calls, results, strict=True) if call[0] == name]
+        rows += [[name, key, float(np.median([figures[key] for figures in own]))] for key in own[0]]
+    print_table(["Environment", "Figure", "Median"], rows)
+
+
+if __name__ == "__main__":
+    main()
