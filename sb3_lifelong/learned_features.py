@@ -31,38 +31,17 @@ from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.features.maps import Learned
 from sb3_lifelong.linear.backward import Parameters, Planner
 from sb3_lifelong.linear.experience import Experience
-from sb3_lifelong.linear.misfit import FeatureCheck, is_nonlinear
+from sb3_lifelong.linear.misfit import FeatureCheck, is_nonlinear_in_task
 from sb3_lifelong.linear.model import NONLINEAR_REWARD, LinearModel
 from sb3_lifelong.linear.plan import LinearPlan
-from sb3_lifelong.linear.practical.rule import PracticalRule
+from sb3_lifelong.linear.practical.rule import GeneralisingRule
 from sb3_lifelong.linear.rule import Defaults, Rule
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.storage.tensors import load_module
 
 _REFIT_SPACING = 500  # the fewest steps between two fits of φ
 _MOST_REGRESSED = 6000  # transitions; past it the regression takes a uniform sample
-_MOST_ANCHORS = 16
-_HORIZONS_SOLVED = 2  # of the discount, by a backward pass
 _DEFAULTS = Defaults(ridge=1e-3, headroom=1.0, noise_factor=0.02)
-
-
-class _Rule(PracticalRule):
-    """Learned features generalise, so no action counts as untried. A discount keeps the errors of many backups from
-    adding up, and so a pass may stop once the later steps count for little."""
-
-    tries_everything = False
-
-    def ridge(self, encoder: Encoder) -> float:
-        return self.defaults.ridge
-
-    def untried_steps(self, step: int, reward_is_untried: bool) -> float:
-        return 0.0
-
-    def anchor_budget(self, asked: int | None) -> int:
-        return min(asked or 0, _MOST_ANCHORS)
-
-    def depth(self, longest_episode: int, steps_are_alike: bool) -> int:
-        return min(self.horizon, round(_HORIZONS_SOLVED / (1 - self.discount))) if steps_are_alike else self.horizon
 
 
 class _Regression(LinearModel):
@@ -70,7 +49,7 @@ class _Regression(LinearModel):
 
     @staticmethod
     def _rule(problem: Problem, encoder: Encoder) -> Rule:
-        return _Rule(
+        return GeneralisingRule(
             problem.horizon,
             problem.settings.gamma,
             _DEFAULTS,
@@ -153,7 +132,11 @@ class LearnedFeaturesModel(ValueModel):
     """A deep model keeps the transitions, and now and then fits its network. That is frozen as ``φ``, and a linear
     model is built on it from the stored transitions. Until the next fit, all is as with any other features."""
 
-    description, may_forget, learns_features = "learned features", True, True
+    description, may_forget, learns_features = (
+        "learned features: a value network does most of the work, and a timer the planning",
+        True,
+        True,
+    )
 
     def __init__(self, problem: Problem, planner_class: type[Planner], make_trunk: TrunkFactory, seed: int) -> None:
         require_enumerated(problem.domain.actions)
@@ -281,19 +264,14 @@ class LearnedFeaturesModel(ValueModel):
             is_due = own.n_own >= CONFIG.least_spacing or (is_known and self.n_samples > 1)
         self._fit_report = Report(1)
         if is_due or self._n_logged:
-            if not own.can_act and self._shows_nonlinear_reward():
+            if (
+                not own.can_act
+                and self.rewards.needs_psi
+                and any(is_nonlinear_in_task(self.problem.task_space, steps) for steps in self._deep.latest(self.task))
+            ):
                 self.nonlinear_reward = NONLINEAR_REWARD
             self._fit_features(self.task, self._n_logged)
             self._regression, self._n_logged = None, 0
-
-    def _shows_nonlinear_reward(self) -> bool:
-        """On the steps before the first fit. Their actions were random, so their states say nothing of their tasks."""
-        task_space, latest = self.problem.task_space, self._deep.latest(self.task)
-        if not (self.rewards.needs_psi and task_space.region.varies and latest):
-            return False
-        steps = latest[0]
-        rho = task_space.task_map.rho(self.problem.domain.tensor(steps.tasks)).cpu().numpy()
-        return is_nonlinear(steps.actions, rho, steps.tasks, steps.rewards)
 
     def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
         own = self._deep.task_network(context.task)

@@ -15,11 +15,16 @@ from sb3_lifelong.core.problem import Problem, Settings
 from sb3_lifelong.core.states import Domain
 from sb3_lifelong.core.task_space import TaskRegion
 from sb3_lifelong.core.torch_state import own_torch_state
+from sb3_lifelong.core.transitions import ObservationBatch
 from sb3_lifelong.deep.plan import DeepPlan
+from sb3_lifelong.features import Dynamics, Learned
 from sb3_lifelong.features.joint import task_map
 from sb3_lifelong.features.maps import default_features
-from sb3_lifelong.learned_features import LearnedFeaturesModel
+from sb3_lifelong.learned_features import LearnedFeaturesModel, LearnedFeaturesPlan
+from sb3_lifelong.linear import inspection
 from sb3_lifelong.linear.per_task import PerTaskLearner
+from sb3_lifelong.linear.plan import LinearPlan
+from sb3_lifelong.linear.practical.dynamics import DynamicsFeaturesModel
 from sb3_lifelong.networks import Architecture, Layers
 from sb3_lifelong.observations import Scaling
 from sb3_lifelong.storage import files, tensors
@@ -128,6 +133,46 @@ class LinearPolicy(AgentPolicy):
             values = plan.value(batch, choices)
         return values if is_batch else values[0]
 
+    def _linear_plan(self, task: str | None, batch: ObservationBatch | None = None) -> LinearPlan:
+        plan = self.learner.exploring_actor(batch or self.learner.some_observation(), self.task_index(task)).plan
+        plan = plan.linear if isinstance(plan, LearnedFeaturesPlan) else plan
+        if not isinstance(plan, LinearPlan):
+            raise ValueError(
+                "Only one task's linear plan has the paper's numbers, and this is a value network's or a family's. Use "
+                "UCBlvd, and give the reward a task of its own."
+            )
+        return plan
+
+    def plan_numbers(self, step: int = 0, task: str | None = None) -> inspection.PlanNumbers:
+        """The present plan's ``β``, ``Λ`` and ``ξ``.
+
+        :param step: of an episode, from 0
+        :param task: the name of the task; by default the present one
+        """
+        return inspection.plan_numbers(plan := self._linear_plan(task), step % plan.setup.horizon)
+
+    def phi(self, observation: Any, task: str | None = None) -> np.ndarray:
+        """The present plan's features ``φ(s, a)``, ``[A, d]`` or ``[B, A, d]``.
+
+        :param observation: one observation or a batch
+        :param task: the name of the task; by default the present one
+        """
+        plan, (batch, is_batch) = self._linear_plan(task), self.read(observation, 0, self.task_index(task))
+        features = inspection.phi(plan, batch.rows)
+        return features if is_batch else features[0]
+
+    def bonus(self, observation: Any, step: Any = 0, task: str | None = None) -> np.ndarray:
+        """The paper's bonus for each action, ``[A]`` or ``[B, A]``: ``β‖φ‖`` in the ``Λ⁻¹`` norm. For ``UCBlvd`` with
+        a numeric or theoretical ``beta``, it is ``2L`` times that.
+
+        :param observation: one observation or a batch
+        :param step: for observations that do not hold it
+        :param task: the name of the task; by default the present one
+        """
+        batch, is_batch = self.read(observation, step, self.task_index(task))
+        bonuses = inspection.bonus(self._linear_plan(task, batch), batch)
+        return bonuses if is_batch else bonuses[0]
+
     def _check_counting(self, is_uncounted: bool) -> None:
         """Two calls in a row with no ``state`` are a loop that does not pass it on."""
         is_loop, self._was_uncounted, learner = is_uncounted and self._was_uncounted, is_uncounted, self.learner
@@ -176,10 +221,8 @@ class LinearPolicy(AgentPolicy):
         state = tensors.nest(flat, device)
         files.check_format(int(state["format_version"]) if "format_version" in state else None, "This state_dict")
         settings = settings or self.settings
-        is_fixed = "is_calibrating" in state.get("memory", {})
-        if is_fixed and settings.adapts_features and isinstance(self.learner.model, LearnedFeaturesModel):
-            # It is of a release in which the paper's classes had fixed features by default.
-            settings = replace(settings, features=default_features(self.reader.codec))
+        if settings.adapts_features and isinstance(self.learner.model, LearnedFeaturesModel | DynamicsFeaturesModel):
+            settings = self._with_features_of(state.get("memory", {}), settings)
         learner = self._new_learner(settings, int(state.get("seed", 0)), device)
         with self._explaining_a_misfit():
             migrate(tensors.with_network_in_place(state), learner.domain)
@@ -190,6 +233,14 @@ class LinearPolicy(AgentPolicy):
             tensors.keep_parameters(self.network, learner.network)
         learner.tasks.keep_functions_of(self.learner.tasks)
         self.learner, self._checked_plan = learner, -1
+
+    def _with_features_of(self, memory: dict[str, Any], settings: Settings) -> Settings:
+        """A state may be of a release in which the paper's classes had other features by default."""
+        if "fits" in memory:
+            return settings if isinstance(settings.features, Dynamics) else replace(settings, features=Dynamics())
+        if "is_calibrating" in memory:
+            return replace(settings, features=default_features(self.reader.codec))
+        return settings if isinstance(settings.features, Learned) else replace(settings, features=Learned())
 
     def _load_into(self, learner: Learner, state: dict[str, Any]) -> None:
         """A network of format 2 is all in its plan, which is not one that today's model makes."""

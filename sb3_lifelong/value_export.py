@@ -1,6 +1,7 @@
 """A value model's greedy choices as a module that needs only torch."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import torch as th
@@ -11,11 +12,11 @@ from sb3_lifelong.core.family_plan import FamilyPlan
 from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.model import TIE, Plan
 from sb3_lifelong.core.states import StateCodec
-from sb3_lifelong.core.transitions import ObservationBatch
 from sb3_lifelong.deep.plan import DeepPlan
 from sb3_lifelong.features.blocks import DenseFeatures, Features
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.learned_features import LearnedFeaturesPlan
+from sb3_lifelong.linear.equations import excess_width
 from sb3_lifelong.linear.model import LinearModel
 from sb3_lifelong.linear.per_task import PerTaskLearner
 from sb3_lifelong.linear.plan import LinearPlan
@@ -48,19 +49,28 @@ class Table(nn.Module):
 
 
 class LinearValues(nn.Module):
-    """``Q = φ · weights``, with weights ``[K, d, T]`` at ``T`` corner tasks."""
+    """``Q = φ · weights``, less any caution, with weights ``[K, d, T]`` at ``T`` corner tasks."""
 
     weights: th.Tensor
+    whitener: th.Tensor
     index: th.Tensor
 
     def __init__(self, plan: LinearPlan, features: nn.Module, weights: th.Tensor) -> None:
         super().__init__()
         self.features, self.task_weights = copy.deepcopy(features), copy.deepcopy(plan.task_weights)
         self.register_buffer("weights", weights.clone())
+        estimates = plan.parameters.estimates
+        self._caution = estimates.caution
+        self.register_buffer("whitener", estimates.phi.whitener[:, 0].clone() if self._caution else weights[:0])
         self.register_buffer("index", th.tensor([plan.parameters.index(step) for step in range(plan.setup.horizon)]))
 
     def forward(self, rows: th.Tensor, tasks: th.Tensor, steps: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
-        return (self.features(rows) @ (self.weights[self.index[steps]] @ self.task_weights(tasks)[:, :, None]))[:, :, 0]
+        phi = self.features(rows)
+        q = (phi @ (self.weights[self.index[steps]] @ self.task_weights(tasks)[:, :, None]))[:, :, 0]
+        if not self._caution:
+            return q
+        widths = (phi @ self.whitener[steps % self.whitener.shape[0]]).square().sum(2).sqrt()
+        return q - self._caution * excess_width(widths)
 
 
 class FamilyValues(nn.Module):
@@ -101,10 +111,7 @@ def greedy_choices(learner: Learner, task: int | None, has_tasks: bool) -> nn.Mo
     problem = learner.problem
     if isinstance(learner, PerTaskLearner) and (has_tasks or learner.tasks[task].family):
         raise ValueError("LifelongLSVI plans each task when it comes, which a module cannot. Export a UCBlvdGPI model.")
-    batch = ObservationBatch(
-        problem.domain.codec.probes(1), problem.task_space.anchors[:1].cpu().numpy(), np.zeros(1, int)
-    )
-    plan = learner.actor(batch, task).plan
+    plan = learner.actor(learner.some_observation(), task).plan
     if not problem.task_space.task_map.is_linear:
         raise ValueError("export cannot hold task_features or joint_features: put them into the environment's task.")
     if isinstance(plan, DeepPlan):
@@ -169,7 +176,7 @@ def _linear_values(plan: LinearPlan, features: nn.Module) -> LinearValues:
 
 def _corner_scores(plan: LinearPlan, listed: np.ndarray, phi: Features) -> th.Tensor:
     """``[K, B, A, J, T]``: the greedy scores at each kept step, for the corners of ``plan.task_weights``."""
-    setup, estimates = plan.setup, plan.parameters.estimates
+    setup, estimates = plan.setup, replace(plan.parameters.estimates, caution=0.0)
     # One more task, between the others, shows whether the scores are affine.
     corners, probe = plan.task_weights.corners, setup.domain.tensor(setup.task_space.region.spread()[-1:])
     tasks = th.cat([corners, probe])[None]

@@ -37,7 +37,7 @@ class TaskStream(TaskEpisodes, gym.Wrapper, gym.utils.RecordConstructorArgs):  #
             self, tasks=tasks, horizon=horizon, pareto_front=pareto_front, _disable_deepcopy=True
         )
         gym.Wrapper.__init__(self, env)
-        limit = time_limit(env)
+        self._inner_time_limit = limit = time_limit(env)  # a worker's can be read only from here
         horizon = limit if horizon is None else horizon
         if horizon is None:
             raise ValueError("The environment has no time limit: pass horizon=, the most steps in an episode.")

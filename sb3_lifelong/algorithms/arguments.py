@@ -6,6 +6,7 @@ import dataclasses
 import difflib
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,9 +14,13 @@ import numpy as np
 import torch as th
 from stable_baselines3 import DQN, PPO, SAC, TD3
 
+from sb3_lifelong.core.errors import LifelongWarning
+from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.problem import Settings
 from sb3_lifelong.distillation.solve import SOLVERS, require_qpth
 from sb3_lifelong.features.maps import FeatureMap, PerAction
+from sb3_lifelong.learned_features import LearnedFeaturesModel
+from sb3_lifelong.linear.per_task import PerTaskLearner
 from sb3_lifelong.networks import Architecture
 from sb3_lifelong.policies import CnnPolicy, LinearPolicy
 
@@ -160,3 +165,24 @@ def checked_settings(values: dict[str, Any], task_size: int) -> Settings:
 def require_solver(solver: str) -> None:
     if solver == "qpth":
         require_qpth()
+
+
+def warn_of_idle_arguments(given: dict[str, Any], learner: Learner) -> None:
+    """Those that were given, and have no effect beside the others."""
+    settings, has_network = learner.model.settings, isinstance(learner.model, LearnedFeaturesModel)
+    reasons = {
+        "delta": settings.beta != "theory" and 'it is for beta="theory"',
+        "lifetime_steps": settings.beta != "theory" and 'it is for beta="theory"',
+        "beta_constant": not isinstance(settings.beta, str) and "a numeric beta is used as it is",
+        "reward_beta": (settings.beta == "auto" and 'beta="auto" sizes the reward\'s bonus itself')
+        or (settings.reward_fn is not None and "a reward_fn is known, and has no bonus"),
+        "replan_threshold": (isinstance(learner, PerTaskLearner) and "LifelongLSVI plans for every episode")
+        or (
+            has_network
+            and settings.replan_threshold < 1
+            and "a value network is fitted by a timer, which only a larger one slows"
+        ),
+    }
+    for name, reason in reasons.items():
+        if reason and given[name] != getattr(Settings, name):
+            warnings.warn(f"{name} has no effect here: {reason}. Remove it.", LifelongWarning, stacklevel=4)

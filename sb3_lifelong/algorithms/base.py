@@ -20,6 +20,7 @@ from sb3_lifelong.algorithms.arguments import (
     checked_settings,
     refuse_unknown,
     require_solver,
+    warn_of_idle_arguments,
 )
 from sb3_lifelong.algorithms.goal_functions import has_goals
 from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
@@ -28,6 +29,7 @@ from sb3_lifelong.core.learner import Learner
 from sb3_lifelong.core.problem import Problem, Settings
 from sb3_lifelong.core.schedule import Schedule
 from sb3_lifelong.deep.features import TrainedFeatures
+from sb3_lifelong.features.dynamics import Dynamics, FrozenDynamics
 from sb3_lifelong.features.maps import FeatureMap, Learned
 from sb3_lifelong.linear.backward import Planner
 from sb3_lifelong.networks import Layers
@@ -115,11 +117,17 @@ class LifelongAlgorithm(BaseLifelongAlgorithm):
         if _init_setup_model:
             self.set_random_seed(seed)
             self._setup_model()
+            warn_of_idle_arguments(given, self.policy.learner)
             self._follows_time_limit = environment.time_limit(wrapped) == self.horizon
 
     @classmethod
     def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
-        """The algorithm: its value model and its schedule."""
+        """The algorithm: its value model and its schedule. A subclass may build another.
+
+        :param problem: the settings, the spaces and the tasks
+        :param seed: of all that the learner draws
+        :param layers: builds the network, if one is needed
+        """
         return Learner(
             papers_model(problem, cls.planner_class, layers, seed), Schedule(problem.settings.replan_threshold), seed
         )
@@ -223,6 +231,8 @@ class LifelongAlgorithm(BaseLifelongAlgorithm):
 
     @classmethod
     def _loaded_changes(cls, replacements: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
+        if isinstance(fitted := replacements.get("features"), FrozenDynamics) and "memory.fits" in parameters["policy"]:
+            return {"features": Dynamics(fitted.n_features, fitted.bandwidth)}
         if not isinstance(trained := replacements.get("features"), TrainedFeatures):
             return {}
         has_network = "memory.counts" in parameters["policy"]

@@ -7,6 +7,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from stable_baselines3.common.env_util import is_wrapped
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.utils import check_for_correct_spaces
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecNormalize
@@ -50,6 +52,24 @@ class PlainStep(gym.Wrapper):
             truncated,
             info,
         )
+
+
+def add_plain_steps(env: VecEnv) -> bool:
+    """Give a ``DummyVecEnv`` its environments in :class:`PlainStep`, below any ``Monitor``. The wrappers above that are
+    copied, so the user's stay as they are. False if that cannot be done, or has been."""
+
+    def with_plain_step(layer: gym.Env) -> gym.Env:
+        if not (isinstance(layer, gym.Wrapper) and is_wrapped(layer, Monitor)):
+            return PlainStep(layer)
+        twin = object.__new__(type(layer))
+        vars(twin).update(vars(layer), env=with_plain_step(layer.env))
+        return twin
+
+    inner = env.unwrapped
+    if not isinstance(inner, DummyVecEnv) or is_wrapped(inner.envs[0], PlainStep):
+        return False
+    inner.envs[:] = map(with_plain_step, inner.envs)
+    return True
 
 
 def pass_tasks_on(env: VecEnv) -> None:

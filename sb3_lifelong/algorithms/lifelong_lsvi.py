@@ -58,4 +58,10 @@ class LifelongLSVI(LifelongAlgorithm):
 
     @classmethod
     def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
+        """It plans for every episode.
+
+        :param problem: the settings, the spaces and the tasks
+        :param seed: of all that the learner draws
+        :param layers: builds the network, if one is needed
+        """
         return PerTaskLearner(papers_model(problem, cls.planner_class, layers, seed), EVERY_EPISODE, seed)

@@ -24,7 +24,7 @@ from sb3_lifelong.algorithms.arguments import (
 )
 from sb3_lifelong.algorithms.offline import read_data_set
 from sb3_lifelong.algorithms.progress import all_callbacks, data_set_progress, progress_bar_of, showing_planning
-from sb3_lifelong.algorithms.rollout import Episodes, Rollout, StepResult
+from sb3_lifelong.algorithms.rollout import ArrayRewardError, Episodes, Rollout, StepResult
 from sb3_lifelong.algorithms.switching import TaskSwitching
 from sb3_lifelong.core.agent import Forecast, PlanningEvent
 from sb3_lifelong.core.errors import LifelongWarning
@@ -120,7 +120,13 @@ class BaseLifelongAlgorithm(TaskSwitching):
                 if planning_events:
                     self._note_model()
                 episodes_before, played_task = self._episode_num, self.policy.learner.tasks[None]
-                actions, new_obs, rewards, dones, infos = self._step(rollout)[:5]
+                try:
+                    actions, new_obs, rewards, dones, infos = self._step(rollout)[:5]
+                except ArrayRewardError:
+                    if stepped is None or not environment.add_plain_steps(stepped):
+                        raise
+                    rollout, last_obs, in_rollout = self._restart_rollout(), self._last_obs, True
+                    continue
                 ended, last_obs = self._episodes.unbegun, new_obs
                 in_rollout = not ended
                 self._update_info_buffer(infos, dones)

@@ -15,13 +15,15 @@ from sb3_lifelong.core.states import RowIndex
 from sb3_lifelong.core.transitions import Transitions
 from sb3_lifelong.deep.model import DeepModel
 from sb3_lifelong.deep.plan import DeepPlan
+from sb3_lifelong.features.dynamics import Dynamics, FrozenDynamics
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.features.maps import FeatureMap, Learned, OneHot, default_features
 from sb3_lifelong.learned_features import LearnedFeaturesModel
 from sb3_lifelong.linear.backward import Planner
 from sb3_lifelong.linear.model import MOST_TESTED, LinearModel
+from sb3_lifelong.linear.practical.dynamics import DynamicsFeaturesModel
 from sb3_lifelong.linear.practical.model import PracticalModel
-from sb3_lifelong.networks import Layers
+from sb3_lifelong.networks import Architecture, Layers
 
 FEW_STATES = 1500  # a table serves these well, whatever they are
 SMALL_SPACE = 12_000  # declared states, up to which a table is kept whatever is met
@@ -29,10 +31,13 @@ FIRST_EVIDENCE = 200  # steps
 _MOST_STATES = 50_000
 _SPARSE = 8  # states are combinatorial if fewer than one in so many combinations of their coordinates' values are met
 _FEWEST_CHANGES = 25
+_MOST_NUMBERS_FOR_DYNAMICS, _MOST_ACTIONS_FOR_DYNAMICS = 6, 8
 
 
-def linear_model(problem: Problem, planner_class: type[Planner], features: Any = None) -> LinearModel:
-    """The one place that chooses between the paper's rule and the practical one."""
+def linear_model(problem: Problem, planner_class: type[Planner], features: Any, seed: int) -> LinearModel:
+    """The one place that chooses between the paper's rule and the practical ones."""
+    if isinstance(features, Dynamics) and not isinstance(features, FrozenDynamics):
+        return DynamicsFeaturesModel(problem, planner_class, features, seed)
     kind = PracticalModel if problem.settings.beta == "auto" else LinearModel
     return kind(problem, planner_class, features)
 
@@ -40,19 +45,20 @@ def linear_model(problem: Problem, planner_class: type[Planner], features: Any =
 def papers_model(
     problem: Problem, planner_class: type[Planner], layers: Layers, seed: int
 ) -> LinearModel | LearnedFeaturesModel:
-    """For the paper's classes, which learn their features where states are continuous or images."""
-    settings, wants_network = (
-        problem.settings,
-        layers.convolves or layers.architecture.features_extractor_class is not None,
-    )
-    is_default = settings.features is None and (wants_network or not problem.domain.codec.is_discrete)
-    if (
-        settings.beta == "auto"
-        and not settings.joint_features
-        and (is_default or isinstance(settings.features, Learned))
-    ):
+    """For the paper's classes. By default, and by the spaces alone: a table for discrete states, features of the
+    dynamics for a few real numbers, and a value network's for the rest."""
+    settings, codec, features = problem.settings, problem.domain.codec, problem.settings.features
+    can_learn = settings.beta == "auto" and not settings.joint_features
+    if features is None and can_learn:
+        is_small = codec.size <= _MOST_NUMBERS_FOR_DYNAMICS and problem.domain.n_actions <= _MOST_ACTIONS_FOR_DYNAMICS
+        is_small &= isinstance(codec.space, spaces.Box) and settings.stationary is not False
+        if layers.convolves or layers.architecture.features_extractor_class is not None:
+            features = Learned()
+        elif not codec.is_discrete:
+            features = Dynamics() if is_small and layers.architecture == Architecture() else Learned()
+    if isinstance(features, Learned) and can_learn:
         return LearnedFeaturesModel(problem, planner_class, layers.trunk, seed)
-    return linear_model(problem, planner_class)
+    return linear_model(problem, planner_class, features, seed)
 
 
 def table_serves(states: np.ndarray, n_steps: int) -> bool:

@@ -30,6 +30,10 @@ _OVERWRITTEN = (
 )
 
 
+class ArrayRewardError(ValueError):
+    """A VecEnv or a ``Monitor`` could not take a reward for a number."""
+
+
 @dataclass
 class Episodes:
     """The running episodes, which outlast a call of ``learn``.
@@ -203,8 +207,10 @@ class Rollout:
             return self._env.step(actions)
         except (TypeError, ValueError) as error:
             if any(words in str(error) for words in ("arrays can be converted", "element with a sequence")):
-                raise ValueError(f"{VECTOR_REWARD} {_ARRAY_REWARD}") from error
+                raise ArrayRewardError(f"{VECTOR_REWARD} {_ARRAY_REWARD}") from error
             raise
+        except EOFError as error:
+            raise EOFError(f"An environment's process has died; its own error is above. {_ARRAY_REWARD}") from error
 
     def _original(self, observations: Any) -> Any:
         return self._normalizer.get_original_obs() if self._normalizer and self._scales_states else observations

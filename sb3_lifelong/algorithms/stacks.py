@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper
 
-from lifelong_envs import inspection
+from lifelong_envs import TaskStream, inspection
 from sb3_lifelong.observations import is_goal_space
 
 _LIBRARIES = ("gymnasium", "mo_gymnasium", "stable_baselines3", "sb3_contrib", "rl_zoo3", "lifelong_envs")
@@ -91,6 +91,14 @@ def _describe_workers(env: SubprocVecEnv) -> list[Stack]:
         for kind in reversed(kinds):
             layers.append(_layer(kind, layers[-1]))
         limits = [place for place, layer in enumerate(layers) if layer.name.endswith("TimeLimit")]
+        if (
+            stream := next((place for place, kind in enumerate(reversed(kinds), 1) if kind is TaskStream), 0)
+        ) and limits:
+            inner_limit = env.get_attr("_inner_time_limit", index)[0]
+            layers[0], limits = (
+                replace(layers[0], time_limit=inner_limit),
+                [place for place in limits if place > stream],
+            )
         for place in limits[:-1]:
             layers[place] = replace(layers[place], is_transparent=False, keeps_optimum=False)
         if limits and env.has_attr("_max_episode_steps"):

@@ -282,7 +282,7 @@ class TaskSwitching(BaseAlgorithm):
                     f"{start}, and the model is learning a mix of the two. If the task has changed, call "
                     f"set_task(name, env=...) with {name}. If a wrapper's scale moves, remove the wrapper.",
                 )
-        if "dynamics" in found:
+        if "dynamics" in found and "unmet states" not in agent.reporter:  # which explains it better
             agent.reporter.warn(
                 "other dynamics",
                 "This environment's dynamics contradict the stored experience, and the model is learning a mix of the "

@@ -111,6 +111,12 @@ class UCBlvd(LifelongAlgorithm):
 
     @classmethod
     def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
+        """A grid of anchors that may be refined is also checked as the episodes grow.
+
+        :param problem: the settings, the spaces and the tasks
+        :param seed: of all that the learner draws
+        :param layers: builds the network, if one is needed
+        """
         model = papers_model(problem, UCBlvdPlanner, layers, seed)
         assert isinstance(model.planner, UCBlvdPlanner)
         growth = CHECK_GROWTH if model.planner.grids.can_refine else math.inf

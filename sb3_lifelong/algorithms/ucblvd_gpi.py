@@ -112,6 +112,12 @@ class UCBlvdGPI(LifelongAlgorithm):
 
     @classmethod
     def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
+        """A table or a network, which the states that are met may change.
+
+        :param problem: the settings, the spaces and the tasks
+        :param seed: of all that the learner draws
+        :param layers: builds the network, if one is needed
+        """
         settings, codec = problem.settings, problem.domain.codec
         schedule, can_learn = (
             Schedule(settings.replan_threshold, 2),
@@ -121,7 +127,7 @@ class UCBlvdGPI(LifelongAlgorithm):
         def make_model(features: Any) -> ValueModel:
             if isinstance(features, Learned) and can_learn:
                 return DeepModel(problem, layers.trunk, seed)
-            return linear_model(problem, GPIPlanner, features)
+            return linear_model(problem, GPIPlanner, features, seed)
 
         is_open = settings.features is None or isinstance(settings.features, OneHot | Learned)
         if not (settings.adapts_features and is_open and can_learn):

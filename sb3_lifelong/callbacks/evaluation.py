@@ -195,8 +195,7 @@ class TaskEvalCallback(EventCallback):
         others = [agent.tasks.find(name) for name in returns if name != turn] if is_ours else []
         if not any(task is not None and agent.latest(task) for task in others):
             return 0.0
-        self._reporter.warn(
-            "forgetting",
+        self.logger.warn(
             "TaskEvalCallback leaves eval/forgetting out, since no earlier task was evaluated in its own turn. Pass "
             "the callback to each call of learn.",
         )

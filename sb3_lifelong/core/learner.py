@@ -262,6 +262,16 @@ class Learner(Agent):
             or self._plan(1, batch.rows[:1], batch.tasks[:1], task=task)[0]
         )
 
+    def exploring_actor(self, batch: ObservationBatch, task: int) -> Actor:
+        return self.actor(batch, task)
+
+    def some_observation(self) -> ObservationBatch:
+        """The last episode's first, if there has been one."""
+        rows, tasks = self._starts.rows()[-1:], self._tasks.rows()[-1:]
+        if not len(rows):
+            rows, tasks = self.domain.codec.probes(1), self.problem.task_space.anchors[:1].cpu().numpy()
+        return ObservationBatch(rows, tasks, np.zeros(1, np.int64))
+
     def q_values(self, batch: ObservationBatch, explore: bool, task: int | None = None) -> np.ndarray:
         """``[B, A]``. This leaves learning exactly as it would have been."""
         self.model.check_tasks(batch.tasks)
@@ -283,11 +293,13 @@ class Learner(Agent):
         return self.model.first_step_loss(self._actors[0].plan, self._starts.rows())
 
     def forecast(self, task: int | None, member: np.ndarray | None) -> Forecast | None:
+        if not self.model.can_forecast:
+            return None
         self.pause()
         starts, task = self._starts.rows(), self.tasks.present if task is None else task
         if not len(starts):
             return None
-        first = ObservationBatch(starts[:1], self._tasks.rows()[-1:], np.zeros(1, np.int64))
+        first = self.some_observation()
         context = PlanningContext(first.tasks, starts, 1, 0, None, (self.seed, 0), 1, task=task, member=member)
         return self.model.forecast(
             self.actor(first._replace(members=None if member is None else member[None]), task), context
@@ -306,7 +318,7 @@ class Learner(Agent):
         return 0
 
     def _is_due(self, env: int, growth: float) -> bool:
-        if not self.has_plan(env):
+        if not self.has_plan(env) or self.model.needs_planning:
             return True
         actor, is_spaced = self._actors[self._slot(env)], self._schedule != EVERY_EPISODE
         if is_spaced and self.n_steps - self.last_steps < actor.spacing(self.last_steps):

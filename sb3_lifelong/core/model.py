@@ -217,8 +217,12 @@ class ValueModel(ABC):
         """Another task is about to be played."""
         return None
 
+    @property
+    def can_forecast(self) -> bool:
+        """Whether it can follow a policy through the dynamics that it has learned."""
+        return False
+
     def forecast(self, actor: Actor, context: PlanningContext) -> Forecast | None:
-        """None, unless it can follow a policy through the dynamics that it has learned."""
         return None
 
     def forget(self) -> None:
@@ -243,6 +247,11 @@ class ValueModel(ABC):
     def recognise(self, rows: np.ndarray) -> np.ndarray:
         """The states that it learned, for those that it is asked about."""
         return rows
+
+    @property
+    def needs_planning(self) -> bool:
+        """Whether :meth:`prepare` has work to do, whatever the schedule says."""
+        return False
 
     def prepare(self) -> None:
         """Called before the planning calls that count, and not before those made on the side."""
@@ -290,6 +299,12 @@ class ValueModel(ABC):
         rewards, vectors = self.rewards, transitions.vector_rewards
         if not rewards.is_vector:
             return
+        if self.problem.settings.reward_beta is not None and self.problem.task_space.region.varies:
+            self.problem.reporter.warn(
+                "reward_beta",
+                "reward_beta has no effect here: the environment gives reward vectors, which have no bonus of their "
+                "own. Remove it.",
+            )
         for by_rho in (rewards.weighted_by_rho, not rewards.weighted_by_rho):
             weights = transitions.tasks
             if by_rho:

@@ -143,6 +143,18 @@ class StateCodec:
             return tuple(arrays.values())
         return arrays if self._is_nested else arrays[None]
 
+    def from_arrays(self, states: Any) -> np.ndarray:
+        """The rows of states that may be tensors."""
+
+        def as_array(part: Any) -> Any:
+            return part.cpu().numpy() if isinstance(part, th.Tensor) else part
+
+        if isinstance(states, dict | tuple):
+            states = {
+                key: as_array(part) for key, part in (states.items() if isinstance(states, dict) else enumerate(states))
+            }
+        return self.to_rows(as_array(states))[0]
+
     def probes(self, n: int) -> np.ndarray:
         """``n`` fixed valid rows, on which to try out a user's callable before anything is learned."""
         low, high = (

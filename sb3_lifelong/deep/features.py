@@ -99,15 +99,7 @@ class FrozenFeatures(FeatureMap):
         self.module, self._codec = module, codec
 
     def __call__(self, states: Any) -> th.Tensor:
-        def as_arrays(part: Any) -> Any:
-            return part.cpu().numpy() if isinstance(part, th.Tensor) else part
-
-        if isinstance(states, dict | tuple):
-            states = {
-                key: as_arrays(part)
-                for key, part in (states.items() if isinstance(states, dict) else enumerate(states))
-            }
-        return self.of_rows(self._codec.to_rows(as_arrays(states))[0])
+        return self.of_rows(self._codec.from_arrays(states))
 
     @th.no_grad()
     def of_rows(self, rows: np.ndarray) -> th.Tensor:

@@ -48,6 +48,7 @@ class Trainer:
         self.averaged, self._trained = copy.deepcopy(network).eval(), copy.deepcopy(network).eval()
         longest = int(replay.column("steps", np.arange(len(replay))).max()) + 1
         self._discount = targets.discount(problem.settings.gamma, min(problem.horizon, CONFIG.room_to_last * longest))
+        self.averaged.discount = self._discount
         self._n_dimensions = problem.domain.actions.n_dimensions
         self._trace, self._trace_gap = targets.trace_settings(self._n_dimensions, network.readout.fading(len(replay)))
         row_size = problem.domain.codec.size * max(1, problem.domain.codec.dtype.itemsize // 4)

@@ -66,6 +66,7 @@ class TaskNetwork:
         return {
             "network": self.network.state_dict(),
             "flags": [self.network.is_linear, self.network.imitates],
+            "offset": [self.network.reward_offset, self.network.discount],
             "readout": vars(self.network.readout),
             "optimizer": self.progress,
             "counts": [self.n_own, self.n_logged, self.fitted_on, self.fitted_on_own, int(self.can_act)],
@@ -77,6 +78,8 @@ class TaskNetwork:
         if "flags" in state:
             network = new_network(Readout(**{name: value.item() for name, value in state["readout"].items()}))
             network.is_linear, network.imitates = state["flags"].tolist()
+            if "offset" in state:
+                network.reward_offset, network.discount = state["offset"].tolist()
             load_module(network, state["network"])
         else:
             network = new_network(Readout.current())
@@ -288,6 +291,9 @@ class DeepModel(ValueModel):
                 n_samples = n_new = self.n_samples
                 if context.task:
                     network.clear_values()
+                network.reward_offset = self._reward_offset(task)
+            elif network.reward_offset and self._can_end(task):
+                network.reward_offset = 0.0
             optimizer = Optimizer({} if is_offline else copy.deepcopy(own.progress))
             trainer = Trainer(self.problem.with_horizon(task.time_limit), network, optimizer, replay, relabeller, rng)
             pace = max(1.0, self._least_spacing / steps_until_refit(n_samples, CONFIG.least_spacing))
@@ -306,9 +312,19 @@ class DeepModel(ValueModel):
                 own.network = fitted
             own.network.load_state_dict(fitted.state_dict())  # in place, since a program may hold its parameters
             own.network.is_linear, own.network.imitates = fitted.is_linear, fitted.imitates
+            own.network.reward_offset, own.network.discount = fitted.reward_offset, fitted.discount
             own.progress = optimizer.state if context.task == self.task else {}
             own.fitted_on, own.fitted_on_own, own.can_act = self.n_samples, own.n_own, True
         return self._plan(own), report
+
+    def _can_end(self, task: Task) -> bool:
+        return task.terminated is not None or bool(self.buffer.columns["terminated"].any())
+
+    def _reward_offset(self, task: Task) -> float:
+        """Where no episode ends, a constant in a known reward changes no policy. It would only slow the fit down."""
+        if task.reward is None or self._can_end(task):
+            return 0.0
+        return float(task.rewards_of(self.buffer.sample()[0]).mean())
 
     def _data(self, task: int, network: SuccessorNetwork, rng: np.random.Generator) -> tuple[Replay, Relabeller]:
         """A paid task learns from the transitions of others as far as its reward can be predicted for them."""

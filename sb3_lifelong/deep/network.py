@@ -1,5 +1,6 @@
 """The network that predicts the successor features of each task's greedy policy."""
 
+import numpy as np
 import torch as th
 from torch import nn
 from torch.nn import functional
@@ -34,6 +35,8 @@ class SuccessorNetwork(nn.Module):
         """Whether the reward is known to be linear in the task's weights, so that only their direction matters."""
         self.imitates = False
         """Whether most of its data is a data set's, whose actions it keeps to."""
+        self.reward_offset, self.discount = 0.0, 1.0
+        """What was taken off each reward, and the discount that it was fitted with."""
         dtype = th.float64 if codec.dtype.itemsize > 4 or codec.dtype.name.endswith("int32") else th.float32
         self.standardiser = Standardiser(codec.size, dtype, codec.large_arrays(), readout.largest_input)
         self.task_standardiser = Standardiser(problem.task_space.size, th.float64, [], readout.largest_input)
@@ -56,6 +59,11 @@ class SuccessorNetwork(nn.Module):
         for tensor in (self.output.weight, self.output.bias, self.centre):
             tensor.zero_()
         self.scale.fill_(1)
+
+    def value_offset(self, steps: np.ndarray) -> np.ndarray:
+        """``[B, 1]``: what its values lack, for the ``reward_offset``."""
+        n_left = self.horizon - steps[:, None] if self.horizon else np.full((len(steps), 1), np.inf)
+        return self.reward_offset * (1 - self.discount**n_left) / max(1 - self.discount, 1e-30)
 
     def encode(self, rows: th.Tensor) -> th.Tensor:
         return self.trunk.encode(rows, self.standardiser.forward(rows))

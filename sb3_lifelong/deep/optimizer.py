@@ -6,10 +6,10 @@ from typing import Any
 
 import torch as th
 from torch import nn
-from torch.optim.adamw import adamw
+
+from sb3_lifelong.core.torch_state import adamw_step
 
 _SLOTS = ("lead", "mean", "square", "step")
-_FUSES_ON_CPU = th.__version__ >= "2.4"
 
 
 class Optimizer:
@@ -39,30 +39,13 @@ class Optimizer:
         self._trained, self._averaged = [], []
 
     def step(self, loss: th.Tensor, learning_rate: float, weight_decay: float) -> None:
-        """By torch's own AdamW, in its functional form. The class takes a tenth longer for each of these small steps,
-        and seconds to build the first time, since it imports torch's compiler."""
         if not loss.requires_grad:
             return
-        gradients = th.autograd.grad(loss, self._trained, allow_unused=True)
+        gradients: Any = th.autograd.grad(loss, self._trained, allow_unused=True)
         used = [index for index, gradient in enumerate(gradients) if gradient is not None]
         means, squares, steps = ([self._slots[index][name] for index in used] for name in _SLOTS[1:])
-        with th.no_grad():
-            adamw(
-                [self._trained[index] for index in used],
-                [gradients[index].contiguous() for index in used],
-                means,
-                squares,
-                [],
-                steps,
-                fused=_FUSES_ON_CPU or None,
-                amsgrad=False,
-                beta1=0.9,
-                beta2=0.999,
-                lr=learning_rate,
-                weight_decay=weight_decay,
-                eps=1e-8,
-                maximize=False,
-            )
+        weights, gradients = ([each[index] for index in used] for each in (self._trained, gradients))
+        adamw_step(weights, gradients, means, squares, steps, learning_rate, weight_decay)
 
     @th.no_grad()
     def average(self, share: float) -> None:

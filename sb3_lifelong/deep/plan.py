@@ -84,7 +84,9 @@ class DeepPlan(Plan):
         _, terms, utility, best = self._evaluate(batch, 0.0)
         terms, basis = (terms * utility[:, :, None]).sum(1, keepdim=True), self.network.basis
         taken = (terms * basis(th.as_tensor(choices, device=self._device))).sum(2)
-        return self._narrowed(taken, (terms * basis(best)).sum(2), batch)[:, 0]
+        return (self._narrowed(taken, (terms * basis(best)).sum(2), batch) + self.network.value_offset(batch.steps))[
+            :, 0
+        ]
 
     @th.inference_mode()
     def bonus_values(self, batch: ObservationBatch) -> np.ndarray:
@@ -104,7 +106,9 @@ class DeepPlan(Plan):
             network.behaviour(features) if network.imitates else None,
         )
         q = terms[:, :1].double() + network.head.scores(terms[:, 1:], behaviour)
-        return self._narrowed(q, q.gather(1, best[:, None]), batch) / (1 - bonus_share)
+        return self._narrowed(q, q.gather(1, best[:, None]), batch) / (1 - bonus_share) + network.value_offset(
+            batch.steps
+        )
 
     @th.inference_mode()
     def value_vectors(self, batch: ObservationBatch) -> np.ndarray:
@@ -112,7 +116,7 @@ class DeepPlan(Plan):
         for task in self._spread_tasks():
             _, terms, _, best = self._evaluate(batch._replace(tasks=task[None].repeat(len(batch.rows), 0)), 0.0)
             vectors.append((terms * self.network.basis(best)).sum(2)[:, :n_basic])
-        return th.stack(vectors, 1).double().cpu().numpy()
+        return th.stack(vectors, 1).double().cpu().numpy() + self.network.value_offset(batch.steps)[:, None]
 
     def _spread_tasks(self) -> np.ndarray:
         """One near each anchor, their centre, and then whichever is farthest from those chosen."""

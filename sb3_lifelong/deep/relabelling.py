@@ -73,8 +73,9 @@ class NamedTaskRelabeller(Relabeller):
     def relabel(self, segments: Segments, network: SuccessorNetwork) -> Segments:
         rows = np.flatnonzero(segments.is_played & ~(self._replay.is_own[segments.rows] & self._keeps_own))
         if len(rows):
-            segments.cumulants[rows, 0] = self._reward(
-                segments.states[rows], segments.actions[rows], segments.states[rows + 1]
+            segments.cumulants[rows, 0] = (
+                self._reward(segments.states[rows], segments.actions[rows], segments.states[rows + 1])
+                - network.reward_offset
             )
         if not self._endings.is_as_stored:
             replay, rows = self._replay, np.flatnonzero(segments.is_played)

@@ -13,8 +13,8 @@ class Config:
     policy_updates: float = 0.15  # for each new step
     first_reward_updates: int = 300
     first_policy_updates: int = 100
-    offline_updates: int = 1000  # of a policy that is planned with no step of its own
-    family_factor: float = 2.0  # on those, for a task with parameters
+    offline_updates: int = 700  # of a policy that is planned with no step of its own
+    family_factor: float = 3.0  # on those, for a task with parameters
     practice_growth: float = 2.0  # of the data, after which a task that is not being played is trained again
     practice_updates: int = 300
     recent_share: float = 0.25  # of a batch, which comes from the latest steps
@@ -22,7 +22,7 @@ class Config:
 
     # The networks.
     n_members: int = 4
-    reward_width: int = 128
+    reward_width: int = 64  # doubled for a task with parameters
     ending_width: int = 64
 
     # An update: the actor ascends the λ-return of short rollouts.
@@ -30,9 +30,6 @@ class Config:
     rollout_length: int = 8
     trace: float = 0.9
     first_state_share: float = 0.06  # of the rollouts, which start where episodes do
-    carried_share: float = (
-        0.5  # which go on from the last update's, where the task has no steps of its own to start from
-    )
     actor_learning_rate: float = 1e-3
     critic_learning_rate: float = 2e-3
     reward_learning_rate: float = 3e-3
@@ -47,7 +44,7 @@ class Config:
 
     # The bonus, in deviations of the reward for each unit of log novelty.
     caution: float = 1.5
-    online_caution: float = 0.0
+    usual_log_novelty: float = 0.7  # up to which a step costs nothing
     reward_caution: float = 0.5
     curiosity: float = 3.0
     most_log_novelty: float = 3.0

@@ -74,7 +74,6 @@ class Trainer:
         self._state_size = experience.steps.states.shape[1]
         self._value_unit = 2 / math.sqrt(1 - discount)  # in rewards; a critic's outputs are then near 1
         self._doubts_reward = objective.task.is_paid and len(own) < len(experience)
-        self._carried: tuple[th.Tensor, th.Tensor] | None = None
 
     def run(self, n_reward_updates: int, n_updates: int, on_progress: Callable[[float], None]) -> float:
         """Returns the critics' last loss, which is NaN if the last gradient could not be followed."""
@@ -149,10 +148,6 @@ class Trainer:
             n_firsts = round(CONFIG.first_state_share * n)
             rows[:n_firsts] = experience.draw((n_firsts,), among=experience.firsts)
         inputs = th.cat([experience.steps.states[rows], experience.tensor(self._objective.draw(n))], 1)
-        if self._carried is not None:
-            last, is_running = self._carried
-            is_carried = th.rand(n, device="cpu").to(last.device) < CONFIG.carried_share * is_running
-            inputs = th.where(is_carried[:, None], last, inputs)
         return inputs[th.randperm(n, device="cpu")]  # so that each meets another member
 
     def _roll_out(self, inputs: th.Tensor) -> Rollouts:
@@ -193,8 +188,8 @@ class Trainer:
             rewards = rewards - CONFIG.reward_caution * bonus.log_novelty(hidden, networks.reward_whitener)[0].clamp(
                 min=0
             )
-        if caution := CONFIG.caution if self._is_offline else CONFIG.online_caution:
-            rewards = rewards - caution * self._log_novelty(rollouts).clamp(min=0)
+        if self._is_offline:
+            rewards = rewards - CONFIG.caution * (self._log_novelty(rollouts) - CONFIG.usual_log_novelty).clamp(min=0)
         return rewards + networks.can_end * networks.reward_mean / networks.reward_unit
 
     def _known_rewards(self, rollouts: Rollouts) -> th.Tensor | None:
@@ -210,7 +205,6 @@ class Trainer:
         with networks.descents["actor"]:
             rollouts = self._roll_out(self._starts())
             if not rollouts.inputs.isfinite().all():
-                self._carried = None
                 return math.nan
             before, after = rollouts.inputs[:-1].flatten(0, 1), rollouts.inputs[1:].flatten(0, 1)
             steps = networks.describe(before, rollouts.actions.flatten(0, 1), after[:, : self._state_size])
@@ -222,17 +216,17 @@ class Trainer:
             alive = th.cat([th.ones_like(goes_on[:1]), goes_on.detach().cumprod(0)])
             gain = (returns * alive[:-1]).mean() * self._value_unit / 4 + networks.entropy_weight * rollouts.entropy
             if not networks.descents["actor"].step(-gain, CONFIG.actor_learning_rate):
-                self._carried = None
                 return math.nan
         shortfall = min(max(CONFIG.target_entropy - rollouts.entropy.item(), -1), 1)
         networks.entropy_weight = max(1e-6, networks.entropy_weight * math.exp(CONFIG.entropy_rate * shortfall))
-        self._carried = (rollouts.inputs[-1].detach(), alive[-1]) if self._is_offline else None
         if known is not None:
             imagined, real = Examples(steps.detach(), known).sample(), stored.sample()
             self._fit_reward(
                 Examples(th.cat([imagined.steps, real.steps[:, ::4]], 1), th.cat([imagined.targets, real.targets[::4]]))
             )
-        return self._fit_critics(before.detach(), returns.detach().flatten(), alive[:-1].flatten())
+        # A rollout's later steps have shorter returns, which rest more on the critics themselves.
+        n = len(before) // 2
+        return self._fit_critics(before.detach()[:n], returns.detach().flatten()[:n], alive.flatten()[:n])
 
     def _fit_critics(self, inputs: th.Tensor, returns: th.Tensor, weights: th.Tensor) -> float:
         networks = self._networks

@@ -77,9 +77,10 @@ class TaskNetworks(nn.Module):
         self.actor = Actor(input_size, action_size, architecture)
         self.critics = Ensemble(2, [input_size, *architecture.widths("qf"), 1], True, architecture.activation_fn)
         self.target_critics = copy.deepcopy(self.critics).requires_grad_(False)
-        self.reward = Ensemble(1, [step_size, CONFIG.reward_width, CONFIG.reward_width, 1])
+        width = CONFIG.reward_width * (2 if n_parameters else 1)
+        self.reward = Ensemble(1, [step_size, width, width, 1])
         self.ending = Ensemble(1, [step_size, CONFIG.ending_width, CONFIG.ending_width, 1], True)
-        self.register_buffer("reward_whitener", th.zeros(1, CONFIG.reward_width, CONFIG.reward_width))
+        self.register_buffer("reward_whitener", th.zeros(1, width, width))
         self.reward_mean, self.reward_unit, self.entropy_weight = 0.0, 0.0, CONFIG.first_entropy_weight
         self.can_end = False
         self.trained_at = self.trained_at_own = 0

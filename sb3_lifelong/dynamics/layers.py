@@ -8,10 +8,11 @@ import torch as th
 from torch import nn
 from torch.nn import functional
 
+from sb3_lifelong.core.torch_state import adamw_step
+
 _LARGEST_INPUT = 10.0  # deviations
 _LARGEST_GRADIENT = 1.0  # in norm
 _OUTPUT_GAIN = 0.1  # of the last layer's first weights
-_CAN_FUSE = th.__version__ >= "2.4"  # on the CPU
 
 
 class Ensemble(nn.Module):
@@ -85,7 +86,9 @@ class Descent:
 
     def __init__(self, network: nn.Module, weight_decay: float = 0.01) -> None:
         self._parameters = list(network.parameters())
-        self._adam = th.optim.AdamW(self._parameters, weight_decay=weight_decay, fused=_CAN_FUSE)
+        self._weight_decay = weight_decay
+        self._means, self._squares = ([th.zeros_like(each) for each in self._parameters] for _ in range(2))
+        self._steps = [each.new_zeros(()) for each in self._parameters]
         network.requires_grad_(False)
 
     def __enter__(self) -> None:
@@ -99,14 +102,20 @@ class Descent:
     def step(self, loss: th.Tensor, learning_rate: float) -> bool:
         """A gradient that holds NaN or infinity is not followed. Returns whether this one was."""
         loss.backward()
-        if is_finite := bool(nn.utils.clip_grad_norm_(self._parameters, _LARGEST_GRADIENT, foreach=True).isfinite()):
-            self._adam.param_groups[0]["lr"] = learning_rate
-            self._adam.step()
-        return is_finite
+        if not nn.utils.clip_grad_norm_(self._parameters, _LARGEST_GRADIENT, foreach=True).isfinite():
+            return False
+        gradients = [th.zeros_like(each) if each.grad is None else each.grad for each in self._parameters]
+        adamw_step(
+            self._parameters, gradients, self._means, self._squares, self._steps, learning_rate, self._weight_decay
+        )
+        return True
+
+    def _moments(self) -> list[th.Tensor]:
+        return self._means + self._squares + self._steps
 
     def state_dict(self) -> dict[str, Any]:
-        return {str(index): moments for index, moments in self._adam.state_dict()["state"].items()}
+        return {str(index): moment for index, moment in enumerate(self._moments())}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        moments = {int(index): each for index, each in state.items()}
-        self._adam.load_state_dict(self._adam.state_dict() | {"state": moments})
+        for index, moment in enumerate(self._moments()):
+            moment.copy_(state[str(index)])

@@ -11,7 +11,7 @@ from sb3_lifelong.dynamics import bonus
 from sb3_lifelong.dynamics.layers import Descent, Ensemble, Scale
 
 _LEARNING_RATE, WEIGHT_DECAY, _BATCH_SIZE = 2e-3, 0.05, 128
-_SCALE_RATE = 0.3  # how far the scales follow the data, at each fit
+_SCALE_RATE = 0.3
 _MARGIN = 0.5  # deviations, by which a prediction may leave the range of the data
 _LEAST_LOG_DEVIATION = -5.0
 _MOST_IN_GRAM = 4096  # transitions
@@ -71,14 +71,20 @@ class DynamicsModel(nn.Module):
         return float((errors.square().mean(0) / variance)[variance > 0].clamp(max=1).mean().nan_to_num())
 
     def fit(
-        self, steps: Steps, descent: Descent, draws: th.Tensor, on_progress: Callable[[float], None] = lambda _: None
+        self,
+        steps: Steps,
+        descent: Descent,
+        draws: th.Tensor,
+        on_progress: Callable[[float], None] = lambda _: None,
+        scale_rate: float = _SCALE_RATE,
     ) -> None:
         """By β-NLL (Seitzer et al., 2022), which does not give up on the steps that are hard to predict.
 
         :param draws: row numbers, shaped by :func:`batch_shape`
+        :param scale_rate: how far the scales follow the data
         """
-        self.states.adapt(th.cat([steps.states, steps.next_states]), _SCALE_RATE)
-        self.changes.adapt(changes := steps.next_states - steps.states, _SCALE_RATE)
+        self.states.adapt(th.cat([steps.states, steps.next_states]), scale_rate)
+        self.changes.adapt(changes := steps.next_states - steps.states, scale_rate)
         margin = _MARGIN * self.states.deviation
         self.bounds = th.stack([steps.next_states.amin(0) - margin, steps.next_states.amax(0) + margin])
         targets = (changes - self.changes.mean) * self.changes.inverse

@@ -11,6 +11,8 @@ from functools import cached_property
 
 import torch as th
 
+_LARGE_BATCH = 256  # states
+
 
 class Features(ABC):
     """``φ(s, a)`` for ``B`` states and all ``A`` actions."""
@@ -132,3 +134,19 @@ class DenseFeatures(Features):
     def kron(self, rho: th.Tensor) -> Features:
         product = self.x[:, None, :, :, None] * rho[:, :, None, None, :]
         return DenseFeatures(product.flatten(3).flatten(0, 1), self.n_actions)
+
+
+@dataclass(frozen=True)
+class WideFeatures(DenseFeatures):
+    """Hundreds of approximate features. A backward pass is bound by reading them, and is several times quicker if it
+    reads a large batch in single precision, a feature at a time."""
+
+    @cached_property
+    def _columns(self) -> th.Tensor:
+        return self.x.flatten(0, 1).T.to(th.float32, memory_format=th.contiguous_format)
+
+    def dot(self, weights: th.Tensor) -> th.Tensor:
+        if len(self.x) < _LARGE_BATCH:
+            return super().dot(weights)
+        with th.autocast("cpu", enabled=False):
+            return (weights[0].T.float().contiguous() @ self._columns).double().T.unflatten(0, self.x.shape[:2])

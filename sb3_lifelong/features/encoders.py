@@ -1,6 +1,8 @@
 """Feature maps at work: bound to a state space, a number of actions and a device."""
 
+import contextlib
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +25,8 @@ class Encoder(ABC):
     """Whether the map may be given an average of states, which the environment itself never gave."""
     module: th.nn.Module | None = None
     """The map from rows to ``[B, A, d]``, if an export can hold it."""
+    is_refitted = False
+    """Whether the model replaces it as the data grows, so that each plan has to save its own."""
     calibration_steps = 0
     """How many steps the map keeps adapting for, through :meth:`calibrate`. That may change it."""
 
@@ -180,20 +184,42 @@ class RandomFourierEncoder(Encoder):
 
 
 class CallableEncoder(Encoder):
-    """A user's ``states -> [B, A, d]``, or with ``per_action`` their ``states -> [B, k]``."""
+    """A user's ``states -> [B, A, d]``, or their ``states -> [B, k]`` with one copy for each action.
+
+    :param per_action: True if it is known to be the second
+    """
 
     def __init__(self, domain: Domain, function: Callable[..., Any], per_action: bool) -> None:
         super().__init__(domain)
+        probes, name = (
+            domain.codec.probes(domain.n_actions + 1),
+            "The map given to PerAction" if per_action else "features",
+        )
+        if not per_action and not isinstance(function, th.nn.Module):
+            function, per_action = _as_it_is_written(function, domain, probes)
         self._kind = PerActionFeatures if per_action else DenseFeatures
-        if per_action:
-            self._function = Checked(function, "The map given to PerAction", ("k",), domain.device)
-        else:
-            self._function = Checked(function, "features", (domain.n_actions, "d"), domain.device)
+        self._function = Checked(function, name, ("k",) if per_action else (domain.n_actions, "d"), domain.device)
         self.n_blocks = domain.n_actions if per_action else 1
-        self.block_size = self(domain.codec.probes(domain.n_actions + 1)).x.shape[-1]
+        self.block_size = self(probes).x.shape[-1]
 
     def __call__(self, rows: np.ndarray) -> Features:
         return self._kind(self._function(len(rows), self.domain.states(rows)), self.domain.n_actions)
 
     def check(self, rows: np.ndarray) -> None:
         self(rows)
+
+
+def _as_it_is_written(
+    function: Callable[..., Any], domain: Domain, probes: np.ndarray
+) -> tuple[Callable[..., Any], bool]:
+    """A plain function may be written for NumPy, and for states alone. Returns it for tensors, and whether it is."""
+
+    def with_arrays(states: Any) -> Any:
+        return function(domain.codec.to_arrays(domain.codec.from_arrays(states)))
+
+    for candidate in (function, with_arrays):
+        with contextlib.suppress(Exception), warnings.catch_warnings():  # the first real call reports a failure
+            warnings.simplefilter("error", DeprecationWarning)  # NumPy's, of a tensor
+            shape = candidate(domain.states(probes)).shape
+            return candidate, len(shape) == 2 and shape[0] == len(probes)
+    return function, False

@@ -47,6 +47,7 @@ class Parameters:
             "feedback": estimates.rewards.as_numbers(),
             "reward_weights": estimates.reward_weights,
             "guesses": estimates.guesses,
+            "caution": estimates.caution or None,
             "reward_radius": estimates.reward_radius,
             "bounds": list(astuple(estimates.bounds)),
             "weights": self.weights,
@@ -70,6 +71,7 @@ class Parameters:
             RewardBounds(*state["bounds"].tolist()),
             factors.get("paid"),
             state.get("guesses"),
+            float(state.get("caution", 0.0)),
         )
         return Parameters(estimates, state["weights"], state["radii"].tolist(), state["steps"].tolist(), state["tasks"])
 
@@ -94,6 +96,15 @@ class Planner(ABC):
     @abstractmethod
     def scores(self, plan: Parameters, terms: QTerms, step: int) -> th.Tensor:
         """``[B, A, J, T]``, whose maximum over ``J`` is ``Q`` before its floor, in the one mode of ``terms``."""
+
+    @property
+    def bonus_factor(self) -> float:
+        """The bonus in ``Q``, over ``β‖φ‖``."""
+        return 1.0
+
+    def optimistic_weights(self, weights: th.Tensor) -> th.Tensor:
+        """The columns of a step's weights that exploring uses."""
+        return weights
 
     def all_scores(self, plan: Parameters, terms: QTerms) -> th.Tensor | None:
         """The scores at each of the plan's steps, ``[K, B, A, J, T]``, if that costs little more than one step's. The
@@ -155,10 +166,15 @@ class ValueIteration(Planner):
             return self.setup.domain.tensor(np.zeros((len(fit.backup(step).point_ids), n_columns)))
         terms = fit.terms_after(step, tasks, modes)
         q = self._q(terms, step + 1, following.weights, following.radius)
+        if fit.random_share:
+            q = equations.with_random_actions(q, fit.random_share, terms.valid)
         floor, cap = (
             (None, None) if fit.is_exact else self.rule.value_range(step + 1, fit.estimates.bounds, self.has_floor)
         )
-        return equations.state_values(q, floor, cap, terms.valid).flatten(1).mul_(self.rule.discount)
+        values = equations.state_values(q, floor, cap, terms.valid)
+        if cap is not None:
+            fit.random_share = self.rule.random_share(fit.random_share, values[:, -1], cap)
+        return values.flatten(1).mul_(self.rule.discount)
 
     @staticmethod
     def regress(fit: Fit, step: int, values: th.Tensor, modes: tuple[bool, ...]) -> Step:
@@ -166,6 +182,9 @@ class ValueIteration(Planner):
         theta, last_mode = fit.backup(step)(values), slice(-values.shape[1] // len(modes), None)
         radius = fit.radius(step, lambda: (values[:, last_mode], theta[..., last_mode])) if modes[0] else 0.0
         return Step(theta, radius, lambda: values[:, last_mode])
+
+    def optimistic_weights(self, weights: th.Tensor) -> th.Tensor:
+        return weights[..., :1]
 
     def _columns(self, terms: QTerms) -> slice:
         """Those of a plan's weights that are for the one mode of ``terms``."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.core.rewards import RewardBounds, RewardModel
-from sb3_lifelong.features.blocks import IndexedFeatures
+from sb3_lifelong.features.blocks import IndexedFeatures, WideFeatures
 from sb3_lifelong.linear.experience import Experience
 from sb3_lifelong.linear.regression import Backup, TaskReward
 from sb3_lifelong.linear.rule import Pass, PassLimits, Residuals, Rule, Step
@@ -58,6 +58,8 @@ class Fit:
         self._is_sparse = isinstance(self._phi, IndexedFeatures) and len(self._gram[0]) > 1
         self.is_exact = rule.tries_everything and setup.is_one_hot and psi is None
         """One-hot regression is an average, which cannot run away: it is not clipped unless the paper is asked for."""
+        self.random_share = 0.0
+        """Of the backward pass that is running."""
         self._backups: dict[int, Backup] = {}
         self._last_radius: tuple[Backup | None, int, float] = None, 0, 0.0
         self._last_terms: tuple[th.Tensor | None, QTerms] | None = None
@@ -67,7 +69,17 @@ class Fit:
         group = self.setup.group(step)
         if group not in self._backups:
             n_samples, sums = int(self._experience.n_samples[group]), self._experience.next_states
-            self._backups = {group: Backup(sums, self._gram[group], self._factor, group, n_samples, self._is_sparse)}
+            self._backups = {
+                group: Backup(
+                    sums,
+                    self._gram[group],
+                    self._factor,
+                    group,
+                    n_samples,
+                    self._is_sparse,
+                    isinstance(self._phi, WideFeatures),
+                )
+            }
         return self._backups[group]
 
     def is_noiseless(self) -> bool:
@@ -75,7 +87,7 @@ class Fit:
 
     def backward_pass(self, solve: Callable[[int, Step | None], Step]) -> Pass:
         """Solve each step given the next, from the last to the first."""
-        setup = self.setup
+        setup, self.random_share = self.setup, 0.0
         limits = PassLimits(
             self.depth, setup.steps_are_alike, setup.is_one_hot, self.is_noiseless, setup.settings, setup.reporter
         )

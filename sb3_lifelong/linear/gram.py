@@ -10,7 +10,7 @@ from typing import Any
 
 import torch as th
 
-from sb3_lifelong.features.blocks import Features, IndexedFeatures
+from sb3_lifelong.features.blocks import Features, IndexedFeatures, WideFeatures
 from sb3_lifelong.linear import equations
 
 _ROWS_BETWEEN_FOLDS = 1024
@@ -57,6 +57,8 @@ class Factor:
         rests on the ridge, not on data: 1 for a direction never tried, and ``λ / (λ + n)`` for one tried ``n`` times.
         """
         width = equations.elliptical_norm(features.dot(self.whitener[group]))
+        if isinstance(features, WideFeatures):  # they generalise, so no pair counts as untried
+            return width, th.zeros_like(width)
         if isinstance(features, IndexedFeatures) and features.is_one_hot:
             novelty = (width * width).mul_(self.ridge)
         else:

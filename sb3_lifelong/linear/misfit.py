@@ -7,6 +7,7 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.core.errors import Reporter
+from sb3_lifelong.core.task_space import TaskSpace
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.linear.plan import LinearPlan
 
@@ -43,6 +44,14 @@ def is_nonlinear(groups: np.ndarray, features: np.ndarray, places: np.ndarray, r
         rewards.var(), 1e-8 * np.square(rewards).mean()
     )
     return bool(matters and shared.sum() > _LEAST_EVIDENCE * np.sqrt(np.square(shared).sum()))
+
+
+def is_nonlinear_in_task(task_space: TaskSpace, steps: Transitions) -> bool:
+    """For scalar rewards, on steps whose actions were random, so that their states say nothing of their tasks."""
+    if not task_space.region.varies:
+        return False
+    rho = task_space.task_map.rho(task_space.domain.tensor(steps.tasks)).cpu().numpy()
+    return is_nonlinear(steps.actions, rho, steps.tasks, steps.rewards)
 
 
 class Misfit(NamedTuple):

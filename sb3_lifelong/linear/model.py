@@ -163,19 +163,18 @@ class LinearModel(ValueModel):
         if len(view.known):
             self.reward_range(number).add(view.known, view.known)
         if view.reward is not None and view.reward.is_known and not task.explores:
-            self._report_lost_steps(view.reward.n_samples if self.setup.is_one_hot else len(self.buffer.played()))
+            self._report_lost_steps(view.reward.n_samples)
         return view
 
     def _with_own_endings(self, number: int, task: Task, is_shared: bool) -> Experience:
         endings = Endings(self.buffer, self.tasks, number, task)
         if endings.is_as_stored and is_shared:
             return self.experience
-        return relearned(self.experience, self.buffer, endings, None if is_shared else number)
+        stored = (steps.select((steps.payers == number) | is_shared) for steps in self.buffer.replay())
+        return relearned(self.experience, stored, endings)
 
     def _report_lost_steps(self, n_labelled: int) -> None:
-        if n_labelled < (
-            self.n_samples if self.setup.is_one_hot else min(self.n_samples, self._n_latest, self.buffer.capacity // 4)
-        ):
+        if n_labelled < (self.n_samples if self.setup.is_one_hot else min(self.n_samples, self._n_latest)):
             self.problem.reporter.warn(
                 "lost transitions",
                 f"This model comes from a file that did not keep what a known reward needs of "
@@ -187,8 +186,12 @@ class LinearModel(ValueModel):
         horizon = self.tasks[task].time_limit or self.problem.horizon
         return self.planner if horizon == self.setup.horizon else type(self.planner)(self.setup.with_horizon(horizon))
 
+    @property
+    def can_forecast(self) -> bool:
+        return self.experience.outcomes is not None and self.rewards.is_vector
+
     def forecast(self, actor: Actor, context: PlanningContext) -> Forecast | None:
-        if self.experience.outcomes is None or not (self.n_samples and self.rewards.is_vector):
+        if not self.n_samples:
             return None
         task = replace(self.tasks[context.task], member=context.member)
         edges = table_edges(self.experience, self.tasks, context.task, task, horizon=0)[0]
@@ -249,7 +252,7 @@ class LinearModel(ValueModel):
         if self._has_data_set and not self._reads_data_set and (recognition := self.recognition()) is not None:
             recognition.check(transitions.states)
         try:
-            batches = [self.experience.encode(transitions)]
+            batches = self._encode(transitions)
         except BadOutputError:
             self._commit(batches := self._encode_what_is_sound(transitions))
             self._store([batch.transitions for batch in batches])
@@ -262,6 +265,14 @@ class LinearModel(ValueModel):
             self._test_linearity(self.n_samples - len(transitions.steps))
         if len(self.buffer) > 4 * self._n_latest * (len(self.experience.paid) + 1):
             self._drop_old_steps()
+
+    def _regressed(self, steps: Transitions) -> Transitions:
+        """Those that the regression takes."""
+        return steps
+
+    def _encode(self, transitions: Transitions) -> list[Encoded]:
+        steps = self._regressed(transitions)
+        return [self.experience.encode(steps)] if len(steps.steps) else []
 
     def _store(self, batches: list[Transitions]) -> None:
         for transitions in batches:
@@ -316,7 +327,7 @@ class LinearModel(ValueModel):
         """From the stored steps, for a new ``φ``."""
         self._restart()
         for steps in self.buffer.replay():
-            self._commit([self.experience.encode(steps)])
+            self._commit(self._encode(steps))
 
     def _check_features(self, transitions: Transitions) -> None:
         encoder, warn = self.setup.encoder, self.problem.reporter.warn
@@ -333,7 +344,8 @@ class LinearModel(ValueModel):
                 "Use UCBlvdGPI with features=Learned(), or pass features= that generalise, such as RandomFourier().",
             )
 
-    def fit(self, total_steps: int, task: int, member: np.ndarray | None = None) -> Fit:
+    def fit(self, total_steps: int = 1, task: int | None = None, member: np.ndarray | None = None) -> Fit:
+        task = self.task if task is None else task
         return self._fit(self._view(task, member), total_steps, task)
 
     def _fit(self, view: TaskView, total_steps: int, task: int) -> Fit:
@@ -364,15 +376,18 @@ class LinearModel(ValueModel):
             report = replace(report, feature_error=self.feature_check(plan, self.n_samples, self.latest(self.task)))
         return plan, report
 
-    def load_plan(self, state: dict[str, Any], task: int) -> Plan:
+    def _check_horizon(self, state: dict[str, Any], task: int) -> None:
         if int(state["horizon"]) != (self.tasks[task].time_limit or self.problem.horizon):
             raise ValueError(f"they were learned with horizon={int(state['horizon'])}")
+
+    def load_plan(self, state: dict[str, Any], task: int) -> Plan:
+        self._check_horizon(state, task)
         return make_plan(self._planner_of(task), Parameters.from_state_dict(state))
 
     @th.inference_mode()
     def first_step_loss(self, plan: Plan, starts: np.ndarray) -> float:
         assert isinstance(plan, LinearPlan)
-        fit = self.fit(1, self.task)
+        fit = self.fit()
         planned, constant = (plan.policy_values(fit, starts, is_constant) for is_constant in (False, True))
         scale = max(float(planned.abs().max()), plan.parameters.estimates.bounds.typical)
         return float((planned - constant).mean()) / scale

@@ -102,6 +102,11 @@ class PerTaskLearner(Learner):
         """The one that plays the first task greedily."""
         return self._actor_for(batch.tasks[0], False, task, None if batch.members is None else batch.members[0])
 
+    def exploring_actor(self, batch: ObservationBatch, task: int) -> Actor:
+        if self.tasks[task].family:
+            return self._plan(1, batch.rows, batch.tasks, task=task)[0]
+        return self._actor_for(batch.tasks[0], True, task)
+
     def choose(self, batch: ObservationBatch, explore: bool, task: int | None = None) -> np.ndarray:
         return best_actions(self.q_values(batch, explore, task), batch.masks)
 

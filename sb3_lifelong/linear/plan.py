@@ -40,6 +40,10 @@ class LinearPlan(Plan):
         self.task_weights = planner.grid(parameters) or self.setup.affine_weights
         self._penalty, self._counts_tries = self.setup.horizon * self.reward_span, self.setup.counts_tries
 
+    @property
+    def network(self) -> th.nn.Module | None:
+        return self.setup.encoder.module
+
     def terms(self, rows: np.ndarray, tasks: np.ndarray, step: int, explore: bool) -> QTerms:
         paired, group = self.setup.domain.tensor(tasks).unsqueeze(1), self.setup.group(step)
         return QTerms(self.setup, self.parameters.estimates, rows, self.setup.encoder(rows), paired, group, (explore,))
@@ -109,7 +113,12 @@ class LinearPlan(Plan):
         return values
 
     def state_dict(self) -> dict[str, Any]:
-        return {**self.parameters.state_dict(), "horizon": self.setup.horizon}
+        encoder = self.setup.encoder
+        return {
+            **self.parameters.state_dict(),
+            "horizon": self.setup.horizon,
+            "encoder": encoder.state_dict() if encoder.is_refitted else None,
+        }
 
 
 class LinearActor(Actor):

@@ -35,11 +35,19 @@ class Backup:
 
     :param gram: that group's ``Λ``, ``[blocks, k, k]``
     :param n_samples: its transitions, terminal ones included
+    :param is_wide: whether the features are many and approximate, so that single precision will do
     :param is_sparse: whether a block leads to few of the next states, as with one-hot features
     """
 
     def __init__(
-        self, next_states: NextStateSums, gram: th.Tensor, factor: Factor, group: int, n_samples: int, is_sparse: bool
+        self,
+        next_states: NextStateSums,
+        gram: th.Tensor,
+        factor: Factor,
+        group: int,
+        n_samples: int,
+        is_sparse: bool,
+        is_wide: bool,
     ) -> None:
         self._gram, self._ridge = gram, factor.ridge
         self.n_samples, self.n_parameters = n_samples, factor.n_parameters[group]
@@ -58,6 +66,8 @@ class Backup:
             totals = sums.new_zeros(n_blocks, len(self.point_ids), block_size)
             totals[self._blocks, self._columns] = sums
             self._weights = factor.solve(totals.mT, group).flatten(0, 1)
+            if is_wide and not self._is_small:
+                self._weights = self._weights.T.float().contiguous().T
 
     @cached_property
     def is_noiseless(self) -> bool:
@@ -76,7 +86,9 @@ class Backup:
         if self._is_small:
             return th.mm(self._weights, values).view(*self._gram.shape[:2], values.shape[1])
         if not self._is_sparse:
-            return (values.T @ self._weights.T).T.unflatten(0, self._gram.shape[:2])
+            with th.autocast("cpu", enabled=False):
+                by_column = values.T.to(self._weights.dtype).contiguous() @ self._weights.T
+            return by_column.double().T.unflatten(0, self._gram.shape[:2])
         # torch.nn.functional.embedding_bag, without the checks in Python that take longer than the sum itself.
         parts = [th.embedding_bag(values, self._columns, self._offsets, per_sample_weights=w)[0] for w in self._rows]
         return parts[0].unsqueeze(1) if len(parts) == 1 else th.stack(parts, 1)

@@ -121,6 +121,10 @@ class Rule:
         n_steps = self.steps_left(step)
         return n_steps * bounds.low if has_floor else None, n_steps * bounds.high
 
+    def random_share(self, last: float, values: th.Tensor, cap: float) -> float:
+        """The chance of a random action that the next step's values allow for, given this step's."""
+        return 0.0
+
     def q_floor(self, bounds: RewardBounds) -> float | None:
         """The floor of ``{Q}⁺`` when acting."""
         return self.horizon * bounds.low

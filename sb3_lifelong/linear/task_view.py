@@ -1,5 +1,6 @@
 """The shared experience as one named task sees it: with that task's own reward and endings."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch as th
 from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.endings import Endings
 from sb3_lifelong.core.tasks import Task, Tasks
+from sb3_lifelong.core.transitions import Transitions
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.linear.experience import Experience
 from sb3_lifelong.linear.outcomes import Edges
@@ -72,11 +74,10 @@ def fitted_reward(experience: Experience, buffer: TransitionBuffer, task: Task) 
 
 
 @th.inference_mode()
-def relearned(experience: Experience, buffer: TransitionBuffer, endings: Endings, payer: int | None) -> Experience:
-    """The sums cannot be given other endings, so they are made again from the stored steps, or from one task's."""
+def relearned(experience: Experience, stored: Iterable[Transitions], endings: Endings) -> Experience:
+    """The sums cannot be given other endings, so they are made again from the stored steps."""
     view = experience.emptied()
-    for steps in buffer.replay():
-        steps = steps if payer is None else steps.select(steps.payers == payer)
+    for steps in stored:
         if len(steps.steps):
             view.add(view.encode(steps._replace(terminated=endings(steps))))
             view.keep_to_budget()

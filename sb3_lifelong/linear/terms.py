@@ -28,6 +28,7 @@ class Estimates:
     :param paid: the Gram matrix of the steps whose reward a named task knows, unless it knows them all
     :param guesses: shaped as ``reward_weights``: what a greedy policy expects of a pair that its task never tried, over
         the worst reward
+    :param caution: what a greedy policy pays for each unit by which ``‖φ‖`` is larger than is usual on the data
     """
 
     phi: Factor
@@ -38,6 +39,7 @@ class Estimates:
     bounds: RewardBounds
     paid: Factor | None = None
     guesses: th.Tensor | None = None
+    caution: float = 0.0
 
     @property
     def has_reward_bonus(self) -> bool:
@@ -145,10 +147,14 @@ class QTerms:
 
     def optimistic_reward(self, step: int) -> th.Tensor:
         """With any bonus that the one on ``φ`` does not cover."""
+        reward = self.reward(step)
+        if self.estimates.caution:
+            is_greedy = self.setup.domain.tensor([[not explores] for explores in self.modes])
+            reward = reward - self.estimates.caution * is_greedy * equations.excess_width(self.phi_uncertainty[0])
         if not self.estimates.has_reward_bonus:
-            return self.reward(step)
+            return reward
         width, untried = self.scalar_bonus
-        return equations.optimistic_reward(self.reward(step), width, self.estimates.reward_radius) + untried
+        return equations.optimistic_reward(reward, width, self.estimates.reward_radius) + untried
 
     @cached_property
     def scalar_reward(self) -> th.Tensor:

@@ -47,6 +47,10 @@ class UCBlvdPlanner(ValueIteration):
         next_value = self.grids.of(weights).psi.dot(terms.rows, terms.phi, terms.tasks, weights)
         return equations.ucblvd_q(reward, next_value, terms.value_bonus[0], beta, self.rule.span(self._span_bound))
 
+    @property
+    def bonus_factor(self) -> float:
+        return 2 * self.rule.span(self._span_bound)
+
     def distill_anchors(self, fit: Fit, anchors: Anchors, starts: np.ndarray) -> tuple[Parameters, Report]:
         """The paper's planning call."""
         distiller = Distiller(fit, starts, anchors.tasks, anchors.psi)

@@ -23,6 +23,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = {
     "example_adversary.py": ("", "against the adversary"),
     "example_pareto_front.py": ("", "23.7"),
+    "benchmark_dynamics.py": ("--scale 0 --seeds 1 --jobs 1 --only MountainCar", "swing at random"),
+    "benchmark_dyna.py": ("--scale 0 --seeds 1 --jobs 1 --only tanks --known --set effort=0.01", "high forecast"),
     "benchmark_cost.py": ("--scale 0.001 --only against_dqn environments", "16 environments / 1"),
     "benchmark_budget.py": ("--scale 0 --budgets 16 --seeds 1 --jobs 1", "last tenth"),
     "benchmark_large.py": ("--scale 0.1 --floors 4 --seeds 1 --limits FrozenLake", "greedy / optimum"),

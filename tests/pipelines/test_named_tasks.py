@@ -3,7 +3,7 @@
 import contextlib
 import io
 import threading
-import warnings
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -24,6 +24,7 @@ from sb3_lifelong import LifelongWarning, LinearPolicy, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import RegretCallback, ReplanningCallback, TaskEvalCallback
 from sb3_lifelong.callbacks.metrics import forgetting, forward_transfer
 from sb3_lifelong.cli.main import main
+from sb3_lifelong.core.change import ChangeCheck
 from sb3_lifelong.features import RadialBasis
 from sequences import Floor, Hall, Slider, slider_end
 
@@ -175,17 +176,20 @@ def test_past_the_budget_each_task_keeps_a_fair_share():
 def test_a_model_of_format_3_takes_new_tasks(name):
     kind = UCBlvdGPI if "GPI" in name else UCBlvd
     model = kind.load(ROOT / "tests" / "saved_models" / "format_3" / f"{name}.zip")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    assert model.set_task("known", reward=lambda s, a, n: n[:, 0]).tasks == ["default", "known"]
+
+
+def test_a_file_that_kept_no_raw_steps_says_what_a_known_reward_lacks():
+    model = UCBlvd.load(ROOT / "tests" / "saved_models" / "format_3" / "UCBlvd_cartpole.zip")
+    model.policy.restore({name: each for name, each in model.policy.state_dict().items() if ".buffer." not in name})
+    with pytest.warns(LifelongWarning, match="did not keep"):
         model.set_task("known", reward=lambda s, a, n: n[:, 0])
-    assert model.tasks == ["default", "known"]
-    assert ["did not keep" in str(each.message) for each in caught] == [True] * (kind is UCBlvd)
 
 
 @pytest.mark.parametrize("prize", [6, 0])
 def test_a_table_whose_file_kept_no_raw_steps_still_notices_other_rewards(algorithm, prize):
     model = algorithm("MlpPolicy", Hall(6), seed=0).learn(300)
-    model.policy.restore({name: each for name, each in model.policy.state_dict().items() if ".latest." not in name})
+    model.policy.restore({name: each for name, each in model.policy.state_dict().items() if ".buffer." not in name})
     model.set_env(Hall(prize))
     with pytest.warns(LifelongWarning, match="set_task") if prize == 0 else contextlib.nullcontext():
         assert earned(model.learn(400), Hall(prize)) == 1
@@ -271,8 +275,8 @@ def test_an_environment_that_agrees_changes_nothing(first, second, arguments, se
     def run(compares):
         model = UCBlvdGPI("MlpPolicy", first(), **arguments | {"seed": seed}).learn(500)
         model.set_env(make_vec_env(second, seed=seed + 7))
-        model._comparison = model._comparison if compares else None
-        return model.learn(700)
+        with contextlib.nullcontext() if compares else mock.patch.object(ChangeCheck, "add", return_value=set()):
+            return model.learn(700)
 
     assert_same_parameters(run(True), run(False))
 

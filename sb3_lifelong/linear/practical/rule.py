@@ -19,6 +19,8 @@ from sb3_lifelong.linear.rule import Defaults, Pass, PassLimits, Residuals, Rule
 ONE_HOT = Defaults(ridge=1e-12, joint_ridge=1e-6, headroom=10.0, noise_factor=0.15)
 FINITE_STATES = Defaults(ridge=1e-6, headroom=10.0, noise_factor=0.15)
 CONTINUOUS_STATES = Defaults(ridge=1e-2, headroom=1.0, state_budget=1024, noise_factor=0.02)
+_MOST_ANCHORS = 16  # on learned features
+_HORIZONS_SOLVED = 2  # of the discount, by a backward pass on them
 
 
 class PracticalRule(Rule):
@@ -87,3 +89,22 @@ class PracticalRule(Rule):
 
     def ridge_bias(self, step: int, ridge: float, bounds: RewardBounds) -> float:
         return math.sqrt(ridge) * self.steps_left(step) * (bounds.high - bounds.low)
+
+
+class GeneralisingRule(PracticalRule):
+    """Learned features generalise, so no action counts as untried. A discount keeps the errors of many backups from
+    adding up, and so a pass may stop once the later steps count for little."""
+
+    tries_everything = False
+
+    def ridge(self, encoder: Encoder) -> float:
+        return self.defaults.ridge
+
+    def untried_steps(self, step: int, reward_is_untried: bool) -> float:
+        return 0.0
+
+    def anchor_budget(self, asked: int | None) -> int:
+        return min(asked or 0, _MOST_ANCHORS)
+
+    def depth(self, longest_episode: int, steps_are_alike: bool) -> int:
+        return min(self.horizon, round(_HORIZONS_SOLVED / (1 - self.discount))) if steps_are_alike else self.horizon

@@ -1,0 +1,249 @@
+"""The linear model on features of the dynamics. Between two fits of them, it is the model on fixed features."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import torch as th
+
+from sb3_lifelong.core.agent import Report
+from sb3_lifelong.core.buffer import TransitionBuffer
+from sb3_lifelong.core.endings import Endings
+from sb3_lifelong.core.interrupts import restoring_on_error
+from sb3_lifelong.core.model import Plan, PlanningContext
+from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.core.rewards import RewardBounds
+from sb3_lifelong.core.tasks import Task
+from sb3_lifelong.core.transitions import ObservationBatch, Transitions
+from sb3_lifelong.features.dynamics import Dynamics, DynamicsEncoder, FrozenDynamics
+from sb3_lifelong.features.encoders import Encoder
+from sb3_lifelong.linear.backward import Parameters, Planner
+from sb3_lifelong.linear.experience import Experience
+from sb3_lifelong.linear.fit import Fit
+from sb3_lifelong.linear.misfit import is_nonlinear_in_task
+from sb3_lifelong.linear.model import NONLINEAR_REWARD, LinearModel
+from sb3_lifelong.linear.plan import LinearActor, LinearPlan
+from sb3_lifelong.linear.practical.rule import GeneralisingRule
+from sb3_lifelong.linear.rule import Defaults, Residuals, Rule
+from sb3_lifelong.linear.setup import LinearSetup
+from sb3_lifelong.linear.tables import make_plan
+from sb3_lifelong.linear.task_view import TaskView, relearned
+
+_FIRST_FIT, _FIT_GROWTH = 400, 1.5  # in steps, and of the data
+_LOG_DET_UNIT = 0.05  # for each feature: the growth that replan_threshold=1 stands for
+_DISCOUNT = 0.99  # in place of 1
+_EPSILON = 0.02  # of the actions
+_MOST_REGRESSED = 4500  # transitions of the present task, and of all others together; past it, a uniform sample
+_MOST_FITTED = 50_000  # transitions, to which the network is fitted
+_MOST_SATURATED, _SHARE_RISE, _SHARE_FALL = 0.01, 0.05, 0.002
+_CAUTION = 3.0  # times β, for a plan that no real step checks
+_DEFAULTS = Defaults(ridge=1e-2, headroom=1.0)
+
+
+@dataclass(frozen=True)
+class DynamicsRule(GeneralisingRule):
+    """``β`` is ``beta`` times ``reward_size``, the size of a typical reward."""
+
+    reward_size: float = 1.0
+
+    def random_share(self, last: float, values: th.Tensor, cap: float) -> float:
+        """Where actions differ by less than the regression's errors, the maximum picks errors. Their sum over a pass
+        drives the values to their cap, where they no longer tell states apart. So while values reach the cap, they
+        allow for more and more random actions, which also keeps the policy away from cliffs."""
+        is_saturated = (values >= cap).double().mean() > _MOST_SATURATED
+        return min(1.0, last + _SHARE_RISE) if is_saturated else max(0.0, last - _SHARE_FALL)
+
+    def radius(self, residuals: Residuals, bounds: RewardBounds) -> float:
+        return self.beta * self.reward_size
+
+    def reward_radius(self, deviation: float, n_samples: int, papers: float) -> float:
+        return self.beta * self.reward_size if self.reward_beta is None else self.reward_beta
+
+
+class DynamicsActor(LinearActor):
+    """It plays at random until the features have been fitted, and seldom after that. The bonus explores."""
+
+    longest_wait = _FIRST_FIT // 2
+
+    def __init__(self, plan: LinearPlan, seed: int, n_samples: int, is_fitted: bool) -> None:
+        super().__init__(plan)
+        self._seed, self._n_samples, self._epsilon = seed, n_samples, _EPSILON if is_fitted else 1.0
+
+    def spacing(self, n_steps: int) -> float:
+        return _FIRST_FIT * (self._epsilon == 1)
+
+    def act(self, batch: ObservationBatch, others: Iterable[Any] = ()) -> np.ndarray:
+        rng, n = np.random.default_rng([self._seed, self._n_samples]), len(batch.rows)
+        self._n_samples += n
+        scores = rng.random((n, self.plan.setup.domain.n_actions)) * (True if batch.masks is None else batch.masks)
+        is_random = rng.random(n) < self._epsilon
+        return scores.argmax(1) if is_random.all() else np.where(is_random, scores.argmax(1), self.choose(batch, True))
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"n_samples": self._n_samples, "epsilon": self._epsilon}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._n_samples, self._epsilon = int(state["n_samples"]), float(state["epsilon"])
+
+
+class DynamicsFeaturesModel(LinearModel):
+    """It keeps its raw steps, since each fit of ``φ`` starts the regression again. All tasks share that ``φ``."""
+
+    may_forget = learns_features = True
+
+    def __init__(self, problem: Problem, planner_class: type[Planner], features: Dynamics, seed: int) -> None:
+        super().__init__(problem, planner_class, features)
+        self.description = "features of the dynamics, planned by the paper's regression, bonus and log det rule"
+        self.keeps_all_steps, self.setup.state_budget = True, math.inf
+        self._seed, self._n_fits, self._fitted_at, self._n_logged = seed, 0, 0, 0
+        self._shares: dict[int, float] = {}  # of each task's steps, which the regression takes
+
+    @staticmethod
+    def _rule(problem: Problem, encoder: Encoder) -> Rule:
+        settings = problem.settings
+        beta = settings.beta_constant if isinstance(settings.beta, str) else settings.beta
+        discount = settings.gamma if settings.gamma < 1 else _DISCOUNT
+        return DynamicsRule(problem.horizon, discount, _DEFAULTS, beta, settings.beta == "theory", settings.reward_beta)
+
+    def _new_buffer(self) -> TransitionBuffer:
+        return TransitionBuffer(self.problem.domain.codec, self.settings.memory_limit, self.settings.state_budget)
+
+    @property
+    def _encoder(self) -> DynamicsEncoder:
+        return cast(DynamicsEncoder, self.setup.encoder)
+
+    @property
+    def features(self) -> Any:
+        return FrozenDynamics(self.settings.features, self._encoder) if self._n_fits else self.settings.features
+
+    @property
+    def n_samples(self) -> int:
+        return self.buffer.n_transitions
+
+    @property
+    def _tests_linearity(self) -> bool:
+        return False  # a reward's misfit to these features says nothing of its shape in the task
+
+    def information(self, task: int | None = None) -> list[float]:
+        return [each / (_LOG_DET_UNIT * self._encoder.dimension) for each in super().information(task)]
+
+    def most_information(self, n_episodes: int) -> float:
+        return (self._n_fits + 1) * (
+            1 + super().most_information(n_episodes) / (_LOG_DET_UNIT * self._encoder.dimension)
+        )
+
+    @property
+    def needs_planning(self) -> bool:
+        return self.n_samples >= max(_FIRST_FIT, _FIT_GROWTH * self._fitted_at)
+
+    def expect(self, n_transitions: int, has_true_endings: bool) -> None:
+        super().expect(n_transitions, has_true_endings)
+        self.buffer.expect(n_transitions)
+        self._n_logged += n_transitions
+
+    def _regressed(self, steps: Transitions) -> Transitions:
+        """Steps are sampled by their own numbers, so the choice does not depend on their batches."""
+        shares = np.array([self._shares.get(payer, 1.0) for payer in steps.payers.tolist()])
+        draws = (steps.states.sum(1, dtype=np.float64) * 1e6 + steps.steps * (math.sqrt(5) - 1) / 2) % 1
+        return steps.select(draws < shares)
+
+    def prepare(self) -> None:
+        is_asked = self._reads_data_set or (self.tasks[None].reward is not None and not self._fitted_at)
+        self._reads_data_set = False
+        if not ((self.needs_planning or is_asked) and (stored := self.buffer.sample(_MOST_FITTED))):
+            return
+        if not self._n_fits and self.rewards.needs_psi and is_nonlinear_in_task(self.problem.task_space, stored[0]):
+            self.nonlinear_reward = NONLINEAR_REWARD
+        with restoring_on_error(self):
+            self._use(self._encoder.fitted(stored[0], self._seed + self._n_fits))
+            self._n_fits, self._fitted_at = self._n_fits + 1, self.n_samples
+            counts = np.bincount(self.buffer.columns["payers"][self.buffer.played()], minlength=len(self.tasks))
+            most = (
+                np.where(np.arange(len(counts)) == self.task, 1, 1 / max(1, int((counts > 0).sum()) - 1))
+                * _MOST_REGRESSED
+            )
+            self._shares = {
+                task: most[task] / count / _FIT_GROWTH for task, count in enumerate(counts.tolist()) if count
+            }
+            self._relearn()
+
+    def _use(self, encoder: DynamicsEncoder) -> None:
+        self.planner = self._planner_on(encoder, self.problem.horizon)
+        self.setup = self.planner.setup
+
+    def _planner_on(self, encoder: DynamicsEncoder, horizon: int) -> Planner:
+        setup = LinearSetup(self.problem, self.settings.features, encoder, self.setup.rule, self.setup.values_on_psi)
+        setup.state_budget = math.inf
+        return type(self.planner)(setup.with_horizon(horizon))
+
+    def forget(self) -> None:
+        super().forget()
+        self._fitted_at, self._n_logged, self._shares = 0, 0, {}
+
+    def _with_own_endings(self, number: int, task: Task, is_shared: bool) -> Experience:
+        endings = Endings(self.buffer, self.tasks, number, task)
+        if endings.is_as_stored:
+            return self.experience
+        return relearned(self.experience, map(self._regressed, self.buffer.replay()), endings)
+
+    def _report_lost_steps(self, n_labelled: int) -> None:
+        return None
+
+    def _fit(self, view: TaskView, total_steps: int, task: int) -> Fit:
+        fit, own = super()._fit(view, total_steps, task), self.buffer.played(task)
+        rewards = self.buffer.columns["rewards"][own] if self.tasks[task].is_paid and len(own) else view.known
+        size = _reward_size(rewards, can_end=bool(len(self.buffer) and self.buffer.columns["terminated"].any()))
+        if rewards.any() and self.settings.reward_range is None and not self.problem.task_space.region.varies:
+            # A regression's errors compound over a pass, unless the values keep to what the rewards allow.
+            bounds = replace(
+                fit.estimates.bounds, low=min(0.0, float(rewards.min())), high=max(0.0, float(rewards.max()))
+            )
+            fit.estimates = replace(fit.estimates, bounds=bounds)
+        if self.settings.beta == "auto":
+            fit.rule = replace(cast(DynamicsRule, fit.rule), reward_size=size)
+            fit.estimates = replace(fit.estimates, reward_radius=fit.estimates.reward_radius * size)
+        if self.tasks[task].reward is not None or 2 * self._n_logged > self.n_samples:
+            fit.estimates = replace(fit.estimates, caution=_CAUTION * size)
+        return fit
+
+    def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
+        plan, report = super().plan(context)
+        assert isinstance(plan, LinearPlan)
+        if latest := self.buffer.latest_of(context.task, _FIRST_FIT):
+            with th.inference_mode():
+                steps, phi = latest[0], self._encoder(latest[0].states)
+                widths = plan.parameters.estimates.phi.uncertainty(phi, 0)[0].cpu().numpy()
+                bonus = float(widths[np.arange(len(widths)), steps.actions].mean())
+                report = replace(report, bonus=bonus, loss=self._encoder.error(steps) if self._n_fits else math.nan)
+        return plan, replace(report, feature_fits=self._n_fits, discount=self.setup.rule.discount)
+
+    def actor(self, plan: Plan, task: int) -> LinearActor:
+        assert isinstance(plan, LinearPlan)
+        return DynamicsActor(plan, self._seed, self.n_samples, self._fitted_at > 0)
+
+    def load_plan(self, state: dict[str, Any], task: int) -> Plan:
+        self._check_horizon(state, task)
+        planner = self._planner_on(self._encoder.loaded(state["encoder"]), int(state["horizon"]))
+        return make_plan(planner, Parameters.from_state_dict(state))
+
+    def state_dict(self) -> dict[str, Any]:
+        counts = [self._n_fits, self._fitted_at, self._n_logged]
+        return super().state_dict() | {
+            "fits": counts,
+            "shares": {str(task): share for task, share in self._shares.items()},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._n_fits, self._fitted_at, self._n_logged = state["fits"].tolist()
+        self._shares = {int(task): float(share) for task, share in state.get("shares", {}).items()}
+        self._use(self._encoder.loaded(state["encoder"]))
+        super().load_state_dict(state)
+
+
+def _reward_size(rewards: np.ndarray, can_end: bool) -> float:
+    """Where no episode ends, a constant in the reward changes nothing, and is left out."""
+    if not len(rewards):
+        return 1.0
+    return float(abs(rewards).mean() if can_end else rewards.std() or abs(rewards).mean()) or 1.0
