@@ -61,7 +61,9 @@ class LinearValues(nn.Module):
         self.register_buffer("weights", weights.clone())
         estimates = plan.parameters.estimates
         self._caution = estimates.caution
-        self.register_buffer("whitener", estimates.phi.whitener[:, 0].clone() if self._caution else weights[:0])
+        self.register_buffer(
+            "whitener", (estimates.paid or estimates.phi).whitener[:, 0].clone() if self._caution else weights[:0]
+        )
         self.register_buffer("index", th.tensor([plan.parameters.index(step) for step in range(plan.setup.horizon)]))
 
     def forward(self, rows: th.Tensor, tasks: th.Tensor, steps: th.Tensor, valid: th.Tensor | None) -> th.Tensor:

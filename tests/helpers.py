@@ -1,5 +1,6 @@
 """Small environments and shorthands that several test files use."""
 
+import io
 import re
 from pathlib import Path
 
@@ -88,6 +89,11 @@ def assert_same_parameters(first, second):
     ours, theirs = first.policy.state_dict(), second.policy.state_dict()
     assert ours.keys() == theirs.keys()
     assert [name for name in ours if not th.equal(ours[name], theirs[name])] == []
+
+
+def reloaded(model, env=None, **changes):
+    model.save(file := io.BytesIO())
+    return type(model).load(io.BytesIO(file.getvalue()), env, **changes)
 
 
 def n_transitions(model):

@@ -9,9 +9,10 @@ from sb3_lifelong.core.agent import Agent
 from sb3_lifelong.core.contradiction import Samples, nearest_error, outcomes_differ
 from sb3_lifelong.core.transitions import Transitions
 
-_FIRST_CHECK, _CHECK_GROWTH = 24, 1.5  # in steps, after a switch
-_SHORTEST_WINDOW, _LONGEST_WINDOW = 512, 8192  # steps
+_FIRST_CHECK, _CHECK_GROWTH = 24, 2  # in steps, after a switch
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 768, 8192  # steps
 _MOST_NUMBERS = 2**23  # in the states of the steps that are held
+_LONGEST_EPISODE = 128  # steps; a longer one counts as several
 _MOST_COMPARED = 2048  # new steps
 _CLEARLY_BETTER = 3  # times, by which an older task must predict the new rewards better
 
@@ -54,7 +55,7 @@ class ChangeCheck:
     def _check_switch(self, agent: Agent) -> set[str]:
         assert self._since_switch is not None and self._old is not None
         self._since_switch = [new := Transitions.join(self._since_switch)]
-        self.new, self._due = new, round(_CHECK_GROWTH * self._n_new)
+        self.new, self._due = new, _CHECK_GROWTH * self._n_new
         if found := self._differences(agent):
             return found
         most = min(_LONGEST_WINDOW, max(_MOST_COMPARED, 4 * len(self._old.steps)), _MOST_NUMBERS // new.states.shape[1])
@@ -99,6 +100,7 @@ class ChangeCheck:
     def _samples(self, agent: Agent, steps: Transitions, kind: str) -> Samples:
         steps = steps.select(np.argsort(steps.envs, kind="stable"))
         is_first = np.append(True, (np.diff(steps.steps) != 1) | (np.diff(steps.envs) != 0))
+        episodes = (is_first | (steps.steps % _LONGEST_EPISODE == 0)).cumsum()
         dtype = np.result_type(steps.states, np.float32)
         # A VecEnv need not give the state after a termination, which then reads as no change.
         changes = steps.next_states.astype(dtype) - steps.states
@@ -109,9 +111,9 @@ class ChangeCheck:
             inputs.append(np.roll(steps.states, 1, 0) * ~is_first[:, None])
         if kind == "dynamics":
             is_known = ~steps.terminated | changes.any(1)
-            return Samples(np.hstack(inputs, dtype=dtype)[is_known], changes[is_known], is_first.cumsum()[is_known])
+            return Samples(np.hstack(inputs, dtype=dtype)[is_known], changes[is_known], episodes[is_known])
         outcomes = steps.rewards if kind == "rewards" else 1.0 * steps.terminated
-        return Samples(np.hstack([*inputs, changes], dtype=dtype), outcomes, is_first.cumsum())
+        return Samples(np.hstack([*inputs, changes], dtype=dtype), outcomes, episodes)
 
     def older_task(self, agent: Agent, kind: str) -> int | None:
         """One whose rewards and endings the new steps fit, if there is any."""

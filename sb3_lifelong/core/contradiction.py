@@ -60,20 +60,20 @@ def _repeats_differ(both: Samples, keys: np.ndarray, n_old: int) -> bool:
     """For inputs that both have met: whether two coins explain the outcomes far better than one, for some input or for
     all together. A number's coin is whether it is above the mean, and a state's whether it is the commonest.
 
-    Noise may be drawn once for a whole episode. So an input whose old outcomes vary counts once in each episode, and
-    if those are rewards it stands alone.
+    Noise, or a hidden state, may be drawn once for a whole episode. So an input counts once in each, and one whose old
+    rewards vary adds nothing to the others' evidence.
     """
     is_number, is_new, kinds = both.outcomes.ndim == 1, np.arange(len(keys)) >= n_old, _numbered(both.outcomes)
     n_shared = len(shared := np.intersect1d(keys[:n_old], keys[n_old:]))
     n_kinds = np.bincount(np.unique(keys * len(keys) + kinds) // len(keys))
     order = np.argsort(keys, kind="stable")
+    order = order[np.append(True, np.diff(np.stack([keys, both.episodes, is_new])[:, order]).any(0))]
     bounds = np.searchsorted(keys[order], np.arange(keys.max() + 2))
     total, strongest = 0.0, -math.inf
     for key in shared[n_kinds[shared] > 1].tolist():
         rows = order[bounds[key] : bounds[key + 1]]
-        before, after = rows[~is_new[rows]], rows[is_new[rows]]
-        if is_noisy := (kinds[before] != kinds[before[0]]).any():
-            before, after = (each[np.diff(both.episodes[each], prepend=-1) != 0] for each in (before, after))
+        before, after = rows[: (split := rows.searchsorted(n_old))], rows[split:]
+        is_noisy = is_number and (kinds[before] != kinds[before[0]]).any()
         n, rows = len(before[-_LATEST:]), np.append(before[-_LATEST:], after[-4 * _LATEST :])
         if is_number:
             flips = both.outcomes[rows] > both.outcomes[rows].mean() + 1e-5 * abs(both.outcomes[rows]).max()
@@ -82,7 +82,7 @@ def _repeats_differ(both: Samples, keys: np.ndarray, n_old: int) -> bool:
         first, second, m = np.count_nonzero(flips[:n]), np.count_nonzero(flips[n:]), len(rows) - n
         log_factor = _log_bayes_factor(int(first), n, int(second), m)
         log_factor = log_factor if abs(first / n - second / m) >= _LEAST_CHANGE else min(log_factor, 0.0)
-        total += min(log_factor, 0.0) if is_noisy and is_number else log_factor
+        total += min(log_factor, 0.0) if is_noisy else log_factor
         strongest = max(strongest, log_factor - math.log(n_shared))
     return max(total, strongest) > _EVIDENCE
 
@@ -94,12 +94,13 @@ def _neighbours_differ(old_x: np.ndarray, old_y: np.ndarray, new_x: np.ndarray, 
     scale[scale == 0] = np.inf
     old, new = (th.as_tensor((x - old_x.mean(0)) / scale, device="cpu") for x in (old_x, new_x))
     before, after = (th.as_tensor(y.reshape(len(y), -1), device="cpu") for y in (old_y, new_y))
-    distances, nearest = (each.numpy() for each in th.cdist(new, old).min(1))
+    distances, nearest = (each.numpy() for each in th.cdist(new.float(), old.float()).min(1))
     rows = distances.argsort(kind="stable")
     rows = rows[np.unique(nearest[rows], return_index=True)[1]]  # each old row is used once
     matched = th.as_tensor(nearest[rows], device="cpu")
-    between = th.cdist(old[matched], old)
-    between[(matched[:, None] - th.arange(len(old), device="cpu")).abs() <= _N_NEIGHBOURS] = math.inf
+    between = th.cdist(old[matched].float(), old.float())
+    same_time = matched[:, None] + th.arange(-_N_NEIGHBOURS, _N_NEIGHBOURS + 1, device="cpu")
+    between.scatter_(1, same_time.clamp(0, len(old) - 1), math.inf)
     near, candidates = between.topk(min(_N_FITTED, len(old) // 2), largest=False)
     rank = (near[:, :_N_NEIGHBOURS] < th.as_tensor(distances[rows], device="cpu")[:, None]).sum(1)
     controls = candidates.gather(1, rank[:, None])[:, 0]
@@ -140,7 +141,7 @@ def outcomes_differ(old: Samples, new: Samples, is_smooth: bool) -> bool:
     if not is_smooth:
         return False
     firsts, most = np.unique(keys, return_index=True)[1], min(2048, _MOST_NUMBERS // old.inputs.shape[1])
-    known, unmet = firsts[firsts < n_old][-2 * most :], firsts[firsts >= n_old][-most // 2 :]
+    known, unmet = firsts[firsts < n_old][-most:], firsts[firsts >= n_old][-most // 4 :]
     # A number that never varied, and now has another value, is a context that the old steps say nothing about.
     is_constant = (old.inputs == old.inputs[0]).all(0)
     unmet = unmet[(both.inputs[unmet] == old.inputs[0])[:, is_constant].all(1)]

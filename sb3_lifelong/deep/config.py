@@ -24,6 +24,7 @@ class Config:
     sweeps_power: float = 0.4  # the sweeps grow as this power of the age and of an action's dimensions
     learning_rate_power: float = 0.4  # the learning rate falls as this power of the age
     steps_per_sweep: int = 200  # of a data set, or of any data that a network has not been fitted to
+    least_offline_sweeps: int = 80  # for a known reward, since a value travels only a segment in each
     most_sweeps: int = 200
     most_numbers: int = 2**22  # of four bytes, in the states of one sample
     sample_size: int = 4096  # transitions, on which scales, bonuses and rewards are fitted

@@ -51,7 +51,7 @@ class TaskNetwork:
     :param progress: the optimiser's state, which only the task that is being played keeps
     :param n_own: the transitions that were played for it; ``n_logged`` of them came from data sets
     :param fitted_on: the transitions of all tasks at its last fit; ``fitted_on_own`` were its own
-    :param can_act: whether it was ever fitted, or is a copy of one that was
+    :param can_act: whether it was ever fitted
     """
 
     network: SuccessorNetwork
@@ -162,14 +162,15 @@ class DeepModel(ValueModel):
         return len(self._networks) * data_growth(max(self.n_samples, n_episodes * (self.settings.horizon or 1)), 1)
 
     def put_task(self, task: int, old: Task | None) -> None:
-        """A new task starts as the present one plays, which shows what it pays where most of the experience is."""
+        """A new task starts from the present one's features. Its first actions are random all the same, since the
+        present policy would show its reward only on the way to another goal."""
         new = self.tasks[task]
         for transitions in self.buffer.replay() if new.reward is not None else ():
             new.rewards_of(transitions)  # a fit sees only a sample, and a known reward must be sound on them all
         source = self._networks[self.task if old is None else task]
         own = replace(source, network=copy.deepcopy(source.network))
         if old is None:
-            own = TaskNetwork(own.network, can_act=own.can_act)
+            own = TaskNetwork(own.network)
         elif not old.is_paid:
             own.fitted_on = own.fitted_on_own = 0
             self._reward_ranges.pop(task, None)
@@ -267,9 +268,6 @@ class DeepModel(ValueModel):
         known = task.reward
         if len(self.buffer) < 2 or (task.is_paid and not len(self.buffer.played(context.task))):
             return self._plan(own), Report(1)
-        is_first_fit = task.is_paid and own.can_act and not (own.fitted_on or context.n_logged)
-        if is_first_fit and context.task == self.task and own.n_own < CONFIG.least_spacing:
-            return self._plan(own), Report(1)  # it plays on as the task before it did, to see more of its reward
         own.n_logged += context.n_logged
         if context.n_logged and self.buffer.has_forgotten:
             self.problem.reporter.warn(
@@ -297,6 +295,7 @@ class DeepModel(ValueModel):
             optimizer = Optimizer({} if is_offline else copy.deepcopy(own.progress))
             trainer = Trainer(self.problem.with_horizon(task.time_limit), network, optimizer, replay, relabeller, rng)
             pace = max(1.0, self._least_spacing / steps_until_refit(n_samples, CONFIG.least_spacing))
+            pace = max(pace, CONFIG.least_offline_sweeps / CONFIG.sweeps * is_offline)
             report = trainer.run(max(n_samples, 1), n_new, self._features.effort, pace, self._seed)
         fitted = trainer.averaged
         if not (math.isfinite(report.loss) and all(tensor.isfinite().all() for tensor in fitted.state_dict().values())):

@@ -374,6 +374,9 @@ class LinearModel(ValueModel):
         is_played = context.explores and context.task == self.task and context.member is None
         if is_played and not (self.setup.is_one_hot or self.tasks[None].explores) and self.setup.n_groups == 1:
             report = replace(report, feature_error=self.feature_check(plan, self.n_samples, self.latest(self.task)))
+        if self.tasks[context.task].explores and self.setup.is_one_hot and self.n_samples:
+            visits = self.experience.visits()
+            report = replace(report, bonus=float(np.sqrt(visits).sum() / visits.sum()))
         return plan, report
 
     def _check_horizon(self, state: dict[str, Any], task: int) -> None:

@@ -28,7 +28,8 @@ class Estimates:
     :param paid: the Gram matrix of the steps whose reward a named task knows, unless it knows them all
     :param guesses: shaped as ``reward_weights``: what a greedy policy expects of a pair that its task never tried, over
         the worst reward
-    :param caution: what a greedy policy pays for each unit by which ``‖φ‖`` is larger than is usual on the data
+    :param caution: what a greedy policy pays for each unit by which ``‖φ‖`` is larger than is usual on the data; or
+        on the task's own, if it has ``paid``
     """
 
     phi: Factor
@@ -149,8 +150,9 @@ class QTerms:
         """With any bonus that the one on ``φ`` does not cover."""
         reward = self.reward(step)
         if self.estimates.caution:
+            width = (self.phi_uncertainty if self.estimates.paid is None else self.reward_uncertainty)[0]
             is_greedy = self.setup.domain.tensor([[not explores] for explores in self.modes])
-            reward = reward - self.estimates.caution * is_greedy * equations.excess_width(self.phi_uncertainty[0])
+            reward = reward - self.estimates.caution * is_greedy * equations.excess_width(width)
         if not self.estimates.has_reward_bonus:
             return reward
         width, untried = self.scalar_bonus

@@ -25,6 +25,8 @@ SCRIPTS = {
     "example_pareto_front.py": ("", "23.7"),
     "benchmark_dynamics.py": ("--scale 0 --seeds 1 --jobs 1 --only MountainCar", "swing at random"),
     "benchmark_dyna.py": ("--scale 0 --seeds 1 --jobs 1 --only tanks --known --set effort=0.01", "high forecast"),
+    "benchmark_goals.py": ("--scale 0 --seeds 1 --jobs 1", "old goal, after"),
+    "benchmark_check.py": ("--scale 0 --seeds 1 --jobs 1 --only Taxi", "Runs with an alarm"),
     "benchmark_cost.py": ("--scale 0.001 --only against_dqn environments", "16 environments / 1"),
     "benchmark_budget.py": ("--scale 0 --budgets 16 --seeds 1 --jobs 1", "last tenth"),
     "benchmark_large.py": ("--scale 0.1 --floors 4 --seeds 1 --limits FrozenLake", "greedy / optimum"),
@@ -104,7 +106,7 @@ def test_commands(page):
         assert main(words + options.split()) == 0
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "scripts").glob("*_*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted((ROOT / "scripts").glob("[be]*_*.py")), ids=lambda path: path.name)
 def test_scripts(path, monkeypatch, capsys):
     arguments, expected = SCRIPTS[path.name]
     monkeypatch.syspath_prepend(path.parent)

@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from environments import Reach
-from helpers import QUICK, ROOT, EveryStep, assert_same_parameters, lake, n_transitions, scalars, treasure
+from helpers import QUICK, ROOT, EveryStep, assert_same_parameters, lake, n_transitions, reloaded, scalars, treasure
 from problems import Recorder
 from sb3_lifelong import LifelongWarning, LinearPolicy, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import RegretCallback, ReplanningCallback, TaskEvalCallback
@@ -31,11 +31,6 @@ from sequences import Floor, Hall, Slider, slider_end
 
 def earned(model, env):
     return evaluate_policy(model, Monitor(env), 1)[0]
-
-
-def reloaded(model, env=None, **arguments):
-    model.save(file := io.BytesIO())
-    return type(model).load(io.BytesIO(file.getvalue()), env, **arguments)
 
 
 @pytest.mark.parametrize("beta", ["auto", 0.3])

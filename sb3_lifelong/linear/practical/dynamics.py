@@ -1,6 +1,7 @@
 """The linear model on features of the dynamics. Between two fits of them, it is the model on fixed features."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -32,13 +33,13 @@ from sb3_lifelong.linear.tables import make_plan
 from sb3_lifelong.linear.task_view import TaskView, relearned
 
 _FIRST_FIT, _FIT_GROWTH = 400, 1.5  # in steps, and of the data
-_LOG_DET_UNIT = 0.05  # for each feature: the growth that replan_threshold=1 stands for
+_LOG_DET_UNIT = 0.07  # for each feature: the growth that replan_threshold=1 stands for
 _DISCOUNT = 0.99  # in place of 1
 _EPSILON = 0.02  # of the actions
 _MOST_REGRESSED = 4500  # transitions of the present task, and of all others together; past it, a uniform sample
 _MOST_FITTED = 50_000  # transitions, to which the network is fitted
 _MOST_SATURATED, _SHARE_RISE, _SHARE_FALL = 0.01, 0.05, 0.002
-_CAUTION = 3.0  # times β, for a plan that no real step checks
+_CAUTION = 12.0  # times β, for a plan that no real step checks
 _DEFAULTS = Defaults(ridge=1e-2, headroom=1.0)
 
 
@@ -63,9 +64,9 @@ class DynamicsRule(GeneralisingRule):
 
 
 class DynamicsActor(LinearActor):
-    """It plays at random until the features have been fitted, and seldom after that. The bonus explores."""
+    """It plays at random until the features have been fitted to its task's steps, and seldom after that. The bonus explores."""
 
-    longest_wait = _FIRST_FIT // 2
+    longest_wait = 50
 
     def __init__(self, plan: LinearPlan, seed: int, n_samples: int, is_fitted: bool) -> None:
         super().__init__(plan)
@@ -97,7 +98,8 @@ class DynamicsFeaturesModel(LinearModel):
         super().__init__(problem, planner_class, features)
         self.description = "features of the dynamics, planned by the paper's regression, bonus and log det rule"
         self.keeps_all_steps, self.setup.state_budget = True, math.inf
-        self._seed, self._n_fits, self._fitted_at, self._n_logged = seed, 0, 0, 0
+        self._seed, self._n_fits, self._n_logged = seed, 0, 0
+        self._n_own, self._fitted_at = Counter[int](), Counter[int]()  # each task's steps: now, and at its last fit
         self._shares: dict[int, float] = {}  # of each task's steps, which the regression takes
 
     @staticmethod
@@ -136,7 +138,24 @@ class DynamicsFeaturesModel(LinearModel):
 
     @property
     def needs_planning(self) -> bool:
-        return self.n_samples >= max(_FIRST_FIT, _FIT_GROWTH * self._fitted_at)
+        """By the present task's own steps, since it may lead where no other has been."""
+        return self._n_own[self.task] >= max(_FIRST_FIT, _FIT_GROWTH * self._fitted_at[self.task])
+
+    def _store(self, batches: list[Transitions]) -> None:
+        super()._store(batches)
+        self._n_own = self._n_own + Counter(payer for steps in batches for payer in steps.payers.tolist())
+
+    def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
+        self.buffer.reassign(transitions.envs, self.task)
+        self._n_own[int(transitions.payers[0])] -= len(transitions.steps)
+        self._n_own[self.task] += len(transitions.steps)
+        self._relearn()
+
+    def stale_task(self, planned_at: dict[int, int]) -> int | None:
+        """A new plan may be worse, and no real step would show it. So only a task that was never played gets one."""
+        return super().stale_task(
+            {task: n for task, n in planned_at.items() if not self._n_own[task] and _FIT_GROWTH * n < self.n_samples}
+        )
 
     def expect(self, n_transitions: int, has_true_endings: bool) -> None:
         super().expect(n_transitions, has_true_endings)
@@ -158,7 +177,8 @@ class DynamicsFeaturesModel(LinearModel):
             self.nonlinear_reward = NONLINEAR_REWARD
         with restoring_on_error(self):
             self._use(self._encoder.fitted(stored[0], self._seed + self._n_fits))
-            self._n_fits, self._fitted_at = self._n_fits + 1, self.n_samples
+            self._n_fits += 1
+            self._fitted_at[self.task] = max(1, self._n_own[self.task])
             counts = np.bincount(self.buffer.columns["payers"][self.buffer.played()], minlength=len(self.tasks))
             most = (
                 np.where(np.arange(len(counts)) == self.task, 1, 1 / max(1, int((counts > 0).sum()) - 1))
@@ -180,7 +200,7 @@ class DynamicsFeaturesModel(LinearModel):
 
     def forget(self) -> None:
         super().forget()
-        self._fitted_at, self._n_logged, self._shares = 0, 0, {}
+        self._n_own, self._fitted_at, self._n_logged, self._shares = Counter(), Counter(), 0, {}
 
     def _with_own_endings(self, number: int, task: Task, is_shared: bool) -> Experience:
         endings = Endings(self.buffer, self.tasks, number, task)
@@ -204,7 +224,7 @@ class DynamicsFeaturesModel(LinearModel):
         if self.settings.beta == "auto":
             fit.rule = replace(cast(DynamicsRule, fit.rule), reward_size=size)
             fit.estimates = replace(fit.estimates, reward_radius=fit.estimates.reward_radius * size)
-        if self.tasks[task].reward is not None or 2 * self._n_logged > self.n_samples:
+        if self.tasks[task].reward is not None or fit.estimates.paid is not None or 2 * self._n_logged > self.n_samples:
             fit.estimates = replace(fit.estimates, caution=_CAUTION * size)
         return fit
 
@@ -221,7 +241,12 @@ class DynamicsFeaturesModel(LinearModel):
 
     def actor(self, plan: Plan, task: int) -> LinearActor:
         assert isinstance(plan, LinearPlan)
-        return DynamicsActor(plan, self._seed, self.n_samples, self._fitted_at > 0)
+        return DynamicsActor(
+            plan,
+            self._seed,
+            self.n_samples,
+            self._fitted_at[task] > 0 if self.tasks[task].is_paid else bool(self._fitted_at),
+        )
 
     def load_plan(self, state: dict[str, Any], task: int) -> Plan:
         self._check_horizon(state, task)
@@ -229,14 +254,17 @@ class DynamicsFeaturesModel(LinearModel):
         return make_plan(planner, Parameters.from_state_dict(state))
 
     def state_dict(self) -> dict[str, Any]:
-        counts = [self._n_fits, self._fitted_at, self._n_logged]
+        counts = [self._n_fits, self._n_logged]
+        steps = [[self._n_own[task], self._fitted_at[task]] for task in range(len(self.tasks))]
         return super().state_dict() | {
             "fits": counts,
+            "steps": steps,
             "shares": {str(task): share for task, share in self._shares.items()},
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._n_fits, self._fitted_at, self._n_logged = state["fits"].tolist()
+        self._n_fits, self._n_logged = state["fits"].tolist()
+        self._n_own, self._fitted_at = (+Counter(dict(enumerate(each))) for each in state["steps"].T.tolist())
         self._shares = {int(task): float(share) for task, share in state.get("shares", {}).items()}
         self._use(self._encoder.loaded(state["encoder"]))
         super().load_state_dict(state)

@@ -1,0 +1,135 @@
+"""The check that is always on: it finds a change however that came, and nothing where there is none."""
+
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+from benchmark_goals import random_play
+from goal_grid import goal_grid
+from helpers import QUICK, reloaded
+from sb3_lifelong import LifelongWarning, UCBlvd, UCBlvdGPI
+
+
+class Ends(gym.Env):
+    """One end of a corridor pays. ``luck`` is noise that is drawn once for each episode."""
+
+    observation_space, action_space = gym.spaces.Discrete(5), gym.spaces.Discrete(2)
+
+    def __init__(self, prize, luck=0.0):
+        self.prize, self.luck, self.stride = prize, luck, 1
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place, self.offset = 2, self.np_random.normal(0, self.luck)
+        return 2, {}
+
+    def step(self, action):
+        self.place = min(max(self.place + self.stride * (2 * int(action) - 1), 0), 4)
+        return self.place, (self.place == self.prize) + self.offset, False, False, {}
+
+
+def ends(*arguments):
+    return gym.wrappers.TimeLimit(Ends(*arguments), 6)
+
+
+def first_move(model, task=None):
+    return int(model.predict(2, deterministic=True, task=task)[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"), [("prize", 0, "set_task"), ("stride", -1, "keep_experience=False")]
+)
+def test_a_change_in_place_is_reported_once_and_its_remedy_works(name, value, message):
+    model = UCBlvd("MlpPolicy", env := ends(4), seed=0).learn(1000)
+    setattr(env.unwrapped, name, value)
+    with pytest.warns(LifelongWarning, match=message) as caught:
+        model.learn(3000)
+    assert (len(caught), model.tasks) == (1, ["default"])
+    model.set_task("new", env=env) if name == "prize" else model.set_env(env, keep_experience=False)
+    assert first_move(model.learn(300)) == 0
+
+
+def test_a_data_set_that_the_environment_contradicts_is_reported():
+    data = random_play(goal_grid(0, side=3, slip=0), 600, 0)
+    model = UCBlvd("MlpPolicy", goal_grid(0, side=3, slip=0), seed=0).learn_offline(
+        data | {"rewards": 3 * data["rewards"]}
+    )
+    with pytest.warns(LifelongWarning, match="rewards contradict"):
+        model.learn(800)
+
+
+def test_a_wrapper_whose_scale_moves_is_named():
+    with pytest.warns(LifelongWarning, match="NormalizeReward"):
+        UCBlvd("MlpPolicy", gym.wrappers.NormalizeReward(ends(4)))
+
+
+def test_an_environment_that_fits_an_older_task_brings_it_back(algorithm):
+    model = algorithm("MlpPolicy", ends(4), seed=0).learn(200).set_task("left", env=ends(0)).learn(200)
+    with pytest.warns(LifelongWarning, match="gone back.*'default'"):
+        model = reloaded(model, ends(4)).learn(300)
+    assert (model.task, model.tasks) == ("default", ["default", "left"])
+    assert [first_move(model, task) for task in model.tasks] == [1, 0]
+
+
+def test_an_old_task_is_not_overwritten_in_another_tasks_environment():
+    model = UCBlvd("MlpPolicy", ends(4), seed=0).learn(200).set_task("left", env=ends(0)).learn(200)
+    model = reloaded(model, ends(0)).set_task("default").set_task("left").set_task("default")
+    with pytest.warns(LifelongWarning, match="gone back.*'left'"):
+        model.learn(600)
+    assert first_move(model, "default") == 1
+
+
+def test_exactly_the_steps_since_a_switch_move_with_several_environments():
+    model = UCBlvdGPI("MlpPolicy", make_vec_env(lambda: ends(4), 4), **QUICK).learn(400)
+    model.set_env(make_vec_env(lambda: gym.wrappers.TransformReward(ends(4), lambda reward: reward - 5), 4))
+    with pytest.warns(LifelongWarning, match="new task"):
+        steps = model.learn(200).set_task("default").policy.learner.buffer.sample()[0]
+    np.testing.assert_array_equal(steps.payers, steps.rewards < 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_that_lasts_an_episode_is_no_change(seed):
+    model = UCBlvd("MlpPolicy", ends(4, 0.1), seed=seed).learn(500)
+    model.set_env(make_vec_env(lambda: ends(4, 0.1), seed=seed + 50))
+    assert model.learn(800).tasks == ["default"]
+
+
+class Geared(gym.Env):
+    observation_space, action_space = gym.spaces.Box(-1, 1, (2,)), gym.spaces.Box(-1, 1, (1,))
+
+    def __init__(self, gear, is_shown):
+        self.gear, self.shown = gear, gear * is_shown
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place = self.np_random.uniform(-1, 1)
+        return np.float32([self.place, self.shown]), {}
+
+    def step(self, action):
+        self.place = np.clip(self.place + self.gear * action[0], -1, 1)
+        return np.float32([self.place, self.shown]), -abs(self.place), False, False, {}
+
+
+@pytest.mark.parametrize("is_shown", [True, False])
+def test_a_context_is_a_change_only_if_it_is_hidden(is_shown):
+    model = UCBlvdGPI("MlpPolicy", gym.wrappers.TimeLimit(Geared(0.2, is_shown), 15), **QUICK).learn(400)
+    model.set_env(gym.wrappers.TimeLimit(Geared(0.5, is_shown), 15))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.learn(200)
+    assert any("dynamics contradict" in str(each.message) for each in caught) != is_shown
+
+
+def test_nothing_of_the_users_environment_is_replaced():
+    env = gym.wrappers.TimeLimit(Geared(0.2, True), 15)
+    normalizer = VecNormalize(inner := DummyVecEnv([lambda: env]))
+    inner.step_wait = lambda step=inner.step_wait: seen.append(normalizer.venv) or step()
+    seen = []
+    UCBlvdGPI("MlpPolicy", normalizer, **QUICK).learn(40)
+    assert set(seen) == {inner}
+    assert inner.envs == [env]
+    assert not any(map(callable, [*vars(env).values(), *vars(env.unwrapped).values()]))
