@@ -205,8 +205,8 @@ class LearnedFeaturesModel(ValueModel):
         size = max(1, CONFIG.most_numbers // problem.domain.codec.size)
         endings = Endings(buffer, self.tasks, task)
         for start in range(0, len(chosen), size):
-            steps = buffer.transitions(chosen[start : start + size])
-            regression.update(self._with_own_rewards(steps._replace(terminated=endings(steps))))
+            if len((steps := endings.relabelled(buffer.transitions(chosen[start : start + size]))).steps):
+                regression.update(self._with_own_rewards(steps))
         return regression, stride
 
     def _with_own_rewards(self, steps: Transitions) -> Transitions:

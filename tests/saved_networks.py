@@ -12,8 +12,8 @@ from environments import CostlyReach
 from helpers import ROOT, ScalarOnly, line, observations
 from lifelong_envs import TaskStream
 from problems import Catch, Recorder
-from sb3_lifelong import UCBlvd, UCBlvdGPI
-from sb3_lifelong.features import Learned
+from sb3_lifelong import LifelongDyna, UCBlvd, UCBlvdGPI
+from sb3_lifelong.features import Dynamics, Learned
 from sb3_lifelong.storage.files import FORMAT_VERSION
 from sequences import Hall, Slider, first_coordinate
 
@@ -73,6 +73,12 @@ SEQUENCES = {
     "table_tasks": (UCBlvd, Hall, {}),
     "network_tasks": (UCBlvdGPI, Slider, TINY),
     "feature_tasks": (UCBlvd, lambda target=0.6: Slider(target, is_discrete=True), TINY),
+    "dynamics_tasks": (UCBlvd, lambda target=0.6: Slider(target, is_discrete=True), {"features": Dynamics(8)}),
+    "imagined_tasks": (
+        LifelongDyna,
+        Slider,
+        {"policy_kwargs": {"net_arch": [8], "dynamics_arch": [8]}, "effort": 0.02, "learning_starts": 0},
+    ),
 }
 
 
@@ -85,7 +91,11 @@ def save_sequence(name, path):
     model.policy.save(path.with_suffix(".pt"))
     batch = observations(make(), 12)
     actions = {task: model.predict(batch, deterministic=True, task=task)[0] for task in model.tasks}
-    values = {task: model.policy.action_value(batch, actions[task], task=task) for task in model.tasks}
+    values = {
+        task: model.policy.action_value(batch, actions[task], task=task)
+        for task in model.tasks
+        if kind is not LifelongDyna
+    }
     record = {"observations": batch, "actions": actions, "values": values}
     path.with_suffix(".json").write_text(json.dumps(record, default=np.ndarray.tolist) + "\n")
 

@@ -9,6 +9,7 @@ from sb3_lifelong.core.transitions import Transitions
 
 _MOST_COMPARED, _MOST_COLUMNS = 2048, 256  # own steps of each kind, and numbers of a state
 _CLEARLY_NEARER = 3
+_NEAR = 3  # step lengths
 
 
 class Endings:
@@ -60,9 +61,21 @@ class Endings:
         )
         goes_on = (to_going_on <= self._step_length) & (_CLEARLY_NEARER * to_going_on < to_ending)
         ends = (to_ending <= self._step_length) & (_CLEARLY_NEARER * to_ending < to_going_on)
-        is_believed = self._ending_is_bad | (to_ending <= _CLEARLY_NEARER * self._step_length)
+        is_believed = self._ending_is_bad | (to_ending <= _NEAR * self._step_length)
         borrowed = np.where(steps.terminated, is_believed & ~goes_on, ends)
         return np.where(self._tasks.owners(steps.payers) == self._owner, steps.terminated, borrowed)
+
+    def is_usable(self, steps: Transitions) -> np.ndarray:
+        """``[B]``. Near a paid task's own endings, only its own steps are. A guessed reward and a guessed ending need
+        not agree there, and a prize that ends nothing could be collected for ever."""
+        if self.is_as_stored or not (self._task.is_paid and len(self._own[1])):
+            return np.ones(len(steps.steps), bool)
+        is_far = th.cdist(self._scaled(steps.next_states), self._own[1]).amin(1).numpy() > _NEAR * self._step_length
+        return is_far | (self._tasks.owners(steps.payers) == self._owner)
+
+    def relabelled(self, steps: Transitions) -> Transitions:
+        """The usable steps, with the task's endings."""
+        return steps._replace(terminated=self(steps)).select(self.is_usable(steps))
 
 
 def _spread(positions: np.ndarray) -> np.ndarray:

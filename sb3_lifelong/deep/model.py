@@ -224,6 +224,8 @@ class DeepModel(ValueModel):
             return False
         if not (own and self._networks[task].fitted_on_own):
             return known is not None or bool(own)
+        if self.buffer.has_forgotten:  # its plan knows more than the steps that are left
+            return False
         reward = known or RewardRegression(self._networks[task].network, own[0])
         if isinstance(reward, RewardRegression) and reward.trust < CONFIG.least_trust:
             return False

@@ -79,7 +79,8 @@ class NamedTaskRelabeller(Relabeller):
             )
         if not self._endings.is_as_stored:
             replay, rows = self._replay, np.flatnonzero(segments.is_played)
-            segments.terminated[rows] = self._endings(replay.buffer.transitions(replay.positions[segments.rows[rows]]))
+            steps = replay.buffer.transitions(replay.positions[segments.rows[rows]])
+            segments.terminated[rows], segments.is_played[rows] = self._endings(steps), self._endings.is_usable(steps)
         return segments
 
 

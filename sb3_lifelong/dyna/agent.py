@@ -22,7 +22,7 @@ from sb3_lifelong.core.torch_state import own_torch_state
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.experience import Experience
-from sb3_lifelong.dyna.forecast import forecast
+from sb3_lifelong.dyna.forecast import UNKNOWN, forecast
 from sb3_lifelong.dyna.imagination import Trainer
 from sb3_lifelong.dyna.networks import Architecture, TaskNetworks
 from sb3_lifelong.dyna.objectives import GoalObjective, Objective, WeightsObjective
@@ -294,7 +294,7 @@ class DynaAgent(Agent):
         if self._task_size:
             return None
         if not (self.networks[task].reward_unit and len(self._buffer) and len(self._starts.rows())):
-            return Forecast(math.nan, math.inf, False, math.inf)
+            return UNKNOWN
         return self._forecast(task, self.networks[task], member, CONFIG.n_first_states)
 
     def _imagined_return(self) -> float:

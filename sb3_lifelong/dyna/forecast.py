@@ -1,5 +1,7 @@
 """Playing whole episodes in the model of the dynamics."""
 
+import math
+
 import numpy as np
 import torch as th
 
@@ -10,6 +12,7 @@ from sb3_lifelong.dyna.networks import TaskNetworks
 from sb3_lifelong.dynamics.model import DynamicsModel
 
 _NEGLIGIBLE = 1e-3  # the chance that an episode is still running
+UNKNOWN = Forecast(math.nan, math.inf, False, math.inf)
 
 
 @th.no_grad()
@@ -35,6 +38,8 @@ def forecast(
             th.randn(states.shape, device="cpu"),
         )
         next_states = model.next_states(states.reshape(shape), features, noise.to(device).view(shape)).flatten(0, 1)
+        if not next_states.isfinite().all():
+            return UNKNOWN
         rewards, endings = _outcomes(task, networks, inputs, actions, next_states)
         returns, lengths = returns + alive * rewards, lengths + alive
         log_novelty = log_novelty + alive * model.log_novelty(features).flatten()

@@ -63,5 +63,7 @@ def table_forecast(
     uncertainty = float(np.sqrt((shares * effects**2 / visits[edges.slots].clip(min=1)).sum()))
     novelty = (occupancy @ widths / max(occupancy.sum(), _NEGLIGIBLE)) / (visits @ widths / visits.sum())
     is_known = unknown + occupancy @ is_unknown <= _MOST_UNKNOWN
+    # Where every step seen pays the same, what the task is about may lie in those that were not tried.
+    is_known &= bool(np.ptp(rewards) or edges.endings.any() or not is_unknown[n_actions * setup.n_groups :].any())
     is_precise = uncertainty <= _MOST_UNCERTAINTY * max(flows @ abs(rewards), abs(rewards).max())
     return Forecast(float(flows @ rewards), float(novelty), bool(is_known and is_precise), uncertainty)

@@ -77,8 +77,8 @@ def fitted_reward(experience: Experience, buffer: TransitionBuffer, task: Task) 
 def relearned(experience: Experience, stored: Iterable[Transitions], endings: Endings) -> Experience:
     """The sums cannot be given other endings, so they are made again from the stored steps."""
     view = experience.emptied()
-    for steps in stored:
+    for steps in (endings.relabelled(each) for each in stored if len(each.steps)):
         if len(steps.steps):
-            view.add(view.encode(steps._replace(terminated=endings(steps))))
+            view.add(view.encode(steps))
             view.keep_to_budget()
     return view

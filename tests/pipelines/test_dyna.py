@@ -60,7 +60,7 @@ def resting_places(model, **task):
 
 @pytest.fixture(scope="module")
 def trained():
-    return LifelongDyna("MlpPolicy", point(), effort=0.5, **SMALL).learn(520)
+    return LifelongDyna("MlpPolicy", point(), **SMALL).learn(520)
 
 
 @pytest.fixture
@@ -144,7 +144,7 @@ def test_a_planning_call_that_fails_changes_nothing(quick):
     def reward(states, actions, next_states):
         return next_states[:, 0] / (len(actions) != 1024)  # only the imagined batches fail
 
-    before = reloaded(quick)
+    before = reloaded(quick.set_task("default"))
     with pytest.raises(ValueError, match="NaN or infinity"), np.errstate(all="ignore"):
         quick.set_task("bad", reward=reward)
     assert_same_parameters(quick, before)
@@ -164,13 +164,13 @@ def test_an_environment_that_cannot_be_predicted_is_reported():
 
 
 def test_exploring_comes_first_and_a_second_paid_task_is_learned():
-    model = LifelongDyna("MlpPolicy", point(), effort=0.3, **SMALL).explore(300).set_task("left", env=point(-0.5))
+    model = LifelongDyna("MlpPolicy", point(), **SMALL).explore(300).set_task("left", env=point(-0.5))
     np.testing.assert_allclose(resting_places(model.learn(510)), -0.5, atol=0.2)
 
 
 def test_a_data_set_is_learned_from():
     data = random_play(gym.wrappers.TimeLimit(Point(), 20), 300, 0)
-    model = LifelongDyna("MlpPolicy", point(), effort=0.15, **SMALL).learn_offline(data)
+    model = LifelongDyna("MlpPolicy", point(), effort=0.5, **SMALL).learn_offline(data)
     np.testing.assert_allclose(resting_places(model), 0.5, atol=0.2)
 
 

@@ -27,6 +27,7 @@ SCRIPTS = {
     "benchmark_dyna.py": ("--scale 0 --seeds 1 --jobs 1 --only tanks --known --set effort=0.01", "high forecast"),
     "benchmark_goals.py": ("--scale 0 --seeds 1 --jobs 1", "old goal, after"),
     "benchmark_check.py": ("--scale 0 --seeds 1 --jobs 1 --only Taxi", "Runs with an alarm"),
+    "benchmark_stream.py": ("--scale 0 --seeds 1 --jobs 1", "second half"),
     "benchmark_cost.py": ("--scale 0.001 --only against_dqn environments", "16 environments / 1"),
     "benchmark_budget.py": ("--scale 0 --budgets 16 --seeds 1 --jobs 1", "last tenth"),
     "benchmark_large.py": ("--scale 0.1 --floors 4 --seeds 1 --limits FrozenLake", "greedy / optimum"),

@@ -94,7 +94,7 @@ class RowsOnly(Reach):
 
 @pytest.mark.parametrize(
     ("make", "is_bare"),
-    [(Abstract, False), (Abstract, True), (BatchesOnly, False), (BatchesOnly, True), (RowsOnly, False)],
+    [(Abstract, False), (Abstract, True), (BatchesOnly, False), (BatchesOnly, True)],
 )
 def test_a_worker_survives_and_is_asked_once_a_batch(make, is_bare, monkeypatch):
     env = SubprocVecEnv([make if is_bare else lambda: gym.Wrapper(make())], start_method="fork")
@@ -105,6 +105,12 @@ def test_a_worker_survives_and_is_asked_once_a_batch(make, is_bare, monkeypatch)
     assert model.n_planning_calls == 2
     assert model.policy.learner.model._goal_record.is_faithful
     assert len(calls) < 30
+
+
+def test_a_function_of_one_row_needs_the_same_process():
+    with pytest.raises(ValueError, match=r"must take batches.*DummyVecEnv"):
+        trained(SubprocVecEnv([RowsOnly], start_method="fork"))
+    assert trained(make_vec_env(RowsOnly)).policy.learner.model._goal_record.is_faithful
 
 
 @pytest.mark.parametrize(

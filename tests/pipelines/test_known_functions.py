@@ -1,4 +1,4 @@
-"""A reward function is the user's code, with the user's usual slips; and an evaluation scores the task that it names."""
+"""A reward function may have the usual slips; and an evaluation scores the task that it names."""
 
 import csv
 
@@ -37,7 +37,7 @@ def model():
 
 def test_a_reward_for_one_row_is_refused_and_nothing_changes(model):
     before = reloaded(model)
-    with pytest.raises(ValueError, match="in a batch than alone.*axis=1"):
+    with pytest.raises(ValueError, match=r"in a batch than alone.*axis=1"):
         model.set_task("far", reward=lambda s, a, t: np.linalg.norm(t[:, None] - 4) + 0 * a)
     assert_same_parameters(model, before)
     assert (

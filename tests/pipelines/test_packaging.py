@@ -63,7 +63,8 @@ def imports():
         ("core", ["features", "storage", "linear", "deep", "distillation"]),
         ("features", ["linear", "deep", "distillation"]),
         ("distillation", ["linear", "deep"]),
-        ("linear", ["deep"]),
+        ("dynamics", ["features", "linear", "deep", "dyna."]),
+        ("linear", ["deep", "dyna."]),
         ("deep", ["linear.practical", "linear.model", "distillation"]),
     ],
 )

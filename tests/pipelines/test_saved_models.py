@@ -88,18 +88,19 @@ def test_a_saved_network_opens_whole_and_goes_on_learning(path, tmp_path):
     )
 
 
-@pytest.mark.parametrize("name", SEQUENCES)
-@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
-def test_a_saved_model_keeps_its_named_tasks(version, name):
-    kind, make, _ = SEQUENCES[name]
-    path = FOLDER / f"format_{version}" / f"{kind.__name__}_{name}.zip"
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob("*/*_tasks.zip")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_a_saved_model_keeps_its_named_tasks(path):
+    kind, make, _ = SEQUENCES[path.stem.partition("_")[2]]
     expected, model = json.loads(path.with_suffix(".json").read_text()), kind.load(path, make(0))
     batch = expected["observations"]
-    for policy in (model.policy, LinearPolicy.load(path.with_suffix(".pt"))):
+    for policy in (model.policy, type(model.policy).load(path.with_suffix(".pt"))):
         for task, actions in expected["actions"].items():
             np.testing.assert_allclose(policy.predict(batch, deterministic=True, task=task)[0], actions, atol=1e-4)
+        for task, values in expected["values"].items():
             np.testing.assert_allclose(
-                policy.action_value(batch, actions, task=task), expected["values"][task], atol=1e-2
+                policy.action_value(batch, expected["actions"][task], task=task), values, atol=1e-2
             )
     assert n_transitions(model.set_task("known").learn(30)) == 550
 

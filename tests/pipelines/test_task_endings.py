@@ -93,8 +93,8 @@ def prizes(limit):
 @pytest.mark.parametrize(("first", "second", "best"), [(20, 4, 1), (4, 20, 10)])
 def test_another_time_limit_is_planned_for(algorithm, first, second, best):
     model = algorithm("MlpPolicy", prizes(first), seed=0).learn(300)
-    model.set_task("other", env=prizes(second)).learn(300)
-    assert earned(model := reloaded(model), prizes(second)) == best
+    model = reloaded(model.set_task("other", env=prizes(second)).learn(300))
+    assert earned(model, prizes(second)) == best
     assert earned(model.set_task("default"), prizes(first)) == 11 - best
 
 

@@ -138,13 +138,29 @@ def test_an_oracle_is_not_believed_through_what_may_change_it(kind, make, cause)
     assert len(regret.regrets) == 0
 
 
-@pytest.mark.parametrize("kind", [DummyVecEnv, forked])
-def test_the_shortest_time_limit_counts_in_each_environment(kind):
-    env = kind([lambda: wrappers.TimeLimit(lake(max_episode_steps=5), 50), lambda: wrappers.TimeLimit(lake(), 8)])
+@pytest.mark.parametrize(
+    ("kind", "makers"),
+    [
+        (
+            DummyVecEnv,
+            [lambda: wrappers.TimeLimit(lake(max_episode_steps=5), 50), lambda: wrappers.TimeLimit(lake(), 8)],
+        ),
+        (forked, [lambda: lake(max_episode_steps=5), lambda: lake(max_episode_steps=8)]),
+    ],
+)
+def test_the_shortest_time_limit_counts_in_each_environment(kind, makers):
+    env = kind(makers)
     model, regret = UCBlvdGPI("MlpPolicy", env), RegretCallback()
     model.learn(100, regret).get_env().close()
     assert model.horizon == 8
     assert set(regret.history["regret"] + regret.history["return"]) == {0, 1}
+
+
+def test_no_regret_is_logged_past_a_time_limit_that_cannot_be_read():
+    env = forked([lambda: wrappers.TimeLimit(lake(max_episode_steps=5), 50)])
+    with pytest.warns(LifelongWarning, match=r"no oracle.*TimeLimit"):
+        UCBlvdGPI("MlpPolicy", env).learn(1, RegretCallback())
+    env.close()
 
 
 def test_a_worker_whose_spec_cannot_be_pickled_lives():

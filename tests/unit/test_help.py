@@ -13,7 +13,17 @@ PUBLIC = [
     getattr(module, name) for module in (sb3_lifelong, callbacks, features, lifelong_envs) for name in module.__all__
 ]
 CLASSES = [each for each in PUBLIC if inspect.isclass(each) and not issubclass(each, Warning)]
-POLICY_METHODS = ("predict", "q_values", "action_value", "save", "load", "load_state_dict")
+POLICY_METHODS = (
+    "predict",
+    "q_values",
+    "action_value",
+    "plan_numbers",
+    "phi",
+    "bonus",
+    "save",
+    "load",
+    "load_state_dict",
+)
 GYMNASIUM_METHODS = ("reset", "step", "observation")
 
 
@@ -21,7 +31,11 @@ def methods(kind):
     """Those that this project wrote."""
     for name, method in inspect.getmembers(kind, inspect.isroutine):
         is_ours = (getattr(method, "__module__", None) or "").startswith(("sb3_lifelong", "lifelong_envs"))
-        is_public = name in POLICY_METHODS if kind is sb3_lifelong.LinearPolicy else not name.startswith("_")
+        is_public = (
+            name in POLICY_METHODS
+            if kind in (sb3_lifelong.LinearPolicy, sb3_lifelong.DynaPolicy)
+            else not name.startswith("_")
+        )
         if is_ours and is_public and name not in GYMNASIUM_METHODS:
             yield method
 

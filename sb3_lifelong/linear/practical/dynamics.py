@@ -33,13 +33,14 @@ from sb3_lifelong.linear.tables import make_plan
 from sb3_lifelong.linear.task_view import TaskView, relearned
 
 _FIRST_FIT, _FIT_GROWTH = 400, 1.5  # in steps, and of the data
-_LOG_DET_UNIT = 0.07  # for each feature: the growth that replan_threshold=1 stands for
+_LOG_DET_GROWTH = 1.04  # the factor that replan_threshold=1 stands for
 _DISCOUNT = 0.99  # in place of 1
 _EPSILON = 0.02  # of the actions
 _MOST_REGRESSED = 4500  # transitions of the present task, and of all others together; past it, a uniform sample
 _MOST_FITTED = 50_000  # transitions, to which the network is fitted
 _MOST_SATURATED, _SHARE_RISE, _SHARE_FALL = 0.01, 0.05, 0.002
-_CAUTION = 12.0  # times β, for a plan that no real step checks
+_CAUTION = 2.0  # times β, for a known reward
+_CAUTION_OFF_DATA = 12.0  # after a data set, or beyond a paid task's own steps
 _DEFAULTS = Defaults(ridge=1e-2, headroom=1.0)
 
 
@@ -64,7 +65,7 @@ class DynamicsRule(GeneralisingRule):
 
 
 class DynamicsActor(LinearActor):
-    """It plays at random until the features have been fitted to its task's steps, and seldom after that. The bonus explores."""
+    """It plays at random until the features have been fitted to its task's steps, and seldom after that."""
 
     longest_wait = 50
 
@@ -129,11 +130,13 @@ class DynamicsFeaturesModel(LinearModel):
         return False  # a reward's misfit to these features says nothing of its shape in the task
 
     def information(self, task: int | None = None) -> list[float]:
-        return [each / (_LOG_DET_UNIT * self._encoder.dimension) for each in super().information(task)]
+        """With hundreds of features ``log det Λ`` grows by 1 in a step or two, so it is counted in shares of itself."""
+        return [math.log(1 + each, _LOG_DET_GROWTH) for each in super().information(task)]
 
     def most_information(self, n_episodes: int) -> float:
+        n_matrices = len(self.information())
         return (self._n_fits + 1) * (
-            1 + super().most_information(n_episodes) / (_LOG_DET_UNIT * self._encoder.dimension)
+            1 + n_matrices * math.log(1 + super().most_information(n_episodes), _LOG_DET_GROWTH)
         )
 
     @property
@@ -224,7 +227,9 @@ class DynamicsFeaturesModel(LinearModel):
         if self.settings.beta == "auto":
             fit.rule = replace(cast(DynamicsRule, fit.rule), reward_size=size)
             fit.estimates = replace(fit.estimates, reward_radius=fit.estimates.reward_radius * size)
-        if self.tasks[task].reward is not None or fit.estimates.paid is not None or 2 * self._n_logged > self.n_samples:
+        if fit.estimates.paid is not None or 2 * self._n_logged > self.n_samples:
+            fit.estimates = replace(fit.estimates, caution=_CAUTION_OFF_DATA * size)
+        elif self.tasks[task].reward is not None:
             fit.estimates = replace(fit.estimates, caution=_CAUTION * size)
         return fit
 
