@@ -8,7 +8,7 @@ SPHINX = .venv/bin/sphinx-build --quiet --fail-on-warning --fresh-env docs build
 # Modules are compiled when first imported, which must happen only once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test lint docs clean
+.PHONY: demo check test test-slow lint docs clean
 
 demo: .venv/has-compare
 	.venv/bin/sb3-lifelong compare deep-sea-treasure-v0 --horizon 25 --episodes 600 --seeds 3 \
@@ -24,7 +24,10 @@ test:
 	$(MAKE) -j2 .venv/has-torch $(if $(HAS_NUMPY1),.venv-numpy1/has-torch)
 	$(MAKE) -j1 .venv/has-dev $(if $(HAS_NUMPY1),.venv-numpy1/has-qpth)
 	$(MAKE) -j2 lint test-numpy1 site
-	$(PYTEST) --dist worksteal -m "not numpy1"
+	$(PYTEST) --dist worksteal -m "not numpy1 and not slow"
+
+test-slow: .venv/has-dev
+	$(PYTEST) --dist worksteal -m "not numpy1 and slow"
 
 lint: .venv/has-dev
 	.venv/bin/ruff check .

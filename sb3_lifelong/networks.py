@@ -205,6 +205,7 @@ class ExtractorTrunk(Trunk):
         n_extra = len(self._coded) * _CODE_LENGTH + (self._goals[0].stop - self._goals[0].start if self._goals else 0)
         self._is_as_standardised = self._is_flat and not n_extra and all(isinstance(each, Numbers) for each in inputs)
 
+        self._has_context = context_size > 0
         width = self.features_extractor.features_dim + n_extra + context_size
         widths = ([128] if self.convolves else [128, 128]) if architecture.net_arch is None else architecture.net_arch
         layers = create_mlp(
@@ -234,7 +235,7 @@ class ExtractorTrunk(Trunk):
             inputs = self.features_extractor(
                 parts[0] if self._keys is None else dict(zip(self._keys, parts, strict=True))
             )
-        features = th.cat([inputs, context], 1) if context.shape[1] else inputs
+        features = th.cat([inputs, context], 1) if self._has_context else inputs
         for layer in self.mlp:  # a module's call costs more than one of these layers does for one state
             features = layer.forward(features)
         return features

@@ -1,4 +1,4 @@
-"""A hopper learns to hop. Then it is given a new reward, and plays it with no further step.
+"""An arm explores once, with no reward. Then it is asked for three things, and plays each with no further step.
 
 Writes new_reward.gif. It needs MuJoCo, and no screen.
 """
@@ -9,57 +9,59 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from sb3_lifelong import UCBlvdGPI
+from sb3_lifelong import LifelongDyna
 
-WIDTH, HEIGHT, GROUND, PIXELS_PER_METRE = 260, 240, 225, 90
-N_STEPS, STEPS_PER_FRAME = 480, 5
-
-
-def standing_still(states: np.ndarray, actions: np.ndarray, next_states: np.ndarray) -> np.ndarray:
-    """Entry 1 of a state is the torso's angle, and entry 5 its speed."""
-    return np.exp(-abs(next_states[:, 5]) - 5 * abs(next_states[:, 1]))
+SIDE, PIXELS_PER_METRE, LINK_METRES = 240, 430, np.array([0.1, 0.11])
+N_EPISODES, STEP_MILLISECONDS = 3, 40
 
 
-def picture(env: gym.Env, caption: str) -> Image.Image:
-    """From the side, following the robot. Each limb is a capsule."""
-    image, model, data = Image.new("RGB", (WIDTH, HEIGHT), "white"), env.unwrapped.model, env.unwrapped.data
-    pen, x = ImageDraw.Draw(image), data.qpos[0]
-    pen.rectangle([6, GROUND, WIDTH - 6, GROUND + 8], "lightgrey")
-    for mark in WIDTH / 2 + PIXELS_PER_METRE * (np.arange(-1, 1.5, 0.5) - x % 0.5 + 0.25):
-        pen.line([mark, GROUND, mark, GROUND + 8], "grey", 3)
-    for limb in range(1, model.ngeom):
-        (radius, half_length, _), axis = model.geom_size[limb], data.geom_xmat[limb].reshape(3, 3)[:, 2]
-        ends = (data.geom_xpos[limb] + np.outer([-1, 1], axis) * half_length)[:, [0, 2]]
-        ends, radius = [WIDTH / 2, GROUND] + (ends - [x, 0]) * [1, -1] * PIXELS_PER_METRE, radius * PIXELS_PER_METRE
-        pen.line(ends.ravel().tolist(), "steelblue", round(2 * radius))
-        for end in ends:
-            pen.ellipse([*end - radius, *end + radius], "navy")
-    pen.text((10, 4), f"{caption}\n{x:.1f} m", "black", ImageFont.load_default(15))
+def effort(actions: np.ndarray) -> np.ndarray:
+    return 0.1 * np.square(actions).sum(1)
+
+
+# A state has the joints' cosines (0, 1), sines (2, 3) and speeds (6, 7), the dot (4, 5), and the tip's offset from it.
+REWARDS = {
+    "touch the dot": lambda s, a, t: -5 * np.linalg.norm(t[:, 8:10], axis=1) - effort(a),
+    "point upwards": lambda s, a, t: t[:, 2] + t[:, 1] - effort(a),
+    "circle": lambda s, a, t: t[:, 1] - abs(t[:, 6] - 8) / 4 - effort(a),
+}
+
+
+def picture(state: np.ndarray, caption: str) -> Image.Image:
+    def pixels(metres: np.ndarray) -> np.ndarray:
+        return SIDE / 2 + np.array([0, 10]) + metres * [1, -1] * PIXELS_PER_METRE
+
+    image, angles = Image.new("RGB", (SIDE, SIDE), "white"), np.arctan2(state[2:4], state[:2]).cumsum()
+    links = LINK_METRES[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    pen, joints, dot = ImageDraw.Draw(image), pixels(np.vstack([[0, 0], links.cumsum(0)])), pixels(state[4:6])
+    pen.line(joints.ravel().tolist(), "steelblue", 9)
+    for joint in joints:
+        pen.ellipse([*joint - 6, *joint + 6], "navy")
+    pen.ellipse([*dot - 4, *dot + 4], "crimson")
+    pen.text((SIDE / 2, 12), caption, "black", ImageFont.load_default(15), anchor="mm")
     return image
 
 
-def film(model: UCBlvdGPI, task: str, caption: str) -> list[Image.Image]:
-    env, frames = gym.make("Hopper-v5"), []
-    observation = env.reset(seed=0)[0]
-    for step in range(N_STEPS):
-        if step % STEPS_PER_FRAME == 0:
-            frames.append(picture(env, caption))
-        observation, _, has_fallen, _, _ = env.step(model.predict(observation, deterministic=True, task=task)[0])
-        if has_fallen:
-            break
-    print(f"{caption}: {step + 1} steps, {env.unwrapped.data.qpos[0]:.1f} m")
+def film(model: LifelongDyna, task: str) -> list[Image.Image]:
+    env, frames = gym.make("Reacher-v5"), []
+    for seed in range(N_EPISODES):
+        state, is_over = env.reset(seed=seed)[0], False
+        while not is_over:
+            frames.append(picture(state, task))
+            state, _, _, is_over, _ = env.step(model.predict(state, deterministic=True, task=task)[0])
     return frames
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=60_000)
-model = UCBlvdGPI("MlpPolicy", "Hopper-v5", seed=0).learn(parser.parse_args().steps)
-n_calls = model.n_planning_calls
-model.set_task("stand", reward=standing_still)
-films = [film(model, "default", "trained: hop"), film(model, "stand", "new reward: stand still")]
-frames = [Image.new("RGB", (len(films) * WIDTH, HEIGHT)) for _ in range(max(map(len, films)))]
+parser.add_argument("--steps", type=int, default=4000)
+parser.add_argument("--effort", type=float, default=1.0)
+options = parser.parse_args()
+model = LifelongDyna("MlpPolicy", "Reacher-v5", effort=options.effort, seed=0)
+n_calls = model.explore(options.steps).n_planning_calls
+films = [film(model.set_task(task, reward=reward), task) for task, reward in REWARDS.items()]
+frames = [Image.new("RGB", (len(films) * SIDE, SIDE)) for _ in films[0]]
 for index, frame in enumerate(frames):
     for column, each in enumerate(films):
-        frame.paste(each[min(index, len(each) - 1)], (column * WIDTH, 0))
-frames[0].save("new_reward.gif", save_all=True, append_images=frames[1:], duration=8 * STEPS_PER_FRAME, loop=0)
-print(f"Wrote new_reward.gif. Planning calls for the new reward: {model.n_planning_calls - n_calls}")
+        frame.paste(each[index], (column * SIDE, 0))
+frames[0].save("new_reward.gif", save_all=True, append_images=frames[1:], duration=STEP_MILLISECONDS, loop=0)
+print(f"Wrote new_reward.gif. Planning calls for the new rewards: {model.n_planning_calls - n_calls}")

@@ -1,5 +1,6 @@
 import pytest
 import torch as th
+from stable_baselines3.common.logger import TensorBoardOutputFormat
 
 pytest.register_assert_rewrite("helpers")
 
@@ -12,3 +13,25 @@ th.set_num_threads(1)
 @pytest.fixture(params=ALGORITHMS, ids=lambda algorithm: algorithm.__name__)
 def algorithm(request):
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def close_tensorboard_writers(monkeypatch):
+    """SB3 leaves them open, and their threads would outlive the test's folder."""
+    writers, start = [], TensorBoardOutputFormat.__init__
+
+    def start_and_remember(writer, folder):
+        start(writer, folder)
+        writers.append(writer)
+
+    monkeypatch.setattr(TensorBoardOutputFormat, "__init__", start_and_remember)
+    yield
+    for writer in writers:
+        writer.close()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "learning":
+            item.add_marker(pytest.mark.slow)

@@ -35,6 +35,8 @@ class Checked:
             values = th.as_tensor(result, dtype=th.float64, device=self._device).detach()
         except (TypeError, ValueError, RuntimeError):
             raise BadOutputError(f"{self._name} must return a tensor, and returned {type(result).__name__}.") from None
+        if batch_size == 1 and tuple(values.shape) == self.shape:
+            values = values[None]  # NumPy takes a tensor of one index for a number, so array[states] loses the batch
         expected = (batch_size, *self.shape)
         sizes = zip(expected, values.shape, strict=False)
         if values.dim() != len(expected) or not all(

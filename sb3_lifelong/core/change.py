@@ -94,8 +94,11 @@ class ChangeCheck:
         return confirmed
 
     def _differ(self, agent: Agent, old: Transitions, kind: str) -> bool:
-        is_smooth = not isinstance(agent.domain.codec.space, spaces.Discrete)
-        return outcomes_differ(self._samples(agent, old, kind), self._samples(agent, self.new, kind), is_smooth)
+        new, is_smooth = self.new, not isinstance(agent.domain.codec.space, spaces.Discrete)
+        if kind == "rewards" and old.terminated.any() and (old.next_states == old.states)[old.terminated].all():
+            # The old steps do not say where an episode ended, as in files of older formats.
+            new = new._replace(next_states=np.where(new.terminated[:, None], new.states, new.next_states))
+        return outcomes_differ(self._samples(agent, old, kind), self._samples(agent, new, kind), is_smooth)
 
     def _samples(self, agent: Agent, steps: Transitions, kind: str) -> Samples:
         steps = steps.select(np.argsort(steps.envs, kind="stable"))
@@ -129,4 +132,6 @@ class ChangeCheck:
 
 
 def _joined(batches: list[Transitions]) -> Transitions | None:
-    return Transitions.join(batches) if batches else None
+    """For comparing. A model may store other reward vectors than it was given, so they are left out."""
+    plain = [batch._replace(vector_rewards=batch.vector_rewards[:, :0]) for batch in batches]
+    return Transitions.join(plain) if plain else None

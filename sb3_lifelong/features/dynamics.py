@@ -66,7 +66,7 @@ class NextStateFeatures(nn.Module):
         lengths = features.bandwidth * th.randn(_TAIL, n).square().mean(0).sqrt()
         self.register_buffer("frequencies", th.randn(state_size, n) / lengths)
         self.register_buffer("actions", th.eye(n_actions))
-        self.size = 2 * n + n_actions + 1
+        self._n_waves, self.size = 2 * n, 2 * n + n_actions + 1
         self.double().requires_grad_(False)
 
     def forward(self, rows: th.Tensor) -> th.Tensor:
@@ -75,7 +75,7 @@ class NextStateFeatures(nn.Module):
         flat = states.flatten(0, 1)[None]
         predicted = model.next_states(flat, model.features(flat, actions.flatten(0, 1)[None]))[0]
         angles = (model.states.forward(predicted) @ self.frequencies).view(-1, n_actions, self.frequencies.shape[1])
-        waves = th.cat([angles.cos(), angles.sin()], 2) / math.sqrt(self.size - n_actions - 1) * math.sqrt(2)
+        waves = th.cat([angles.cos(), angles.sin()], 2) / math.sqrt(self._n_waves) * math.sqrt(2)
         return th.cat([waves, functional.pad(_ACTION_WEIGHT * actions, (0, 1), value=1.0)], 2)
 
 

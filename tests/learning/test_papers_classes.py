@@ -13,7 +13,7 @@ from helpers import QUICK, ScalarOnly, assert_same_parameters, line, observation
 from problems import Catch, Recorder
 from sb3_lifelong import LifelongLSVI, LifelongWarning, SharedLSVI, UCBlvd
 from sb3_lifelong.callbacks import ReplanningCallback
-from sb3_lifelong.features import Learned, PerAction, RandomFourier
+from sb3_lifelong.features import Dynamics, Learned, PerAction, RandomFourier
 from sequences import Slider, slider_end
 
 pytestmark = pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
@@ -25,7 +25,13 @@ def slider(target=0.6):
 
 
 def test_acrobot_with_default_arguments():
-    model = UCBlvd("MlpPolicy", "Acrobot-v1", seed=0).learn(5000, planning := ReplanningCallback())
+    model = UCBlvd("MlpPolicy", "Acrobot-v1", seed=0).learn(5000)
+    assert evaluate_policy(model, make_vec_env("Acrobot-v1", 5, seed=1), 5)[0] >= -130
+    assert model.features == Dynamics()
+
+
+def test_acrobot_with_a_value_network():
+    model = UCBlvd("MlpPolicy", "Acrobot-v1", features=Learned(), seed=0).learn(5000, planning := ReplanningCallback())
     assert evaluate_policy(model, make_vec_env("Acrobot-v1", 5, seed=1), 5)[0] >= -130
     assert model.features == Learned()
     assert 5 < planning.history["feature_fits"][-1] <= model.n_planning_calls <= 21

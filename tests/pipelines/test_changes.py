@@ -9,6 +9,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from benchmark_goals import random_play
+from environments import SetPoint
 from goal_grid import goal_grid
 from helpers import QUICK, reloaded
 from sb3_lifelong import LifelongWarning, UCBlvd, UCBlvdGPI
@@ -133,3 +134,9 @@ def test_nothing_of_the_users_environment_is_replaced():
     assert set(seen) == {inner}
     assert inner.envs == [env]
     assert not any(map(callable, [*vars(env).values(), *vars(env.unwrapped).values()]))
+
+
+def test_a_stream_with_a_known_reward_runs_past_the_first_window():
+    env = SetPoint(False)
+    model = UCBlvdGPI("MultiInputPolicy", env, reward_fn=env.reward_fn, **QUICK).learn(800)
+    assert model.num_timesteps == 800

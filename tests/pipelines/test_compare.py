@@ -160,6 +160,7 @@ def wait_for(condition):
     return found
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_finished_runs_and_leaves_no_worker(tmp_path, tests_importable):
     trap, out = tmp_path / "trap", tmp_path / "out"
     words = f"faulty_env:Faulty-v0 --episodes 4 --seeds 2 --algorithms UCBlvdGPI --env-kwargs fault={trap}"
@@ -209,6 +210,7 @@ def cluster(tmp_path, tests_importable):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_mid_run_gives_the_local_results(cluster, tmp_path):
     (address, workers), trap = cluster, tmp_path / "trap"
     words = f"faulty_env:Faulty-v0 --episodes 40 --seeds 3 --algorithms UCBlvdGPI DQN --env-kwargs fault={trap}"

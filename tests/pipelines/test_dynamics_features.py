@@ -169,3 +169,10 @@ def test_regret_from_a_users_own_arrays():
 def test_a_plain_numpy_function_works_as_features():
     model = UCBlvd("MlpPolicy", lake(), features=lambda states: np.eye(16)[states.astype(int)], seed=0).learn(800)
     assert evaluate_policy(model, make_vec_env(lake), 1)[0] == 1
+
+
+def test_values_that_stay_at_their_cap_never_make_most_actions_random():
+    rule, share = UCBlvd("MlpPolicy", "CartPole-v1").policy.learner.model.setup.rule, 0.0
+    for _ in range(100):
+        share = rule.random_share(share, th.ones(10), 1.0)
+    assert share == 0.5

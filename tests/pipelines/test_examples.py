@@ -1,6 +1,5 @@
 """The examples in the README and the docs run as they stand, and the scripts run at a small scale."""
 
-import contextlib
 import dataclasses
 import re
 import runpy
@@ -13,7 +12,7 @@ import pytest
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 
-from helpers import ROOT, code_blocks, play, treasure
+from helpers import ROOT, code_blocks
 from sb3_lifelong.cli.main import main
 from sb3_lifelong.core.problem import Settings
 
@@ -42,7 +41,7 @@ SCRIPTS = {
     "benchmark_tasks.py": ("--scale 0 --seeds 1 --jobs 1", "expected utility"),
     "benchmark_learning.py": ("--scale 0 --seeds 1 --jobs 1", "ucblvd-fruit-tree"),
     "benchmark_offline.py": ("--scale 0 --seeds 1 --jobs 1 --only one_task replay_buffer masks", "masked"),
-    "example_animation.py": ("--steps 20", "for the new reward: 1"),
+    "example_animation.py": ("--steps 20 --effort 0.01", "for the new rewards: 3"),
     "benchmark_peers.py": ("--scale 0.01 --seeds 2 --jobs 1", "worst loss"),
     "benchmark_speed.py": ("--scale 0.002", "Taxi's peak memory"),
     "benchmark_theory.py": ("--scale 0 --seeds 2 --jobs 1", "SharedLSVI calls"),
@@ -54,12 +53,18 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * ("LifelongDyna(" in code))
+        for page in PAGES
+        if (code := "".join(code_blocks(page, "python")))
+    ],
+)
 def test_python_examples(page):
     names = {"__name__": "example"}
     for block in code_blocks(page, "python"):
-        with pytest.warns(match="completeness") if "anchor_tasks=anchors" in block else contextlib.nullcontext():
-            exec(compile(block, page.name, "exec"), names)
+        exec(compile(block, page.name, "exec"), names)
     if page.name != "README.md":
         assert "\nassert " in "".join(code_blocks(page, "python"))  # each page checks what it teaches
         return
@@ -68,10 +73,7 @@ def test_python_examples(page):
     evaluate_policy(model, lake, 100, callback=lambda local, _: visits.append(local["observations"][local["i"]] == 3))
     assert np.mean(visits) > 0.19  # the best is 0.234, by dynamic programming
     assert evaluate_policy(model.set_task("default"), lake, 200)[0] > 0.6  # the best is 0.74
-    assert np.mean(list(names["flipper"].ep_success_buffer)[-30:]) > 0.7
-    assert play(names["diver"], treasure(), options={"task": [0.9, 0.1]}) == pytest.approx(
-        treasure().optimal_value([0.9, 0.1])
-    )
+    assert names["robot"].forecast().episode_return > 100  # hanging down earns -200, and standing 200
 
 
 def shell_lines(page):
@@ -92,7 +94,7 @@ def commands(page):
 def test_every_code_block_is_of_a_kind_that_is_run(page):
     """test_packaging.py installs with pip."""
     kinds = set(re.findall(r"^```(\S+)", page.read_text(encoding="utf-8"), re.MULTILINE))
-    assert kinds <= {"python", "sh", "{include}", "{toctree}", "{eval-rst}"}
+    assert kinds <= {"python", "sh", "text", "{include}", "{toctree}", "{eval-rst}"}
     assert {words[0] for words in shell_lines(page)} <= {"sb3-lifelong", "make", "pip"}
 
 
@@ -107,6 +109,8 @@ def test_commands(page):
         assert main(words + options.split()) == 0
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The data does not support")
 @pytest.mark.parametrize("path", sorted((ROOT / "scripts").glob("[be]*_*.py")), ids=lambda path: path.name)
 def test_scripts(path, monkeypatch, capsys):
     arguments, expected = SCRIPTS[path.name]

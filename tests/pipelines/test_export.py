@@ -21,6 +21,7 @@ QUICK = {"features": Learned(0.3)}
 SETUPS = {
     "table": (UCBlvdGPI, lake, {}),
     "MLP": (UCBlvdGPI, lambda: "CartPole-v1", QUICK),
+    "dynamics": (UCBlvd, lambda: "CartPole-v1", {}),
     "tasks": (UCBlvdGPI, lambda: treasure("uniform", 10), {}),
     "tasks, MLP": (UCBlvdGPI, line, QUICK),
     "CNN": (UCBlvdGPI, lambda: gym.wrappers.TimeLimit(Catch(2), 5), {**QUICK, "policy": "CnnPolicy"}),
@@ -69,7 +70,7 @@ def test_a_module_and_its_trace_pick_predicts_actions(name):
         assert candidate(*arguments).tolist() == expected.tolist()
 
 
-@pytest.mark.parametrize("name", ["table", "MLP", "tasks", "tasks, MLP", "refined anchors"])
+@pytest.mark.parametrize("name", ["table", "MLP", "dynamics", "tasks", "tasks, MLP", "refined anchors"])
 def test_torch_export_and_onnxruntime(name, tmp_path):
     model, arguments, expected = trained(name)
     shapes = th.utils._pytree.tree_map(lambda _: {0: th.export.Dim("batch")}, arguments)

@@ -14,7 +14,7 @@ from lifelong_envs import TaskStream
 from sb3_lifelong import LifelongLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.core.actions import action_codec
 from sb3_lifelong.core.states import Domain, StateCodec
-from sb3_lifelong.features import GridInterpolation, OneHot, PerAction, RadialBasis, RandomFourier
+from sb3_lifelong.features import Dynamics, GridInterpolation, OneHot, PerAction, RadialBasis, RandomFourier
 from sb3_lifelong.features.maps import Learned, make_encoder
 
 LAKES = {
@@ -46,7 +46,8 @@ def test_features_choose_themselves(name):
     space, encode, kind = LAKES[name]
     env = gym.wrappers.TransformObservation(lake(), encode, space)
     assert type(LifelongLSVI("MlpPolicy", env, beta=1, stationary=True).features) is kind
-    assert type(LifelongLSVI("MlpPolicy", env).features) is (kind if kind is OneHot else Learned)
+    default = {OneHot: OneHot, RadialBasis: Dynamics, RandomFourier: Learned}[kind]
+    assert type(LifelongLSVI("MlpPolicy", env).features) is default
     solves(env, LifelongLSVI, features=LifelongLSVI("MlpPolicy", env, beta=1, stationary=True).features)
     assert solves(env).features == OneHot()
 

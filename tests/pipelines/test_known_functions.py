@@ -9,9 +9,10 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
 
-from helpers import QUICK, EveryStep, assert_same_parameters, lake, reloaded
+from helpers import QUICK, EveryStep, assert_same_parameters, lake, observations, reloaded, treasure
 from plants import PLANTS
-from sb3_lifelong import LifelongWarning, UCBlvd, UCBlvdGPI
+from problems import Catch
+from sb3_lifelong import LifelongLSVI, LifelongWarning, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import RegretCallback, TaskEvalCallback
 from sb3_lifelong.callbacks.metrics import tasks_figure
 
@@ -151,3 +152,22 @@ def test_a_name_stays_text_in_a_csv_file_and_in_a_picture(model, tmp_path):
     figure = tasks_figure([6, 12], {name: [1.0, 1.0]}, [name, name])
     figure.savefig(tmp_path / "tasks.png")
     assert (figure.axes[0].collections[0].get_array() == 1).all()  # a return that never changes is the best
+
+
+def test_the_advice_on_normalised_images_works():
+    def model(**arguments):
+        env = VecNormalize(make_vec_env(lambda: Catch(2)), **arguments)
+        return UCBlvdGPI("CnnPolicy", env, horizon=5, policy_kwargs={"normalize_images": False}, seed=0)
+
+    with pytest.raises(ValueError, match="norm_obs=False"):
+        model()
+    assert model(norm_obs=False, norm_reward=False).learn(20).num_timesteps == 20
+
+
+def test_a_large_batch_of_tasks_is_planned_once(monkeypatch):
+    model = LifelongLSVI("MlpPolicy", treasure("uniform", 4), seed=0).learn(40)
+    batch = observations(treasure("uniform", 4), 50)
+    batch["task"] = np.random.default_rng(0).dirichlet([1, 1], 50).astype(np.float32)
+    first = model.predict(batch, deterministic=True)[0]
+    monkeypatch.setattr(type(model.policy.learner), "_plan", lambda *_: pytest.fail("planned again"))
+    np.testing.assert_array_equal(model.predict(batch, deterministic=True)[0], first)

@@ -78,7 +78,8 @@ def test_a_known_reward_sees_where_terminal_steps_led_and_is_what_is_logged(algo
 
 def test_an_old_task_gains_from_later_experience(algorithm):
     model, other = algorithm("MlpPolicy", Floor(3), seed=0).learn(3), Floor(15)
-    model.set_task("far", reward=lambda states, actions, next_states: next_states == 15)
+    with pytest.warns(LifelongWarning, match="does not support"):
+        model.set_task("far", reward=lambda states, actions, next_states: next_states == 15)
     assert other.value(model) < 0.3 * other.optimum()
     assert other.value(model.set_task("default").learn(2500).set_task("far")) > 0.9 * other.optimum()
 
@@ -335,3 +336,10 @@ def test_compare_runs_a_sequence(tmp_path, capsys):
     assert [float(cell) for cell in row.split(",")[2:5:2]] == [1, 0]  # the final score and the forgetting
     assert (tmp_path / "sequence.png").exists()
     assert main(["compare", tasks[0], "CartPole-v1"]) == 2
+
+
+def test_a_forward_transfer_that_cannot_be_had_is_explained(tmp_path):
+    tasks = ["sequences:Hall-v0@prize=6", "sequences:Hall-v0@prize=0"]
+    options = f"--algorithms UCBlvdGPI --timesteps 3000 --seeds 1 --jobs 1 --out {tmp_path}"
+    assert main(["compare", *tasks, *options.split()]) == 0
+    assert "Forward transfer is left out where" in (tmp_path / "summary.md").read_text()

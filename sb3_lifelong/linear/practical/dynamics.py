@@ -39,6 +39,7 @@ _EPSILON = 0.02  # of the actions
 _MOST_REGRESSED = 4500  # transitions of the present task, and of all others together; past it, a uniform sample
 _MOST_FITTED = 50_000  # transitions, to which the network is fitted
 _MOST_SATURATED, _SHARE_RISE, _SHARE_FALL = 0.01, 0.05, 0.002
+_MOST_RANDOM = 0.5  # of the actions; the values of nearly random play are no guide to good play
 _CAUTION = 2.0  # times β, for a known reward
 _CAUTION_OFF_DATA = 12.0  # after a data set, or beyond a paid task's own steps
 _DEFAULTS = Defaults(ridge=1e-2, headroom=1.0)
@@ -55,7 +56,7 @@ class DynamicsRule(GeneralisingRule):
         drives the values to their cap, where they no longer tell states apart. So while values reach the cap, they
         allow for more and more random actions, which also keeps the policy away from cliffs."""
         is_saturated = (values >= cap).double().mean() > _MOST_SATURATED
-        return min(1.0, last + _SHARE_RISE) if is_saturated else max(0.0, last - _SHARE_FALL)
+        return min(_MOST_RANDOM, last + _SHARE_RISE) if is_saturated else max(0.0, last - _SHARE_FALL)
 
     def radius(self, residuals: Residuals, bounds: RewardBounds) -> float:
         return self.beta * self.reward_size
