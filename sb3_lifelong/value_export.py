@@ -60,7 +60,7 @@ class LinearValues(nn.Module):
         self.features, self.task_weights = copy.deepcopy(features), copy.deepcopy(plan.task_weights)
         self.register_buffer("weights", weights.clone())
         estimates = plan.parameters.estimates
-        self._caution = estimates.caution
+        self._caution, self._free_width = estimates.caution, estimates.free_width
         self.register_buffer(
             "whitener", (estimates.paid or estimates.phi).whitener[:, 0].clone() if self._caution else weights[:0]
         )
@@ -72,7 +72,7 @@ class LinearValues(nn.Module):
         if not self._caution:
             return q
         widths = (phi @ self.whitener[steps % self.whitener.shape[0]]).square().sum(2).sqrt()
-        return q - self._caution * excess_width(widths)
+        return q - self._caution * excess_width(widths, self._free_width)
 
 
 class FamilyValues(nn.Module):

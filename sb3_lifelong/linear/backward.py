@@ -48,6 +48,7 @@ class Parameters:
             "reward_weights": estimates.reward_weights,
             "guesses": estimates.guesses,
             "caution": estimates.caution or None,
+            "free_width": estimates.free_width or None,
             "reward_radius": estimates.reward_radius,
             "bounds": list(astuple(estimates.bounds)),
             "weights": self.weights,
@@ -72,6 +73,7 @@ class Parameters:
             factors.get("paid"),
             state.get("guesses"),
             float(state.get("caution", 0.0)),
+            float(state.get("free_width", 0.0)),
         )
         return Parameters(estimates, state["weights"], state["radii"].tolist(), state["steps"].tolist(), state["tasks"])
 
@@ -166,14 +168,15 @@ class ValueIteration(Planner):
             return self.setup.domain.tensor(np.zeros((len(fit.backup(step).point_ids), n_columns)))
         terms = fit.terms_after(step, tasks, modes)
         q = self._q(terms, step + 1, following.weights, following.radius)
-        if fit.random_share:
-            q = equations.with_random_actions(q, fit.random_share, terms.valid)
+        if fit.damping:
+            shares = self.setup.domain.tensor([[fit.damping.random_share[explores]] for explores in modes])
+            q = equations.with_random_actions(q, shares, terms.valid)
         floor, cap = (
             (None, None) if fit.is_exact else self.rule.value_range(step + 1, fit.estimates.bounds, self.has_floor)
         )
         values = equations.state_values(q, floor, cap, terms.valid)
         if cap is not None:
-            fit.random_share = self.rule.random_share(fit.random_share, values[:, -1], cap)
+            fit.watch(step, values[:, -1], cap)
         return values.flatten(1).mul_(self.rule.discount)
 
     @staticmethod

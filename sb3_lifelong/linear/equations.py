@@ -24,16 +24,16 @@ def state_values(q: th.Tensor, floor: float | None, cap: float | None, valid: th
     return values if cap is None else values.clamp_(max=cap)
 
 
-def with_random_actions(q: th.Tensor, share: float, valid: th.Tensor | None = None) -> th.Tensor:
+def with_random_actions(q: th.Tensor, share: th.Tensor, valid: th.Tensor | None = None) -> th.Tensor:
     """``q`` ``[B, A, ...]`` for an agent whose action is replaced by a random valid one with this chance."""
     weights = q.new_ones(q.shape[:2]) if valid is None else valid.to(q.dtype)
     weights = (weights / weights.sum(1, keepdim=True)).view(*q.shape[:2], *[1] * (q.dim() - 2))
     return q.lerp((q * weights).sum(1, keepdim=True), share)
 
 
-def excess_width(width: th.Tensor) -> th.Tensor:
-    """What caution is paid on. A pair in the data has a width under 1, and one that others support far less."""
-    return (width - 0.5).clamp(min=0)
+def excess_width(width: th.Tensor, free_width: float) -> th.Tensor:
+    """What caution is paid on, ``[B, A, ...]``."""
+    return (width - free_width).clamp(min=0)
 
 
 def block_product(blocks: th.Tensor, columns: th.Tensor) -> th.Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch as th
@@ -10,7 +11,7 @@ from sb3_lifelong.core.rewards import RewardBounds, RewardModel
 from sb3_lifelong.features.blocks import IndexedFeatures, WideFeatures
 from sb3_lifelong.linear.experience import Experience
 from sb3_lifelong.linear.regression import Backup, TaskReward
-from sb3_lifelong.linear.rule import Pass, PassLimits, Residuals, Rule, Step
+from sb3_lifelong.linear.rule import Damping, Pass, PassLimits, Residuals, Rule, Step
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.terms import Estimates, QTerms
 
@@ -58,8 +59,7 @@ class Fit:
         self._is_sparse = isinstance(self._phi, IndexedFeatures) and len(self._gram[0]) > 1
         self.is_exact = rule.tries_everything and setup.is_one_hot and psi is None
         """One-hot regression is an average, which cannot run away: it is not clipped unless the paper is asked for."""
-        self.random_share = 0.0
-        """Of the backward pass that is running."""
+        self.damping: Damping | None = None
         self._backups: dict[int, Backup] = {}
         self._last_radius: tuple[Backup | None, int, float] = None, 0, 0.0
         self._last_terms: tuple[th.Tensor | None, QTerms] | None = None
@@ -82,12 +82,18 @@ class Fit:
             }
         return self._backups[group]
 
+    def watch(self, step: int, values: th.Tensor, cap: float) -> None:
+        """Once the rule asks for damping, that holds for the rest of this planning call."""
+        if self.damping is None and (damping := self.rule.damping(step, values, cap)):
+            self.estimates = replace(self.estimates, caution=damping.caution, free_width=0.0)
+            self.damping, self._last_terms = damping, None
+
     def is_noiseless(self) -> bool:
         return self.setup.n_groups == 1 and self.backup(0).is_noiseless
 
     def backward_pass(self, solve: Callable[[int, Step | None], Step]) -> Pass:
         """Solve each step given the next, from the last to the first."""
-        setup, self.random_share = self.setup, 0.0
+        setup = self.setup
         limits = PassLimits(
             self.depth, setup.steps_are_alike, setup.is_one_hot, self.is_noiseless, setup.settings, setup.reporter
         )

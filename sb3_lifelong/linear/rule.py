@@ -57,6 +57,17 @@ class Pass(NamedTuple):
     steps: list[int]
 
 
+class Damping(NamedTuple):
+    """What keeps values off their cap.
+
+    :param caution: what a greedy policy pays for each unit of ``‖φ‖``
+    :param random_share: the chance of a random action that values allow for, by whether they explore
+    """
+
+    caution: float
+    random_share: dict[bool, float]
+
+
 class PassLimits(NamedTuple):
     """What decides how many steps a backward pass solves and keeps.
 
@@ -121,9 +132,9 @@ class Rule:
         n_steps = self.steps_left(step)
         return n_steps * bounds.low if has_floor else None, n_steps * bounds.high
 
-    def random_share(self, last: float, values: th.Tensor, cap: float) -> float:
-        """The chance of a random action that the next step's values allow for, given this step's."""
-        return 0.0
+    def damping(self, step: int, values: th.Tensor, cap: float) -> Damping | None:
+        """What the rest of a backward pass needs, given the values after ``step``."""
+        return None
 
     def q_floor(self, bounds: RewardBounds) -> float | None:
         """The floor of ``{Q}⁺`` when acting."""

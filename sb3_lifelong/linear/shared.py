@@ -23,7 +23,8 @@ class SharedPlanner(ValueIteration):
 
         assert fit.own_tasks is not None
         n_tasks = len({row.tobytes() for row in fit.own_tasks.cpu().numpy()})
-        return Parameters(fit.estimates, *fit.backward_pass(solve), fit.own_tasks[:0, 0]), Report(max(1, n_tasks))
+        solved = fit.backward_pass(solve)
+        return Parameters(fit.estimates, *solved, fit.own_tasks[:0, 0]), Report(max(1, n_tasks))
 
     def q_values(self, terms: QTerms, reward: th.Tensor, weights: th.Tensor, beta: Radius) -> th.Tensor:
         """Eq. 80."""

@@ -15,7 +15,7 @@ from sb3_lifelong.linear.experience import Experience
 from sb3_lifelong.linear.outcomes import Edges
 from sb3_lifelong.linear.regression import TaskReward
 
-_MOST_LABELLED = 16_384  # transitions, to which a known reward is fitted
+_MOST_LABELLED = 8192  # transitions, to which a known reward is fitted
 
 
 class TaskView(NamedTuple):

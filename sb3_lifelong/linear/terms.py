@@ -28,8 +28,8 @@ class Estimates:
     :param paid: the Gram matrix of the steps whose reward a named task knows, unless it knows them all
     :param guesses: shaped as ``reward_weights``: what a greedy policy expects of a pair that its task never tried, over
         the worst reward
-    :param caution: what a greedy policy pays for each unit by which ``‖φ‖`` is larger than is usual on the data; or
-        on the task's own, if it has ``paid``
+    :param caution: what a greedy policy pays for each unit of excess width; on the task's own steps, if it has ``paid``
+    :param free_width: the most ``‖φ‖`` that costs nothing.
     """
 
     phi: Factor
@@ -41,6 +41,7 @@ class Estimates:
     paid: Factor | None = None
     guesses: th.Tensor | None = None
     caution: float = 0.0
+    free_width: float = 0.0
 
     @property
     def has_reward_bonus(self) -> bool:
@@ -150,13 +151,18 @@ class QTerms:
         """With any bonus that the one on ``φ`` does not cover."""
         reward = self.reward(step)
         if self.estimates.caution:
-            width = (self.phi_uncertainty if self.estimates.paid is None else self.reward_uncertainty)[0]
-            is_greedy = self.setup.domain.tensor([[not explores] for explores in self.modes])
-            reward = reward - self.estimates.caution * is_greedy * equations.excess_width(width)
+            reward = reward - self.penalty
         if not self.estimates.has_reward_bonus:
             return reward
         width, untried = self.scalar_bonus
         return equations.optimistic_reward(reward, width, self.estimates.reward_radius) + untried
+
+    @cached_property
+    def penalty(self) -> th.Tensor:
+        estimates = self.estimates
+        width = (self.phi_uncertainty if estimates.paid is None else self.reward_uncertainty)[0]
+        is_greedy = self.setup.domain.tensor([[not explores] for explores in self.modes])
+        return estimates.caution * is_greedy * equations.excess_width(width, estimates.free_width)
 
     @cached_property
     def scalar_reward(self) -> th.Tensor:

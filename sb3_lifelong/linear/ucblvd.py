@@ -60,7 +60,8 @@ class UCBlvdPlanner(ValueIteration):
             theta = self.regress(fit, step, values, BOTH)  # Eq. 6: θ̃_h(w⁽ʲ⁾) for each anchor, and β
             return theta._replace(weights=distiller(step, theta.weights, theta.radius))  # Eq. 11: ξ̂_h
 
-        plan = Parameters(fit.estimates, *fit.backward_pass(solve), anchors.tasks)
+        solved = fit.backward_pass(solve)
+        plan = Parameters(fit.estimates, *solved, anchors.tasks)
         if not distiller.converged:
             self.setup.reporter.warn(
                 "solver",

@@ -171,8 +171,13 @@ def test_a_plain_numpy_function_works_as_features():
     assert evaluate_policy(model, make_vec_env(lake), 1)[0] == 1
 
 
-def test_values_that_stay_at_their_cap_never_make_most_actions_random():
-    rule, share = UCBlvd("MlpPolicy", "CartPole-v1").policy.learner.model.setup.rule, 0.0
-    for _ in range(100):
-        share = rule.random_share(share, th.ones(10), 1.0)
-    assert share == 0.5
+@pytest.mark.parametrize("kind", [UCBlvd, LifelongLSVI, SharedLSVI])
+def test_values_that_reach_their_cap_are_damped_and_no_others(kind):
+    """Every step of CartPole pays the most that any does. The corridor pays only once."""
+    model = kind("MlpPolicy", gym.make("CartPole-v1", max_episode_steps=60), **SMALL).learn(500)
+    states = np.float32(np.random.default_rng(0).normal(0, 0.05, (50, 4)))
+    cap = (1 - 0.99**60) / 0.01
+    assert 5 < np.median(model.policy.q_values(states, deterministic=True).max(1)) < 0.9 * cap
+    np.testing.assert_array_equal(*(each.predict(states, deterministic=True)[0] for each in (model, reloaded(model))))
+    model = kind("MlpPolicy", gym.wrappers.TimeLimit(Corridor(1), 60), **SMALL).learn(500)
+    assert model.policy.q_values(STATES, deterministic=True).max(1).min() > 0.85

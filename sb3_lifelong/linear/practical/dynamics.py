@@ -27,7 +27,7 @@ from sb3_lifelong.linear.misfit import is_nonlinear_in_task
 from sb3_lifelong.linear.model import NONLINEAR_REWARD, LinearModel
 from sb3_lifelong.linear.plan import LinearActor, LinearPlan
 from sb3_lifelong.linear.practical.rule import GeneralisingRule
-from sb3_lifelong.linear.rule import Defaults, Residuals, Rule
+from sb3_lifelong.linear.rule import Damping, Defaults, Residuals, Rule
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.tables import make_plan
 from sb3_lifelong.linear.task_view import TaskView, relearned
@@ -38,31 +38,34 @@ _DISCOUNT = 0.99  # in place of 1
 _EPSILON = 0.02  # of the actions
 _MOST_REGRESSED = 4500  # transitions of the present task, and of all others together; past it, a uniform sample
 _MOST_FITTED = 50_000  # transitions, to which the network is fitted
-_MOST_SATURATED, _SHARE_RISE, _SHARE_FALL = 0.01, 0.05, 0.002
-_MOST_RANDOM = 0.5  # of the actions; the values of nearly random play are no guide to good play
-_CAUTION = 2.0  # times β, for a known reward
+_CAUTION = 2.0  # typical rewards, for each unit of excess width; for a known reward
 _CAUTION_OFF_DATA = 12.0  # after a data set, or beyond a paid task's own steps
-_DEFAULTS = Defaults(ridge=1e-2, headroom=1.0)
+_FREE_WIDTH = 0.5  # a pair in the data has a width under 1, and one that others support far less
+_MOST_AT_CAP = 0.05  # of the values
+_CAUTION_AT_CAP = 5.0  # typical rewards, for each unit of width
+_RANDOM_SHARE_AT_CAP = {True: 0.5, False: 0.25}  # by whether the values explore
+_LAST_STEPS = 20  # of an episode, in which a few good rewards reach the cap
+_DEFAULTS = Defaults(ridge=0.01, headroom=1.0)
 
 
 @dataclass(frozen=True)
 class DynamicsRule(GeneralisingRule):
-    """``β`` is ``beta`` times ``reward_size``, the size of a typical reward."""
+    """:param reward_size: that of a typical reward"""
 
     reward_size: float = 1.0
 
-    def random_share(self, last: float, values: th.Tensor, cap: float) -> float:
+    def damping(self, step: int, values: th.Tensor, cap: float) -> Damping | None:
         """Where actions differ by less than the regression's errors, the maximum picks errors. Their sum over a pass
-        drives the values to their cap, where they no longer tell states apart. So while values reach the cap, they
-        allow for more and more random actions, which also keeps the policy away from cliffs."""
-        is_saturated = (values >= cap).double().mean() > _MOST_SATURATED
-        return min(_MOST_RANDOM, last + _SHARE_RISE) if is_saturated else max(0.0, last - _SHARE_FALL)
+        drives the values to their cap, where they no longer tell states apart. Allowing for random actions then keeps
+        a policy away from cliffs, and subtracting the bonus keeps it where the regression is good."""
+        is_saturated = self.horizon - step > _LAST_STEPS and (values >= cap).double().mean() > _MOST_AT_CAP
+        return Damping(_CAUTION_AT_CAP * self.reward_size, _RANDOM_SHARE_AT_CAP) if is_saturated else None
 
     def radius(self, residuals: Residuals, bounds: RewardBounds) -> float:
-        return self.beta * self.reward_size
+        return self.beta
 
     def reward_radius(self, deviation: float, n_samples: int, papers: float) -> float:
-        return self.beta * self.reward_size if self.reward_beta is None else self.reward_beta
+        return self.beta if self.reward_beta is None else self.reward_beta
 
 
 class DynamicsActor(LinearActor):
@@ -225,13 +228,14 @@ class DynamicsFeaturesModel(LinearModel):
                 fit.estimates.bounds, low=min(0.0, float(rewards.min())), high=max(0.0, float(rewards.max()))
             )
             fit.estimates = replace(fit.estimates, bounds=bounds)
+        fit.rule = replace(cast(DynamicsRule, fit.rule), reward_size=size)
         if self.settings.beta == "auto":
-            fit.rule = replace(cast(DynamicsRule, fit.rule), reward_size=size)
+            fit.rule = replace(fit.rule, beta=fit.rule.beta * size)
             fit.estimates = replace(fit.estimates, reward_radius=fit.estimates.reward_radius * size)
         if fit.estimates.paid is not None or 2 * self._n_logged > self.n_samples:
-            fit.estimates = replace(fit.estimates, caution=_CAUTION_OFF_DATA * size)
+            fit.estimates = replace(fit.estimates, caution=_CAUTION_OFF_DATA * size, free_width=_FREE_WIDTH)
         elif self.tasks[task].reward is not None:
-            fit.estimates = replace(fit.estimates, caution=_CAUTION * size)
+            fit.estimates = replace(fit.estimates, caution=_CAUTION * size, free_width=_FREE_WIDTH)
         return fit
 
     def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
