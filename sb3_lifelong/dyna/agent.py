@@ -31,7 +31,7 @@ from sb3_lifelong.dynamics.model import WEIGHT_DECAY, DynamicsModel, Steps, batc
 from sb3_lifelong.storage.tensors import load_module
 
 _MOST_TESTED = 2048  # new steps, on which the model's error is measured
-_N_REAL_EPISODES = 5  # in the logged return
+_N_REAL_EPISODES = 5  # that imagined ones are compared with
 
 
 @dataclass(frozen=True)
@@ -286,8 +286,10 @@ class DynaAgent(Agent):
         weights = self._buffer.columns["tasks"][self._buffer.played()[-1:]].repeat(len(rows), 0)
         inputs = self._inputs(ObservationBatch(rows, weights, np.zeros(len(rows)), None, members))
         horizon = self.longest_episode if self.horizon(task) == NO_HORIZON else self.horizon(task)
+        ended = self._buffer.columns["terminated"][self._buffer.played()[-_N_REAL_EPISODES * horizon :]]
+        steps_between_endings = 1 / ended.mean() if ended.any() else math.inf
         with own_torch_state(self.seed):
-            return forecast(self.tasks[task], networks, self.model, inputs, horizon)
+            return forecast(self.tasks[task], networks, self.model, inputs, horizon, float(steps_between_endings))
 
     def forecast(self, task: int | None, member: np.ndarray | None) -> Forecast | None:
         task = self.tasks.present if task is None else task

@@ -10,13 +10,13 @@ class Config:
     model_updates: float = 0.5  # for each new step
     first_model_updates: int = 500
     most_model_updates: int = 15_000
-    policy_updates: float = 0.15  # for each new step
+    policy_updates: float = 0.2  # for each new step
     first_reward_updates: int = 300
-    first_policy_updates: int = 100
-    offline_updates: int = 700  # of a policy that is planned with no step of its own
+    first_policy_updates: int = 50
+    offline_updates: int = 1000  # of a policy that is planned with no step of its own
     family_factor: float = 3.0  # on those, for a task with parameters
     practice_growth: float = 2.0  # of the data, after which a task that is not being played is trained again
-    practice_updates: int = 300
+    practice_updates: int = 400
     recent_share: float = 0.25  # of a batch, which comes from the latest steps
     least_recent: int = 1000  # steps; or a tenth of them all
 
@@ -26,10 +26,11 @@ class Config:
     ending_width: int = 64
 
     # An update: the actor ascends the λ-return of short rollouts.
-    n_rollouts: int = 128
+    n_rollouts: int = 64
     rollout_length: int = 8
     trace: float = 0.9
     first_state_share: float = 0.06  # of the rollouts, which start where episodes do
+    episode_share: float = 0.5  # in place of that, with no real step; those play on through whole episodes
     actor_learning_rate: float = 1e-3
     critic_learning_rate: float = 2e-3
     reward_learning_rate: float = 3e-3
@@ -38,7 +39,7 @@ class Config:
     target_rate: float = 0.2
     scale_rate: float = 0.3  # how far a task's units follow the data, at each planning call
     least_unit: float = 0.1  # of the mean reward, where episodes can end
-    target_entropy: float = -0.5  # for each action dimension
+    target_entropy: float = -1.0  # for each action dimension
     first_entropy_weight: float = 0.02
     entropy_rate: float = 0.02
 
@@ -51,9 +52,10 @@ class Config:
 
     # Forecasts and warnings.
     n_first_states: int = 32
-    report_growth: float = 1.25  # of the data, between two imagined returns in the log
+    report_growth: float = 1.5  # of the data, between two imagined returns in the log
     most_novelty: float = 2.5
     most_uncertainty: float = 0.06  # of the forecast's distance from random play
+    most_outlasting: float = 1.3  # of real episodes, by imagined ones
     most_model_error: float = 0.7
     model_error_from: int = 2000  # steps
 

@@ -12,45 +12,69 @@ from sb3_lifelong.dyna.networks import TaskNetworks
 from sb3_lifelong.dynamics.model import DynamicsModel
 
 _NEGLIGIBLE = 1e-3  # the chance that an episode is still running
+_STEPS_AT_ONCE = 25  # which are paid in one batch
 UNKNOWN = Forecast(math.nan, math.inf, False, math.inf)
 
 
 @th.no_grad()
 def forecast(
-    task: Task, networks: TaskNetworks, model: DynamicsModel, first_inputs: th.Tensor, horizon: int
+    task: Task,
+    networks: TaskNetworks,
+    model: DynamicsModel,
+    first_inputs: th.Tensor,
+    horizon: int,
+    steps_between_endings: float,
 ) -> Forecast:
     """Each member plays the greedy policy from each first state, and random actions beside it.
 
     The model is wrong in two ways. Far from the data its members may agree and all be wrong, which the novelty shows.
     On familiar states it may be too coarse, which their disagreement shows. That is measured against what the policy
     gains over random play.
+
+    Neither shows a fall that no member foresees. So imagined episodes must not last much longer than the real ones do,
+    which have had ``steps_between_endings``.
     """
-    n, size, device = len(first_inputs), len(model.states.mean), first_inputs.device
-    states, parameters = first_inputs.repeat(2 * model.n_members, 1).tensor_split([size], 1)
-    is_random = (th.arange(len(states), device=device) // n % 2 == 1)[:, None]
-    shape = model.n_members, 2 * n, -1
-    alive, returns, lengths, log_novelty = th.ones(len(states), device=device), *th.zeros(3, len(states), device=device)
-    for _ in range(horizon):
-        actions = networks.actor(inputs := th.cat([states, parameters], 1))
-        actions = th.where(is_random, 2 * th.rand(actions.shape, device="cpu").to(device) - 1, actions)
-        features, noise = (
-            model.features(states.reshape(shape), actions.view(shape)),
-            th.randn(states.shape, device="cpu"),
-        )
-        next_states = model.next_states(states.reshape(shape), features, noise.to(device).view(shape)).flatten(0, 1)
-        if not next_states.isfinite().all():
+    n, size = len(first_inputs), len(model.states.mean)
+    inputs = first_inputs.repeat(2 * model.n_members, 1)
+    is_random = th.arange(len(inputs), device=inputs.device) // n % 2 == 1
+    alive = inputs.new_ones(len(inputs))
+    returns, lengths, log_novelty = inputs.new_zeros(3, len(inputs))
+    for first_step in range(0, horizon, _STEPS_AT_ONCE):
+        path, actions, features = _play(networks, model, inputs, is_random, min(_STEPS_AT_ONCE, horizon - first_step))
+        if not path.isfinite().all():
             return UNKNOWN
-        rewards, endings = _outcomes(task, networks, inputs, actions, next_states)
-        returns, lengths = returns + alive * rewards, lengths + alive
-        log_novelty = log_novelty + alive * model.log_novelty(features).flatten()
-        states, alive = next_states, alive * (1 - endings)
+        steps = (each.flatten(0, 1) for each in (path[:-1], actions, path[1:, :, :size]))
+        rewards, endings = (each.view(len(actions), -1) for each in _outcomes(task, networks, *steps))
+        running = th.cat([alive[None], 1 - endings]).cumprod(0)
+        returns += (running[:-1] * rewards).sum(0)
+        lengths += running[:-1].sum(0)
+        log_novelty += (running[:-1] * model.log_novelty_along(features)).sum(0)
+        inputs, alive = path[-1], running[-1]
         if alive.max() < _NEGLIGIBLE:
             break
     greedy, random = returns.view(model.n_members, 2, n).mean(2).unbind(1)
-    novelty = float((log_novelty[~is_random[:, 0]].sum() / lengths[~is_random[:, 0]].sum()).exp())
+    novelty = float((log_novelty[~is_random].sum() / lengths[~is_random].sum()).exp())
     uncertainty, gain = float(greedy.std()), float((greedy - random).mean().abs())
     is_supported = novelty <= CONFIG.most_novelty and uncertainty <= CONFIG.most_uncertainty * gain
+    is_supported &= float(lengths[~is_random].mean()) <= CONFIG.most_outlasting * steps_between_endings
     return Forecast(float(greedy.mean()), novelty, is_supported, uncertainty)
+
+
+def _play(
+    networks: TaskNetworks, model: DynamicsModel, inputs: th.Tensor, is_random: th.Tensor, n_steps: int
+) -> tuple[th.Tensor, th.Tensor, list[th.Tensor]]:
+    """The inputs ``[H + 1, B, ...]``, the actions ``[H, B, ...]``, and the model's last hidden layer at each step."""
+    states, parameters = inputs.tensor_split([len(model.states.mean)], 1)
+    shape = model.n_members, len(inputs) // model.n_members, -1
+    states, path, actions, features = states.reshape(shape), [inputs], [], []
+    for _ in range(n_steps):
+        greedy = networks.actor(path[-1])
+        random = 2 * th.rand(greedy.shape, device="cpu").to(greedy.device) - 1
+        actions.append(th.where(is_random[:, None], random, greedy))
+        features.append(model.features(states, actions[-1].view(shape)))
+        states = model.next_states(states, features[-1], th.randn(states.shape, device="cpu").to(states.device))
+        path.append(th.cat([states.flatten(0, 1), parameters], 1))
+    return th.stack(path), th.stack(actions), features
 
 
 def _outcomes(

@@ -17,6 +17,7 @@ from sb3_lifelong.dyna.experience import Experience
 from sb3_lifelong.dyna.networks import TaskNetworks, entropy
 from sb3_lifelong.dyna.objectives import Objective
 from sb3_lifelong.dynamics import bonus
+from sb3_lifelong.dynamics.layers import annealing
 from sb3_lifelong.dynamics.model import DynamicsModel
 
 
@@ -74,6 +75,7 @@ class Trainer:
         self._state_size = experience.steps.states.shape[1]
         self._value_unit = 2 / math.sqrt(1 - discount)  # in rewards; a critic's outputs are then near 1
         self._doubts_reward = objective.task.is_paid and len(own) < len(experience)
+        self._carried: th.Tensor | None = None
 
     def run(self, n_reward_updates: int, n_updates: int, on_progress: Callable[[float], None]) -> float:
         """Returns the critics' last loss, which is NaN if the last gradient could not be followed."""
@@ -86,7 +88,7 @@ class Trainer:
         loss = math.nan
         for update in range(n_updates):
             on_progress(update / n_updates)
-            loss = self._update(rewards)
+            loss = self._update(rewards, CONFIG.actor_learning_rate * annealing(update / n_updates))
         return loss
 
     def _examples(self) -> tuple[Examples, Examples]:
@@ -145,10 +147,19 @@ class Trainer:
         rows = experience.draw((n,), self._recent_share)
         rows[::2] = experience.draw((n // 2,), self._recent_share, self._own_or_all())
         if len(experience.firsts):
-            n_firsts = round(CONFIG.first_state_share * n)
+            n_firsts = round((CONFIG.episode_share if self._is_offline else CONFIG.first_state_share) * n)
             rows[:n_firsts] = experience.draw((n_firsts,), among=experience.firsts)
         inputs = th.cat([experience.steps.states[rows], experience.tensor(self._objective.draw(n))], 1)
-        return inputs[th.randperm(n, device="cpu")]  # so that each meets another member
+        if self._carried is not None:
+            inputs[: len(self._carried)] = self._carried
+        return inputs
+
+    def _carry_on(self, inputs: th.Tensor, chances: th.Tensor) -> None:
+        """With no real step, the data does not show where the policy goes. So some rollouts go on from where they
+        stopped, for as long as the discount looks ahead."""
+        n = round(CONFIG.episode_share * len(inputs))
+        goes_on = th.rand(n, device="cpu").to(inputs.device) < chances[:n] * self._discount**CONFIG.rollout_length
+        self._carried = inputs[:n][goes_on]
 
     def _roll_out(self, inputs: th.Tensor) -> Rollouts:
         model, (states, parameters) = self._model, inputs.tensor_split([self._state_size], 1)
@@ -174,8 +185,7 @@ class Trainer:
 
     def _log_novelty(self, rollouts: Rollouts) -> th.Tensor:
         """``[H * B]``."""
-        by_member = self._model.log_novelty(th.cat(rollouts.features, 1))
-        return by_member.unflatten(1, (len(rollouts.features), -1)).transpose(0, 1).flatten()
+        return self._model.log_novelty_along(rollouts.features).flatten()
 
     def _rewards(self, rollouts: Rollouts, steps: th.Tensor, known: th.Tensor | None) -> th.Tensor:
         """``[H * B]``. A known reward gives the values, and the network that imitates it the gradients."""
@@ -200,10 +210,11 @@ class Trainer:
             return None
         return self._experience.tensor((rewards - self._networks.reward_mean) / self._networks.reward_unit)
 
-    def _update(self, stored: Examples) -> float:
+    def _update(self, stored: Examples, learning_rate: float) -> float:
         networks, shape = self._networks, (CONFIG.rollout_length, CONFIG.n_rollouts)
         with networks.descents["actor"]:
-            rollouts = self._roll_out(self._starts())
+            starts, order = self._starts(), th.randperm(shape[1], device="cpu")  # so that each meets another member
+            rollouts = self._roll_out(starts[order])
             if not rollouts.inputs.isfinite().all():
                 return math.nan
             before, after = rollouts.inputs[:-1].flatten(0, 1), rollouts.inputs[1:].flatten(0, 1)
@@ -215,8 +226,10 @@ class Trainer:
             returns = lambda_returns(rewards / self._value_unit, self._discount * goes_on, values, CONFIG.trace)
             alive = th.cat([th.ones_like(goes_on[:1]), goes_on.detach().cumprod(0)])
             gain = (returns * alive[:-1]).mean() * self._value_unit / 4 + networks.entropy_weight * rollouts.entropy
-            if not networks.descents["actor"].step(-gain, CONFIG.actor_learning_rate):
+            if not networks.descents["actor"].step(-gain, learning_rate):
                 return math.nan
+        if self._is_offline:
+            self._carry_on(rollouts.inputs[-1].detach()[order.argsort()], alive[-1][order.argsort()])
         shortfall = min(max(CONFIG.target_entropy - rollouts.entropy.item(), -1), 1)
         networks.entropy_weight = max(1e-6, networks.entropy_weight * math.exp(CONFIG.entropy_rate * shortfall))
         if known is not None:

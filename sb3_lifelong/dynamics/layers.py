@@ -81,6 +81,11 @@ class Scale(nn.Module):
         return ((values - self.mean) * self.inverse).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
 
 
+def annealing(progress: float) -> float:
+    """The share of its learning rate that a fit uses: all of it at first, and in its second half down to a tenth."""
+    return min(1.0, 2.1 - 2 * progress)
+
+
 class Descent:
     """AdamW on one network. Its parameters take gradients only inside ``with``."""
 

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn import functional
 
 from sb3_lifelong.dynamics import bonus
-from sb3_lifelong.dynamics.layers import Descent, Ensemble, Scale
+from sb3_lifelong.dynamics.layers import Descent, Ensemble, Scale, annealing
 
 _LEARNING_RATE, WEIGHT_DECAY, _BATCH_SIZE = 2e-3, 0.05, 128
 _SCALE_RATE = 0.3
@@ -61,6 +61,11 @@ class DynamicsModel(nn.Module):
     def log_novelty(self, features: th.Tensor) -> th.Tensor:
         return bonus.log_novelty(features, self.whitener)
 
+    def log_novelty_along(self, features: Sequence[th.Tensor]) -> th.Tensor:
+        """``[H, E * B]``, given the features of each of ``H`` steps."""
+        by_member = self.log_novelty(th.cat(list(features), 1))
+        return by_member.unflatten(1, (len(features), -1)).transpose(0, 1).flatten(1)
+
     @th.no_grad()
     def error(self, steps: Steps) -> float:
         """The share of a number's variance that the mean prediction misses, over the numbers that change. The variance
@@ -93,8 +98,8 @@ class DynamicsModel(nn.Module):
             with descent:
                 mean, log_deviation = self._gaussian(self.features(steps.states[rows], steps.actions[rows]))
                 likelihood = (mean - targets[rows]).square() * (-2 * log_deviation).exp() / 2 + log_deviation
-                decay = min(1.0, 2.1 - 2 * update / len(draws))
-                descent.step((likelihood * log_deviation.detach().exp()).mean(), _LEARNING_RATE * decay)
+                loss = (likelihood * log_deviation.detach().exp()).mean()
+                descent.step(loss, _LEARNING_RATE * annealing(update / len(draws)))
         sample = (each[:: 1 + len(each) // _MOST_IN_GRAM].expand(self.n_members, -1, -1) for each in steps[:2])
         self.whitener = bonus.whitener(self.features(*sample))
 
