@@ -1,13 +1,15 @@
 """Continuous actions: returns, seconds, known rewards with no step, families after exploring, and forecasts.
 
 Each run is on one thread, and is timed by its CPU seconds. It prints a line when it ends, and the medians follow. A
-return with no step is followed by its forecast, and by 1 if the forecast is supported.
+return with no step is followed by its forecast, and by 1 if the forecast is supported. Models and figures are
+kept under --out, so a later command plans from the same steps.
 
     python scripts/benchmark_dyna.py --only HalfCheetah Pendulum --known
     python scripts/benchmark_dyna.py --only tanks Reacher --explore --family
     python scripts/benchmark_dyna.py --only Swimmer --algorithm SAC
 """
 
+import json
 import time
 import warnings
 from collections.abc import Callable
@@ -24,6 +26,7 @@ from sb3_lifelong import LifelongDyna, LifelongWarning, UCBlvdGPI
 from sb3_lifelong.dyna.config import CONFIG
 
 ALGORITHMS: dict[str, Any] = {kind.__name__: kind for kind in (LifelongDyna, UCBlvdGPI, SAC)}
+Figures = dict[str, float]
 N_CHECKPOINTS, N_EVALUATION_STEPS = 3, 5000
 
 
@@ -42,7 +45,7 @@ def mean_return(plant: Plant, act: Callable[..., Any] | None, reward: Callable[.
     return float(np.mean(returns))
 
 
-def judged(model: Any, plant: Plant, name: str, reward: Any, **member: Any) -> dict[str, float]:
+def judged(model: Any, plant: Plant, name: str, reward: Any, **member: Any) -> Figures:
     figures = {name: mean_return(plant, partial(model.predict, **member), reward)}
     if isinstance(model, LifelongDyna):
         forecast = model.forecast(**member)
@@ -56,7 +59,7 @@ def judged(model: Any, plant: Plant, name: str, reward: Any, **member: Any) -> d
     return figures
 
 
-def with_no_step(model: Any, plant: Plant, options: Any) -> dict[str, float]:
+def with_no_step(model: Any, plant: Plant, options: Any) -> Figures:
     figures = {}
     for name, reward in plant.rewards.items() if options.known else ():
         started = time.process_time()
@@ -77,26 +80,38 @@ def with_no_step(model: Any, plant: Plant, options: Any) -> dict[str, float]:
     return figures
 
 
-def run(name: str, seed: int, options: Any) -> dict[str, float]:
+def trained(plant: Plant, steps: int, seed: int, arguments: dict[str, str], options: Any) -> tuple[Any, Figures]:
+    model = ALGORITHMS[options.algorithm]("MlpPolicy", plant.make(), seed=seed, **arguments)
+    figures, seconds = {}, 0.0
+    for checkpoint in [N_CHECKPOINTS] if options.explore else range(1, N_CHECKPOINTS + 1):
+        started, n_steps = time.process_time(), steps * checkpoint // N_CHECKPOINTS
+        (model.explore if options.explore else model.learn)(n_steps - model.num_timesteps, reset_num_timesteps=False)
+        seconds += time.process_time() - started
+        figures[f"seconds at {n_steps}"] = seconds
+        if not options.explore:
+            figures[f"return at {n_steps}"] = mean_return(plant, model.predict)
+    return model, figures
+
+
+def run(name: str, seed: int, options: Any) -> Figures:
     warnings.filterwarnings("ignore", "The data does not support", LifelongWarning)
     plant, changes = PLANTS[name], dict(each.split("=") for each in options.set)
     constants = {key: type(vars(CONFIG)[key])(changes.pop(key)) for key in vars(CONFIG) if key in changes}
     steps = max(N_CHECKPOINTS, round((options.steps or plant.steps) * options.scale))
+    label = "_".join([options.algorithm, name, str(steps), *["explored"] * options.explore, *options.set, str(seed)])
+    saved, results = (options.out / "dyna" / f"{label}.{suffix}" for suffix in ("zip", "json"))
     with mock.patch.dict(vars(CONFIG), constants):
-        model = ALGORITHMS[options.algorithm]("MlpPolicy", plant.make(), seed=seed, **changes)
-        figures = {"seconds": 0.0}
-        for checkpoint in [N_CHECKPOINTS] if options.explore else range(1, N_CHECKPOINTS + 1):
-            started, n_steps = time.process_time(), steps * checkpoint // N_CHECKPOINTS
-            (model.explore if options.explore else model.learn)(
-                n_steps - model.num_timesteps, reset_num_timesteps=False
-            )
-            figures["seconds"] += time.process_time() - started
-            if not options.explore:
-                figures[f"return at {n_steps}"] = mean_return(plant, model.predict)
-        if isinstance(model, LifelongDyna) and not options.explore:
-            figures |= judged(model, plant, "own", None)
+        if results.exists():
+            model, figures = ALGORITHMS[options.algorithm].load(saved), json.loads(results.read_text())
+        else:
+            model, figures = trained(plant, steps, seed, changes, options)
+            saved.parent.mkdir(parents=True, exist_ok=True)
+            model.save(saved)
+            if isinstance(model, LifelongDyna) and not options.explore:
+                figures |= judged(model, plant, "own", None)
         figures |= with_no_step(model, plant, options)
-    print(name, f"seed {seed}:", ", ".join(f"{key} {value:.4g}" for key, value in figures.items()), flush=True)
+    results.write_text(json.dumps(figures))
+    print(label, ", ".join(f"{key} {value:.4g}" for key, value in figures.items()), flush=True)
     return figures
 
 

@@ -20,21 +20,21 @@ from sb3_lifelong.callbacks.metrics import forgetting, forward_transfer
 from suite import HELD_OUT_SEQUENCES, SEQUENCES, Case
 from training import Record, greedy_figure, sweep_of
 
-OURS, FRESH, BASELINE = "UCBlvdGPI", "fresh", "baseline"
+OURS, FRESH, BASELINE = "one model", "fresh", "baseline"
 CHECKS_PER_TURN = 3
 ALL_SEQUENCES = SEQUENCES | HELD_OUT_SEQUENCES
 
 
-def algorithm_of(method: str, case: Case) -> str:
-    return OURS if method != BASELINE else "SAC" if case.kind == "box" else "DQN"
+def algorithm_of(method: str, case: Case, ours: str) -> str:
+    return ours if method != BASELINE else "SAC" if case.kind == "box" else "DQN"
 
 
-def play_sequence(name: str, method: str, seed: int, scale: float, path: Path) -> None:
+def play_sequence(name: str, method: str, seed: int, ours: str, scale: float, path: Path) -> None:
     """Writes each task's greedy returns during its own turn, and its return at the very end."""
     cases, started = ALL_SEQUENCES[name], time.process_time()
     if method == FRESH:  # on the first task, ours is a fresh model
         cases = dict(list(cases.items())[1:])
-    algorithm = algorithm_of(method, next(iter(cases.values())))
+    algorithm = algorithm_of(method, next(iter(cases.values())), ours)
     sweeps = {task: sweep_of(case, algorithm, case.steps) for task, case in cases.items()}
     model: Any = None
     curves = []
@@ -63,9 +63,9 @@ def play_sequence(name: str, method: str, seed: int, scale: float, path: Path) -
     path.write_text(json.dumps({"curves": curves, "final": final, "seconds": time.process_time() - started}))
 
 
-def rows(name: str, results: dict[str, list[dict[str, Any]]]) -> Iterator[list[Any]]:
+def rows(name: str, ours: str, results: dict[str, list[dict[str, Any]]]) -> Iterator[list[Any]]:
     cases = list(ALL_SEQUENCES[name].values())
-    envs = [[sweep_of(case, OURS, 1).make_env() for _ in range(case.episodes)] for case in cases]
+    envs = [[sweep_of(case, ours, 1).make_env() for _ in range(case.episodes)] for case in cases]
     random = np.array([greedy_figure(None, each, case) for each, case in zip(envs, cases, strict=True)])
     span = np.array([case.reference for case in cases]) - random
     curves = {method: np.array([run["curves"] for run in runs]) for method, runs in results.items()}
@@ -77,7 +77,7 @@ def rows(name: str, results: dict[str, list[dict[str, Any]]]) -> Iterator[list[A
             transfer = number(np.nanmedian(list(map(forward_transfer, scores[OURS], scores[FRESH]))))
         yield [
             name,
-            algorithm_of(method, cases[0]) if method == BASELINE else method,
+            algorithm_of(method, cases[0], ours) if method == BASELINE else method,
             "; ".join(map(number, np.median(curves[method][:, :, -1], 0))),
             "; ".join(map(number, np.median(final, 0))),
             np.median(final_scores.mean(1)),
@@ -90,6 +90,7 @@ def main() -> None:
     parser = argument_parser(__doc__, seeds=3)
     parser.add_argument("--held-out", action="store_true", help="the sequences that no default was chosen on")
     parser.add_argument("--only", nargs="+", choices=list(ALL_SEQUENCES), metavar="NAME")
+    parser.add_argument("--algorithm", default="UCBlvdGPI", choices=["UCBlvdGPI", "LifelongDyna"])
     parser.add_argument("--methods", nargs="+", default=[OURS, FRESH, BASELINE], choices=[OURS, FRESH, BASELINE])
     parser.add_argument("--sac-seeds", type=int, default=1, help="a run of SAC takes 5 to 15 minutes")
     options = parser.parse_args()
@@ -97,14 +98,15 @@ def main() -> None:
         parser.error(f"{FRESH} takes its first task from {OURS}: run both")
     print_setup()
     names = options.only or list(HELD_OUT_SEQUENCES if options.held_out else SEQUENCES)
+    ours = options.algorithm
     paths = {
-        (name, method, seed): options.out / f"sequences_{options.scale:g}" / f"{name}_{method}_{seed}.json"
+        (name, method, seed): options.out / f"sequences_{ours}_{options.scale:g}" / f"{name}_{method}_{seed}.json"
         for seed in range(options.seeds)
         for name in names
         for method in options.methods
-        if seed < options.sac_seeds or algorithm_of(method, next(iter(ALL_SEQUENCES[name].values()))) != "SAC"
+        if seed < options.sac_seeds or algorithm_of(method, next(iter(ALL_SEQUENCES[name].values())), ours) != "SAC"
     }
-    to_do = [(*run, options.scale, path) for run, path in paths.items() if not path.exists()]
+    to_do = [(*run, ours, options.scale, path) for run, path in paths.items() if not path.exists()]
     in_parallel(play_sequence, to_do, options.jobs)
     table = []
     for name in names:
@@ -112,10 +114,10 @@ def main() -> None:
             method: [json.loads(path.read_text()) for run, path in paths.items() if run[:2] == (name, method)]
             for method in options.methods
         }
-        for fresh, ours in zip(results.get(FRESH, []), results.get(OURS, []), strict=False):
-            fresh["curves"] = ours["curves"][:1] + fresh["curves"][1 - len(ours["curves"]) :]
+        for fresh, lifelong in zip(results.get(FRESH, []), results.get(OURS, []), strict=False):
+            fresh["curves"] = lifelong["curves"][:1] + fresh["curves"][1 - len(lifelong["curves"]) :]
             fresh["final"] = [curve[-1] for curve in fresh["curves"]]
-        table += rows(name, results)
+        table += rows(name, ours, results)
     header = ["sequence", "method", "after each turn", "at the end", "final score", "forgetting", "forward transfer"]
     print_table(header, table)
 

@@ -28,6 +28,7 @@ from suite import CASES, HELD_OUT, TUNING
 from training import RANDOM, changed_constants, sweep_of, train
 
 OURS, N_CHECKS = "UCBlvdGPI", 6
+BASELINES = ["DQN", "PPO", "SAC", "TD3", "LifelongDyna"]
 Results = dict[str, dict[str, list[dict[str, Any]]]]
 """By environment and algorithm, a result for each seed."""
 
@@ -194,7 +195,7 @@ def main() -> None:
     parser.add_argument("--held-out", action="store_true", help="the environments that no default was chosen on")
     parser.add_argument("--only", nargs="+", choices=list(CASES), metavar="NAME")
     parser.add_argument("--kinds", nargs="+", default=["discrete", "box", "goal"], choices=["discrete", "box", "goal"])
-    parser.add_argument("--baselines", "--peers", nargs="*", default=[], choices=["DQN", "PPO", "SAC", "TD3"])
+    parser.add_argument("--baselines", "--peers", nargs="*", default=[], choices=BASELINES)
     parser.add_argument("--baseline-seeds", type=int, default=3)
     parser.add_argument("--set", nargs="+", default=[], metavar="NAME=NUMBER", help="effort, or a constant")
     parser.add_argument("--report", action="store_true", help="of the finished runs, with no new ones")
