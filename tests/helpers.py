@@ -98,7 +98,8 @@ def reloaded(model, env=None, **changes):
 
 def n_transitions(model):
     learner = model.policy.learner
-    return learner.model.n_samples + sum(len(batch.steps) for batch in learner.pending)
+    n_stored = learner.buffer.n_transitions if isinstance(model, sb3_lifelong.LifelongDyna) else learner.model.n_samples
+    return n_stored + sum(len(batch.steps) for batch in learner.pending)
 
 
 def scalars(folder):

@@ -21,13 +21,18 @@ Unless you say otherwise, train takes the shipped config and enjoy looks in logs
 For the Zoo's options: sb3-lifelong zoo train --help"""
 
 
-def sample_arguments(trial: Any, n_actions: int, n_envs: int, additional_args: dict[str, Any]) -> dict[str, Any]:
-    """The Optuna search space. It holds only what is free of the environment's scale."""
+def sample_lsvi_arguments(trial: Any, n_actions: int, n_envs: int, additional_args: dict[str, Any]) -> dict[str, Any]:
+    """An Optuna search space. It holds only what is free of the environment's scale."""
     return {
         "beta_constant": trial.suggest_float("beta_constant", 0.1, 10.0, log=True),
-        "replan_threshold": trial.suggest_float("replan_threshold", 0.25, 8.0, log=True),
         "gamma": trial.suggest_categorical("gamma", [0.99, 0.999, 1.0]),
     }
+
+
+def sample_arguments(trial: Any, n_actions: int, n_envs: int, additional_args: dict[str, Any]) -> dict[str, Any]:
+    """For the classes that wait for ``log det Λ`` to grow."""
+    threshold = trial.suggest_float("replan_threshold", 0.25, 8.0, log=True)
+    return sample_lsvi_arguments(trial, n_actions, n_envs, additional_args) | {"replan_threshold": threshold}
 
 
 def sample_dyna_arguments(trial: Any, n_actions: int, n_envs: int, additional_args: dict[str, Any]) -> dict[str, Any]:
@@ -43,11 +48,10 @@ def _register() -> None:
 
     with contextlib.suppress(ImportError):
         importlib.import_module("mo_gymnasium")
+    samplers = {"lifelong_dyna": sample_dyna_arguments, "lifelong_lsvi": sample_lsvi_arguments}
     for name, algorithm in ALGORITHMS.items():
         rl_zoo3.ALGOS[name] = algorithm
-        hyperparams_opt.HYPERPARAMS_SAMPLER[name] = (
-            sample_dyna_arguments if name == "lifelong_dyna" else sample_arguments
-        )
+        hyperparams_opt.HYPERPARAMS_SAMPLER[name] = samplers.get(name, sample_arguments)
         hyperparams_opt.HYPERPARAMS_CONVERTER[name] = lambda sampled_params: sampled_params
 
 

@@ -183,8 +183,8 @@ class DynaAgent(Agent):
         if is_offline:
             has_parameters = len(networks.actor.scale.mean) > len(self.state_columns)
             return CONFIG.offline_updates * (CONFIG.family_factor if has_parameters else 1)
-        first = 0 if networks.reward_unit else CONFIG.first_policy_updates
-        return first + CONFIG.policy_updates * (self._n_own[task] - networks.trained_at_own)
+        least = 0 if networks.reward_unit else CONFIG.first_policy_updates
+        return max(least, CONFIG.policy_updates * (self._n_own[task] - networks.trained_at_own))
 
     def _discount(self, task: int) -> float:
         return min(self.settings.gamma, 1 - 1 / self.horizon(task))

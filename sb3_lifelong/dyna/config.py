@@ -12,7 +12,7 @@ class Config:
     most_model_updates: int = 15_000
     policy_updates: float = 0.2  # for each new step
     first_reward_updates: int = 300
-    first_policy_updates: int = 50
+    first_policy_updates: int = 250  # at least
     offline_updates: int = 1000  # of a policy that is planned with no step of its own
     family_factor: float = 3.0  # on those, for a task with parameters
     practice_growth: float = 2.0  # of the data, after which a task that is not being played is trained again

@@ -19,6 +19,10 @@ from sb3_lifelong.linear.terms import Estimates, QTerms
 _REMEASURE_AFTER = 1.1
 
 
+class _StartAgain(Exception):
+    """Leaves a backward pass."""
+
+
 class Fit:
     """Factorised Gram matrices, reward estimates and backups. It reads the experience and never changes it."""
 
@@ -60,6 +64,7 @@ class Fit:
         self.is_exact = rule.tries_everything and setup.is_one_hot and psi is None
         """One-hot regression is an average, which cannot run away: it is not clipped unless the paper is asked for."""
         self.damping: Damping | None = None
+        self._is_watching = True
         self._backups: dict[int, Backup] = {}
         self._last_radius: tuple[Backup | None, int, float] = None, 0, 0.0
         self._last_terms: tuple[th.Tensor | None, QTerms] | None = None
@@ -83,10 +88,12 @@ class Fit:
         return self._backups[group]
 
     def watch(self, step: int, values: th.Tensor, cap: float) -> None:
-        """Once the rule asks for damping, that holds for the rest of this planning call."""
-        if self.damping is None and (damping := self.rule.damping(step, values, cap)):
+        """If the rule asks for damping in the first backward pass, that starts again. So all the passes of a planning
+        call are alike, and can be compared."""
+        if self._is_watching and (damping := self.rule.damping(step, values, cap)):
             self.estimates = replace(self.estimates, caution=damping.caution, free_width=0.0)
             self.damping, self._last_terms = damping, None
+            raise _StartAgain
 
     def is_noiseless(self) -> bool:
         return self.setup.n_groups == 1 and self.backup(0).is_noiseless
@@ -97,7 +104,12 @@ class Fit:
         limits = PassLimits(
             self.depth, setup.steps_are_alike, setup.is_one_hot, self.is_noiseless, setup.settings, setup.reporter
         )
-        return self.rule.backward_pass(limits, solve)
+        try:
+            solved = self.rule.backward_pass(limits, solve)
+        except _StartAgain:
+            solved = None
+        self._is_watching = False
+        return solved or self.rule.backward_pass(limits, solve)
 
     def radius(self, step: int, regression: Callable[[], tuple[th.Tensor, th.Tensor]]) -> float:
         """``β`` for a step. ``regression`` gives some values and their fit, should the rule need their residual.

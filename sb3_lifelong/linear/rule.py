@@ -133,7 +133,7 @@ class Rule:
         return n_steps * bounds.low if has_floor else None, n_steps * bounds.high
 
     def damping(self, step: int, values: th.Tensor, cap: float) -> Damping | None:
-        """What the rest of a backward pass needs, given the values after ``step``."""
+        """What a backward pass needs, given the values after ``step``."""
         return None
 
     def q_floor(self, bounds: RewardBounds) -> float | None:

@@ -18,6 +18,7 @@ from lifelong_envs import TaskStream
 from sb3_lifelong import DynaPolicy, LifelongDyna, LifelongWarning
 from sb3_lifelong.callbacks import ReplanningCallback, TaskEvalCallback
 from sb3_lifelong.cli.main import main
+from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.imagination import lambda_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data does not support")
@@ -117,6 +118,13 @@ def test_a_known_ending_ends_episodes_and_forecasts(quick):
     assert np.mean([episode["l"] for episode in quick.learn(60).ep_info_buffer]) < 10
 
 
+def test_a_forecast_that_outlasts_the_real_episodes_is_flagged(quick):
+    """The stored steps are made to end often, which the task's networks have not learned."""
+    assert quick.forecast().is_supported
+    quick.policy.learner.buffer.columns["terminated"][::8] = True
+    assert not quick.forecast().is_supported
+
+
 def test_resuming_is_exact_with_several_normalised_environments():
     first = LifelongDyna("MlpPolicy", VecNormalize(point(n_envs=2)), **TINY).learn(300)
     second = reloaded(first)
@@ -141,8 +149,10 @@ def test_a_small_file_and_a_policy_file_play_the_same(trained, tmp_path):
 
 
 def test_a_planning_call_that_fails_changes_nothing(quick):
+    n_imagined = CONFIG.n_rollouts * CONFIG.rollout_length
+
     def reward(states, actions, next_states):
-        return next_states[:, 0] / (len(actions) != 1024)  # only the imagined batches fail
+        return next_states[:, 0] / (len(actions) != n_imagined)  # only the imagined batches fail
 
     before = reloaded(quick.set_task("default"))
     with pytest.raises(ValueError, match="NaN or infinity"), np.errstate(all="ignore"):
@@ -213,27 +223,8 @@ def test_what_it_cannot_take_is_refused(arguments, error, message):
         LifelongDyna(**{"policy": "MlpPolicy", "env": "Pendulum-v1"} | arguments)
 
 
-def test_compare_and_the_zoo_run_it(tmp_path, monkeypatch, capsys):
+def test_compare_runs_it(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert (
-        main(
-            [
-                "compare",
-                "Pendulum-v1",
-                "--algorithms",
-                "LifelongDyna",
-                "--episodes",
-                "2",
-                "--horizon",
-                "5",
-                "--seeds",
-                "1",
-                "--jobs",
-                "1",
-            ]
-        )
-        == 0
-    )
+    command = "compare Pendulum-v1 --algorithms LifelongDyna --episodes 2 --horizon 5 --seeds 1 --jobs 1"
+    assert main(command.split()) == 0
     assert "LifelongDyna" in capsys.readouterr().out
-    assert main(["zoo", "train", "--algo", "lifelong_dyna", "--env", "Pendulum-v1", "-n", "20"]) == 0
-    assert LifelongDyna.load(next(tmp_path.glob("logs/lifelong_dyna/*/Pendulum-v1.zip"))).num_timesteps == 20

@@ -7,8 +7,8 @@ import optuna
 import pytest
 import yaml
 
-from helpers import n_transitions, scalars
-from sb3_lifelong import UCBlvdGPI
+from helpers import ALGORITHMS, n_transitions, scalars
+from sb3_lifelong import LifelongDyna, UCBlvdGPI
 from sb3_lifelong.cli import zoo
 from sb3_lifelong.cli.main import main
 
@@ -24,7 +24,7 @@ def run(words):
     assert main(["zoo", *words.split()]) == 0
 
 
-@pytest.mark.parametrize("name", zoo.ALGORITHMS)
+@pytest.mark.parametrize("name", [algorithm.zoo_name for algorithm in ALGORITHMS])
 def test_train_resume_enjoy_and_tune(name, capsys):
     common, folder = f"--algo {name} --env deep-sea-treasure-v0 --seed 0", f"logs/{name}/deep-sea-treasure-v0"
     run(f"train {common} -n 200 --save-freq 100 --eval-freq 100 --eval-episodes 1 -tb runs -params ridge:'1e-9'")
@@ -46,6 +46,21 @@ def test_train_resume_enjoy_and_tune(name, capsys):
     run(f"train {common} -n 10 {study} --trial-id 1")
     tuned = max(Path().glob(f"{folder}_*/deep-sea-treasure-v0.zip"))
     assert zoo.ALGORITHMS[name].load(tuned).beta_constant == trials[1].params["beta_constant"]
+
+
+def test_the_same_with_lifelong_dyna(capsys):
+    common, folder = "--algo lifelong_dyna --env Pendulum-v1 --seed 0", "logs/lifelong_dyna/Pendulum-v1"
+    run(f"train {common} -n 260 --eval-freq 200 --eval-episodes 1 -params effort:0.01 learning_starts:0")
+    run(f"train {common} -n 250 -i {folder}_1/Pendulum-v1.zip --eval-freq -1")
+    resumed = LifelongDyna.load(f"{folder}_2/Pendulum-v1.zip")
+    assert (resumed.n_planning_calls, n_transitions(resumed)) == (2, 510)
+    capsys.readouterr()
+    run(f"enjoy {common} -n 200 --no-render --exp-id 1 --load-best")
+    assert re.search(r"Mean reward: -\d", capsys.readouterr().out)
+    study = "--storage sqlite:///study.db --study-name study"
+    run(f"train {common} -n 20 -optimize --n-trials 1 --n-evaluations 1 --eval-episodes 1 --no-optim-plots {study}")
+    (trial,) = optuna.load_study(study_name="study", storage="sqlite:///study.db").trials
+    assert (trial.state.name, set(trial.params)) == ("COMPLETE", {"effort", "gamma"})
 
 
 @pytest.mark.parametrize("env", [*list(yaml.safe_load(zoo.CONFIG.read_text()))[1:], "Acrobot-v1"])

@@ -72,7 +72,7 @@ def test_a_raw_vector_reward_in_a_subprocess(algorithm):
         ({"anchor_tasks": [[1, 0, 0]]}, "tasks of length 2"),
         ({"anchor_tasks": [[1, np.nan]]}, "finite"),
         ({"features": "one-hot"}, "features must be a map"),
-        ({"features": lambda states: th.ones(len(states), 4)}, r"features must return shape.*PerAction"),
+        ({"features": lambda states: th.ones(len(states))}, r"features must return shape.*PerAction"),
         ({"features": lambda states: th.ones(len(states), 2, 4)}, r"features must return shape \[\d+, 3, d\]"),
         ({"features": lambda states: th.full((len(states), 3, 4), th.inf)}, "features returned NaN or infinity"),
         ({"task_features": lambda tasks: tasks[:, 0]}, "task_features must return shape"),

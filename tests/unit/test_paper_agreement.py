@@ -75,6 +75,7 @@ def test_known_rewards(ours, theirs, beta, tasks, seed):
 @pytest.mark.parametrize(
     ("ours", "theirs"), [(LifelongLSVI, paper.LifelongLSVI), (UCBlvd, paper.UCBlvd), (SharedLSVI, paper.SharedLSVI)]
 )
+@pytest.mark.filterwarnings("ignore:replan_threshold has no effect here. LifelongLSVI")
 def test_one_hot_features_other_ridge_and_threshold(ours, theirs):
     env = small_mdp(n_states=4, n_actions=2, tasks="uniform")
     model = ours("LinearPolicy", env, features=OneHot(), beta=0.3, ridge=0.5, replan_threshold=0.7, seed=0)
