@@ -67,9 +67,10 @@ class LifelongDyna(BaseLifelongAlgorithm):
         _init_setup_model: bool = True,
         **unknown: Any,
     ) -> None:
-        _check_arguments(self.policy_aliases.get(policy) if isinstance(policy, str) else policy, policy_kwargs, unknown)
+        policy_class = self.policy_aliases.get(policy) if isinstance(policy, str) else policy
+        _check_arguments(policy_class, policy_kwargs, unknown)
         super().__init__(
-            policy,
+            policy_class,
             env,
             policy_kwargs=policy_kwargs,
             stats_window_size=stats_window_size,

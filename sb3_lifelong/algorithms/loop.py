@@ -19,9 +19,7 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_lifelong.algorithms import environment, persistence
-from sb3_lifelong.algorithms.arguments import (
-    SETTING_NAMES,
-)
+from sb3_lifelong.algorithms.arguments import SETTING_NAMES
 from sb3_lifelong.algorithms.offline import read_data_set
 from sb3_lifelong.algorithms.progress import all_callbacks, data_set_progress, progress_bar_of, showing_planning
 from sb3_lifelong.algorithms.rollout import ArrayRewardError, Episodes, Rollout, StepResult
@@ -266,8 +264,8 @@ class BaseLifelongAlgorithm(TaskSwitching):
         """The greedy policy as a plain module on the CPU, which can be traced, or exported by torch or to ONNX.
 
         ``module(observations)`` or ``module(observations, steps)`` gives the actions for a batch: a tensor, or a dict
-        of tensors. A family's is ``module(observations, parameters)``. It is a snapshot,
-        which further learning does not change.
+        of tensors. A family's is ``module(observations, parameters)``. It is a snapshot, which further learning does
+        not change.
 
         :param task: the name of the task to play; by default the present one
         """
@@ -291,6 +289,13 @@ class BaseLifelongAlgorithm(TaskSwitching):
             raise ValueError(
                 "This model cannot forecast. That needs a table or LifelongDyna, and no task in the observations. Play "
                 "some episodes instead, with evaluate_policy."
+            )
+        if np.isnan(forecast.episode_return):
+            warnings.warn(
+                f"There is no forecast for the task {agent.tasks[number].name!r}: it has not been planned yet, or its "
+                "imagined episodes are not finite. Call learn on it, or give it with set_task(name, reward=...).",
+                LifelongWarning,
+                stacklevel=2,
             )
         return forecast
 

@@ -125,6 +125,13 @@ def test_a_forecast_that_outlasts_the_real_episodes_is_flagged(quick):
     assert not quick.forecast().is_supported
 
 
+def test_a_task_that_was_never_planned_has_no_forecast_until_it_is_learned():
+    model = LifelongDyna("MlpPolicy", point(), **TINY).explore(260)
+    with pytest.warns(LifelongWarning, match="not been planned yet.*Call learn"):
+        assert not model.forecast().is_supported
+    assert -40 < model.learn(260).forecast().episode_return < 0
+
+
 def test_resuming_is_exact_with_several_normalised_environments():
     first = LifelongDyna("MlpPolicy", VecNormalize(point(n_envs=2)), **TINY).learn(300)
     second = reloaded(first)
@@ -197,7 +204,7 @@ def test_weights_are_parameters_that_the_dynamics_do_not_see():
 
 
 def test_a_goal_is_a_parameter_too():
-    model = LifelongDyna("MultiInputPolicy", Reach(), effort=0.7, **SMALL).learn(520)
+    model = LifelongDyna("MlpPolicy", Reach(), effort=0.7, **SMALL).learn(520)
     observations = {key: np.zeros((2, *space.shape), np.float32) for key, space in model.observation_space.items()}
     observations["desired_goal"] = np.float32([[0.3, 0], [-0.3, 0]])
     assert (model.predict(observations, deterministic=True)[0][:, 0] * [1, -1] > 0.2).all()
