@@ -30,7 +30,8 @@ class LifelongDyna(BaseLifelongAlgorithm):
     :param policy: ``"MlpPolicy"``; ``"MultiInputPolicy"`` is the same
     :param env: an environment, its id or a VecEnv. Its observations may hold a task or a goal.
     :param effort: multiplies the gradient steps, and so the seconds, of each planning call. More can save real steps.
-    :param gamma: the discount; with a time limit ``T``, at most ``1 - 1 / T``
+    :param gamma: the discount. By default it is 0.98, or 0.99 where episodes can terminate. With a time limit ``T``,
+        it is at most ``1 - 1 / T``.
     :param learning_starts: the random steps before the first planning call
     :param buffer_size: the most states to keep. Past it, the tasks that have the most lose their oldest.
     :param stats_window_size: the episodes that ``rollout/ep_rew_mean`` is averaged over
@@ -55,7 +56,7 @@ class LifelongDyna(BaseLifelongAlgorithm):
         env: GymEnv | str | None,
         *,
         effort: float = 1.0,
-        gamma: float = 0.99,
+        gamma: float | None = None,
         learning_starts: int = 1000,
         buffer_size: int = 1_000_000,
         stats_window_size: int = 100,
@@ -92,10 +93,10 @@ class LifelongDyna(BaseLifelongAlgorithm):
 
     def _settings(self) -> DynaSettings:
         numbers = {
-            name: checked_number(name, getattr(self, name))
-            for name in ("effort", "gamma", "learning_starts", "buffer_size")
+            name: checked_number(name, getattr(self, name)) for name in ("effort", "learning_starts", "buffer_size")
         }
-        return DynaSettings(**numbers, horizon=self.horizon)
+        gamma = None if self.gamma is None else checked_number("gamma", self.gamma)
+        return DynaSettings(**numbers, gamma=gamma, horizon=self.horizon)
 
     def _setup_model(self) -> None:
         self.policy = self.policy_class(  # type: ignore[assignment]

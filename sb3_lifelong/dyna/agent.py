@@ -39,7 +39,7 @@ class DynaSettings:
     """The constructor's arguments. See :class:`~sb3_lifelong.LifelongDyna`."""
 
     effort: float
-    gamma: float
+    gamma: float | None
     learning_starts: int
     buffer_size: int
     horizon: int | None
@@ -187,7 +187,10 @@ class DynaAgent(Agent):
         return max(least, CONFIG.policy_updates * (self._n_own[task] - networks.trained_at_own))
 
     def _discount(self, task: int) -> float:
-        return min(self.settings.gamma, 1 - 1 / self.horizon(task))
+        """By default it looks further ahead where episodes can end, since a fall costs all the rest of one."""
+        can_end = self.tasks[task].terminated is not None or self._buffer.columns["terminated"].any()
+        usual = CONFIG.discount_with_endings if can_end else CONFIG.discount
+        return min(self.settings.gamma or usual, 1 - 1 / self.horizon(task))
 
     def _fit_model(self, experience: Experience, is_offline: bool) -> tuple[float, float]:
         """Returns the old model's error on the new steps, and their novelty."""
@@ -198,7 +201,8 @@ class DynaAgent(Agent):
             new = Steps(*(each[-min(n_new, _MOST_TESTED) :] for each in experience.steps))
             features = self.model.features(*(each.expand(CONFIG.n_members, -1, -1) for each in new[:2]))
             error, bonus = self.model.error(new), float(self.model.log_novelty(features).mean().exp())
-            self._report_error(error)
+            if bonus <= CONFIG.most_novelty:  # far from the data, any model errs
+                self._report_error(error)
         n_updates = CONFIG.model_updates * n_new + (0 if self.fitted_at else CONFIG.first_model_updates)
         shape = batch_shape(self._scaled(min(n_updates, CONFIG.most_model_updates)), CONFIG.n_members)
         draws = th.as_tensor(

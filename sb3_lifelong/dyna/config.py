@@ -26,6 +26,8 @@ class Config:
     ending_width: int = 64
 
     # An update: the actor ascends the λ-return of short rollouts.
+    discount: float = 0.98
+    discount_with_endings: float = 0.99
     n_rollouts: int = 64
     rollout_length: int = 8
     trace: float = 0.9
@@ -55,6 +57,7 @@ class Config:
     report_growth: float = 1.5  # of the data, between two imagined returns in the log
     most_novelty: float = 2.5
     most_uncertainty: float = 0.06  # of the forecast's distance from random play
+    most_disagreement: float = 1.0  # summed over an episode, in variances of one step
     most_outlasting: float = 1.3  # of real episodes, by imagined ones
     most_model_error: float = 0.7
     model_error_from: int = 2000  # steps

@@ -31,14 +31,14 @@ def forecast(
     On familiar states it may be too coarse, which their disagreement shows. That is measured against what the policy
     gains over random play.
 
-    Neither shows a fall that no member foresees. So imagined episodes must not last much longer than the real ones do,
-    which have had ``steps_between_endings``.
+    Neither shows a fall that no member foresees. So the members' disagreements on single steps must add up to little
+    over an episode, and it must not last much longer than the real ones do, which have ``steps_between_endings``.
     """
     n, size = len(first_inputs), len(model.states.mean)
     inputs = first_inputs.repeat(2 * model.n_members, 1)
     is_random = th.arange(len(inputs), device=inputs.device) // n % 2 == 1
     alive = inputs.new_ones(len(inputs))
-    returns, lengths, log_novelty = inputs.new_zeros(3, len(inputs))
+    returns, lengths, log_novelty, disagreement = inputs.new_zeros(4, len(inputs))
     for first_step in range(0, horizon, _STEPS_AT_ONCE):
         path, actions, features = _play(networks, model, inputs, is_random, min(_STEPS_AT_ONCE, horizon - first_step))
         if not path.isfinite().all():
@@ -49,6 +49,7 @@ def forecast(
         returns += (running[:-1] * rewards).sum(0)
         lengths += running[:-1].sum(0)
         log_novelty += (running[:-1] * model.log_novelty_along(features)).sum(0)
+        disagreement += running[:-1].sum(0) * model.disagreement(path[-2, :, :size], actions[-1])
         inputs, alive = path[-1], running[-1]
         if alive.max() < _NEGLIGIBLE:
             break
@@ -56,6 +57,7 @@ def forecast(
     novelty = float((log_novelty[~is_random].sum() / lengths[~is_random].sum()).exp())
     uncertainty, gain = float(greedy.std()), float((greedy - random).mean().abs())
     is_supported = novelty <= CONFIG.most_novelty and uncertainty <= CONFIG.most_uncertainty * gain
+    is_supported &= float(disagreement[~is_random].mean()) <= CONFIG.most_disagreement
     is_supported &= float(lengths[~is_random].mean()) <= CONFIG.most_outlasting * steps_between_endings
     return Forecast(float(greedy.mean()), novelty, is_supported, uncertainty)
 

@@ -66,14 +66,26 @@ class DynamicsModel(nn.Module):
         by_member = self.log_novelty(th.cat(list(features), 1))
         return by_member.unflatten(1, (len(features), -1)).transpose(0, 1).flatten(1)
 
+    def _predictions(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+        """``[B, ...] -> [E, B, ...]``: every member's mean."""
+        states, actions = (each.expand(self.n_members, -1, -1) for each in (states, actions))
+        return self.next_states(states, self.features(states, actions))
+
+    def _as_shares(self, squares: th.Tensor) -> th.Tensor:
+        """Of the variance of each number that changes. That is the variance of its change or of its value, whichever is
+        less, so the errors of a model that has learned nothing are 1."""
+        variance = self.changes.deviation.minimum(self.states.deviation).square()
+        return (squares / variance)[..., variance > 0].clamp(max=1)
+
     @th.no_grad()
     def error(self, steps: Steps) -> float:
-        """The share of a number's variance that the mean prediction misses, over the numbers that change. The variance
-        is that of its change or that of its value, whichever is less, so a model that has learned nothing has 1."""
-        states, actions = (each.expand(self.n_members, -1, -1) for each in steps[:2])
-        errors = self.next_states(states, self.features(states, actions)).mean(0) - steps.next_states
-        variance = self.changes.deviation.minimum(self.states.deviation).square()
-        return float((errors.square().mean(0) / variance)[variance > 0].clamp(max=1).mean().nan_to_num())
+        """The share of a number's variance that the mean prediction misses."""
+        errors = self._predictions(steps.states, steps.actions).mean(0) - steps.next_states
+        return float(self._as_shares(errors.square().mean(0)).mean().nan_to_num())
+
+    def disagreement(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+        """``[B]``: the share of a number's variance by which the members differ. Unlike the error, it has no noise."""
+        return self._as_shares(self._predictions(states, actions).var(0)).mean(1).nan_to_num()
 
     def fit(
         self,

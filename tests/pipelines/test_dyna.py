@@ -1,6 +1,7 @@
 """LifelongDyna, with small networks on a point that an action pushes along a line."""
 
 import io
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -130,6 +131,26 @@ def test_a_task_that_was_never_planned_has_no_forecast_until_it_is_learned():
     with pytest.warns(LifelongWarning, match="not been planned yet.*Call learn"):
         assert not model.forecast().is_supported
     assert -40 < model.learn(260).forecast().episode_return < 0
+
+
+def test_a_forecast_is_flagged_where_the_members_disagree_on_single_steps(quick):
+    """Their errors cancel over an episode, since the policy steers against them."""
+    model = quick.policy.learner.model
+    states, actions = th.zeros(1, 1), th.zeros(1, 1)
+    model.network.biases[-1][:, 0, 0] += th.tensor([0.3, -0.3, 0.3, -0.3])
+    assert float(model.disagreement(states, actions)) == pytest.approx(0.3**2 * 4 / 3, rel=0.3)
+    with mock.patch.dict(vars(CONFIG), most_uncertainty=np.inf, most_novelty=np.inf):
+        assert not quick.forecast().is_supported
+
+
+@pytest.mark.parametrize(
+    ("arguments", "ending", "discount"),
+    [({}, None, 0.98), ({}, lambda s, a, t: t > 0, 0.99), ({"gamma": 0.9}, None, 0.9)],
+)
+def test_the_discount_looks_further_where_episodes_can_end(arguments, ending, discount):
+    model = LifelongDyna("MlpPolicy", gym.wrappers.TimeLimit(Point(), 200), **SMALL, effort=0.003, **arguments).learn(9)
+    model.set_task("left", reward=near(-0.4), terminated=ending).learn(260, planning := ReplanningCallback())
+    assert planning.history["discount"].tolist() == [discount]
 
 
 def test_resuming_is_exact_with_several_normalised_environments():
