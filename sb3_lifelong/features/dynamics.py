@@ -75,7 +75,7 @@ class NextStateFeatures(nn.Module):
         flat = states.flatten(0, 1)[None]
         predicted = model.next_states(flat, model.features(flat, actions.flatten(0, 1)[None]))[0]
         angles = (model.states.forward(predicted) @ self.frequencies).view(-1, n_actions, self.frequencies.shape[1])
-        waves = th.cat([angles.cos(), angles.sin()], 2) / math.sqrt(self._n_waves) * math.sqrt(2)
+        waves = th.cat([angles.cos(), angles.sin()], 2).div_(math.sqrt(self._n_waves)).mul_(math.sqrt(2))
         return th.cat([waves, functional.pad(_ACTION_WEIGHT * actions, (0, 1), value=1.0)], 2)
 
 

@@ -98,6 +98,7 @@ def test_bad_masks(algorithm):
         algorithm("MlpPolicy", ActionMasker(Stairs(), lambda env: np.arange(4) < 1 - env.s), horizon=3).learn(5)
 
 
+@pytest.mark.slow
 def test_masks_halve_taxis_regret():
     def regret(wrap):
         callback = RegretCallback()

@@ -51,6 +51,7 @@ def test_transitions_that_wait_change_no_planning_call(make, n_envs, monkeypatch
 
 
 @pytest.mark.parametrize("algorithm", [UCBlvd, UCBlvdGPI])
+@pytest.mark.slow
 def test_a_file_does_not_grow_with_age(algorithm):
     def size(model):
         model.save(file := io.BytesIO())

@@ -176,6 +176,7 @@ def test_the_same_with_learned_features():
         play(model, env)
 
 
+@pytest.mark.slow
 def test_no_warning_where_the_step_hardly_matters():
     env = gym.make("FrozenLake-v1")
     model = UCBlvdGPI("MlpPolicy", env, seed=0).learn(15_000)

@@ -84,6 +84,7 @@ def test_an_old_task_gains_from_later_experience(algorithm):
     assert other.value(model.set_task("default").learn(2500).set_task("far")) > 0.9 * other.optimum()
 
 
+@pytest.mark.slow
 def test_a_network_learns_a_second_task_and_a_known_one_and_keeps_the_first():
     model = UCBlvdGPI("MlpPolicy", Slider(0.6), seed=0).learn(1000)
     model.set_task("left", env=Slider(-0.6)).learn(1600)
