@@ -73,7 +73,8 @@ def every_goal(kind: Any, seed: int, scale: float) -> dict[str, float]:
 
 
 def lake(kind: Any, seed: int, scale: float) -> dict[str, float]:
-    """The steps, doubled from 1,000, until every goal on FrozenLake's 8 x 8 map earns enough."""
+    """The steps, doubled from 1,000, until every goal on FrozenLake's 8 x 8 map earns enough. They stop at
+    128,000, which thus means at least that many."""
     holes = [cell for cell, letter in enumerate("".join(MAPS["8x8"])) if letter == "H"]
     env, figures = goal_grid(None, 40 if scale else 2, side=8, holes=holes), {}
     for name in ("explore", "random play"):
