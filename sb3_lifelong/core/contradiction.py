@@ -18,6 +18,7 @@ _LEAST_CHANGE = 0.3  # in the chance of an outcome
 _LATEST = 64  # of an input's old outcomes, since a hidden state makes them depend on the policy
 _MOST_NUMBERS = 2**21  # in the inputs that are searched for neighbours
 _N_NEIGHBOURS, _N_FITTED = 8, 64
+_ALIKE_STEPS = 8
 _SIZES = (0.03, 0.1, 0.3, 1.0, 3.0)  # of an error, in deviations of the outcomes
 _NOISE_MARGIN = 3  # times the upper quartile of the old rewards' own errors
 
@@ -89,7 +90,11 @@ def _repeats_differ(both: Samples, keys: np.ndarray, n_old: int) -> bool:
 
 def _neighbours_differ(old_x: np.ndarray, old_y: np.ndarray, new_x: np.ndarray, new_y: np.ndarray) -> bool:
     """McNemar's test on matched pairs. A new row is compared with its nearest old one, and that in turn with an old
-    row from another time, which is at least as far away. A local linear fit takes out what the distance explains."""
+    row from another time, which is at least as far away. A local linear fit takes out what the distance explains.
+
+    A trajectory along the edge of the data has its next states mispredicted for many steps in a row. So for the
+    dynamics, each stretch of steps counts once.
+    """
     scale = old_x.std(0)
     scale[scale == 0] = np.inf
     old, new = (th.as_tensor((x - old_x.mean(0)) / scale, device="cpu") for x in (old_x, new_x))
@@ -122,9 +127,11 @@ def _neighbours_differ(old_x: np.ndarray, old_y: np.ndarray, new_x: np.ndarray, 
         for dx, dy in changes
     )
     noise = _NOISE_MARGIN * float(old_errors.quantile(0.75)) if old_y.ndim == 1 and len(old_errors) else 0.0
+    stretches = rows[is_inside.numpy()] // (1 if old_y.ndim == 1 else _ALIKE_STEPS)
     for size in {max(noise, size) for size in _SIZES}:
         wins, losses = (
-            int(((a > size) & (a > 3 * b)).sum()) for a, b in ((new_errors, old_errors), (old_errors, new_errors))
+            len(np.unique(stretches[((a > size) & (a > 3 * b)).numpy()]))
+            for a, b in ((new_errors, old_errors), (old_errors, new_errors))
         )
         if wins > 6 * losses and _log_evidence(wins, wins + losses) + (wins + losses) * math.log(2) > _EVIDENCE:
             return True

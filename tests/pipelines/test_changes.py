@@ -13,6 +13,7 @@ from environments import SetPoint
 from goal_grid import goal_grid
 from helpers import QUICK, reloaded
 from sb3_lifelong import LifelongWarning, UCBlvd, UCBlvdGPI
+from sb3_lifelong.core.contradiction import Samples, outcomes_differ
 
 
 class Ends(gym.Env):
@@ -123,6 +124,16 @@ def test_a_context_is_a_change_only_if_it_is_hidden(is_shown):
         warnings.simplefilter("always")
         model.learn(200)
     assert any("dynamics contradict" in str(each.message) for each in caught) != is_shown
+
+
+@pytest.mark.parametrize(("n_places", "is_change"), [(1, False), (20, True)])
+def test_one_stretch_of_odd_steps_is_no_change_of_dynamics(n_places, is_change):
+    """Twenty steps are mispredicted: all in a row, or each in a place of its own."""
+    old, new = (np.random.default_rng(seed).uniform(-1, 1, (n, 2)) for seed, n in ((0, 2000), (1, 400)))
+    outcomes = new.copy()
+    outcomes[np.arange(20) * n_places] += 0.5
+    samples = Samples(old, old, np.arange(2000) // 50), Samples(new, outcomes, 40 + np.arange(400) // 50)
+    assert outcomes_differ(*samples, is_smooth=True) == is_change
 
 
 def test_nothing_of_the_users_environment_is_replaced():
