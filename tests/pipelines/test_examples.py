@@ -19,6 +19,8 @@ from sb3_lifelong.core.problem import Settings
 pytestmark = pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The README shows this warning. Its plan is checked by playing it.
+MAY_WARN = pytest.mark.filterwarnings("ignore:The data does not support the plan for the task 'stand'")
 SCRIPTS = {
     "example_adversary.py": ("", "against the adversary"),
     "example_pareto_front.py": ("", "23.7"),
@@ -57,7 +59,9 @@ def in_scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * ("LifelongDyna(" in code))
+        pytest.param(
+            page, id=page.name, marks=[pytest.mark.slow] * ("LifelongDyna(" in code) + [MAY_WARN] * (page == PAGES[0])
+        )
         for page in PAGES
         if (code := "".join(code_blocks(page, "python")))
     ],
@@ -75,6 +79,11 @@ def test_python_examples(page):
     assert np.mean(visits) > 0.19  # the best is 0.234, by dynamic programming
     assert evaluate_policy(model.set_task("default"), lake, 200)[0] > 0.6  # the best is 0.74
     assert names["robot"].forecast().episode_return > 100  # hanging down earns -200, and standing 200
+    heights, pendulums = [], make_vec_env("Pendulum-v1", 10, seed=0)
+    evaluate_policy(
+        names["robot"], pendulums, 10, callback=lambda local, _: heights.append(local["observations"][local["i"], 0])
+    )
+    assert 200 * np.mean(heights) > 100
 
 
 def shell_lines(page):
