@@ -7,6 +7,8 @@ import threading
 import time
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +19,7 @@ import pandas as pd
 import torch as th
 from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import ConvertCallback, StopTrainingOnMaxEpisodes
+from stable_baselines3.common.utils import configure_logger
 
 from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
 from sb3_lifelong.callbacks.evaluation import TaskEvalCallback
@@ -91,6 +94,17 @@ def execute(sweep: Sweep, run: Run) -> Outcome:
             th.set_num_threads(n_threads)
 
 
+@contextmanager
+def _logging(model: Any) -> Iterator[None]:
+    """One writer for all calls of ``learn``. It is closed if one fails too, or its thread would outlive the folder."""
+    model.set_logger(configure_logger(model.verbose, model.tensorboard_log))
+    try:
+        yield
+    finally:
+        model.logger.close()
+        model.tensorboard_log = None
+
+
 def _train(sweep: Sweep, run: Run, folder: Path) -> dict[str, bytes]:
     regret, planning = _TimedRegret(), ReplanningCallback()
     with warnings.catch_warnings(record=True) as caught:
@@ -98,11 +112,11 @@ def _train(sweep: Sweep, run: Run, folder: Path) -> dict[str, bytes]:
         warnings.filterwarnings("ignore", "RegretCallback has no oracle")  # the report says so
         model: Any = sweep.make_model(run.algorithm, run.seed, str(folder))
         stop = [] if sweep.episodes is None else [StopTrainingOnMaxEpisodes(sweep.episodes)]
-        model.learn(sweep.most_timesteps(), [regret, planning, *stop])
-        model.logger.close()
+        with _logging(model):
+            model.learn(sweep.most_timesteps(), [regret, planning, *stop])
         front = learned_front(sweep, run.algorithm, model)
     model.env.close()
-    model.tensorboard_log, saved = None, io.BytesIO()
+    saved = io.BytesIO()
     model.save(saved)
     episodes = _episodes(regret, planning if isinstance(model, BaseLifelongAlgorithm) else None)
     if sweep.timesteps is not None:  # PPO finishes its rollout
@@ -173,15 +187,15 @@ def train_sequence(sweep: Sweep, algorithm: str, seed: int, folder: Path) -> dic
         warnings.simplefilter("always", LifelongWarning)
         model: Any = sweep.make_model(algorithm, seed, str(folder))
         evaluation = _evaluation(turns, algorithm, steps)
-        _learn(model, evaluation, is_first=True)
-        for name, turn in list(turns.items())[1:]:
-            if isinstance(model, BaseLifelongAlgorithm):
-                model.set_task(name, env=turn.env_for(algorithm))
-            else:
-                model.set_env(turn.env_for(algorithm))
-                model.env.seed(seed)
-            _learn(model, evaluation, is_first=False)
-        model.logger.close()
+        with _logging(model):
+            _learn(model, evaluation, is_first=True)
+            for name, turn in list(turns.items())[1:]:
+                if isinstance(model, BaseLifelongAlgorithm):
+                    model.set_task(name, env=turn.env_for(algorithm))
+                else:
+                    model.set_env(turn.env_for(algorithm))
+                    model.env.seed(seed)
+                _learn(model, evaluation, is_first=False)
         returns = [evaluation.history[f"return/{name}"].tolist() for name in turns]
         fresh = [returns[0][:_CHECKS_PER_TURN]]
         for turn in list(turns.values())[1:]:
@@ -191,7 +205,7 @@ def train_sequence(sweep: Sweep, algorithm: str, seed: int, folder: Path) -> dic
     notes = [str(warning.message) for warning in caught if issubclass(warning.category, LifelongWarning)]
     if any(len(curve) != _CHECKS_PER_TURN * len(turns) for curve in returns):
         raise ValueError(" ".join(notes))
-    model.tensorboard_log, saved = None, io.BytesIO()
+    saved = io.BytesIO()
     model.save(saved)
     random = [_random_return(turn.make_env()) for turn in turns.values()]
     details = {"versions": versions(), "warnings": notes, "returns": returns, "fresh": fresh, "random": random}

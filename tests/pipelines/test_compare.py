@@ -104,6 +104,17 @@ def test_one_failed_run_does_not_lose_the_others(fault, jobs, message, tmp_path,
     assert "UCBlvd seed 1 failed" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("n_tasks", [1, 2])
+def test_no_run_leaves_a_tensorboard_writer_open(n_tasks, tmp_path, tests_importable):
+    def writers():
+        return {thread for thread in threading.enumerate() if type(thread).__module__.startswith("tensorboard")}
+
+    before = writers()
+    words = "faulty_env:Faulty-v0 " * n_tasks + "--timesteps 40 --seeds 2 --algorithms UCBlvd --env-kwargs fault=raise"
+    assert compare(words, tmp_path) == 1
+    assert writers() <= before
+
+
 def test_a_folder_made_otherwise_is_left_alone(tmp_path, capsys):
     assert compare(f"{LAKE} --seeds 1", tmp_path / "sweep") == 0
     (tmp_path / "notes.txt").write_text("mine")
