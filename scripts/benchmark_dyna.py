@@ -60,8 +60,8 @@ def judged(model: Any, plant: Plant, name: str, reward: Any, **member: Any) -> F
 
 
 def with_no_step(model: Any, plant: Plant, options: Any) -> Figures:
-    figures = {}
-    for name, reward in plant.rewards.items() if options.known else ():
+    figures, rewards = {}, plant.explored if options.explore and plant.explored else plant.rewards
+    for name, reward in rewards.items() if options.known else ():
         started = time.process_time()
         model.set_task(name, reward=reward, progress_bar=False)
         figures |= {f"seconds to plan {name}": time.process_time() - started} | judged(model, plant, name, reward)

@@ -91,6 +91,8 @@ class Plant(NamedTuple):
     steps: int
     rewards: dict[str, Callable[..., np.ndarray]] = {}  # noqa: RUF012
     family: Family | None = None
+    explored: dict[str, Callable[..., np.ndarray]] | None = None
+    """In place of ``rewards``, for a model that has only explored."""
 
 
 PLANTS = {
@@ -100,12 +102,27 @@ PLANTS = {
         {"backwards": lambda s, a, t: -t[:, 8] - cost(a), "trot": lambda s, a, t: (1 - abs(t[:, 8] / 1.5 - 1)).clip(0)},
         Family(lambda s, a, t, p: -abs(t[:, 8] - p[:, 0]), spaces.Box(-3, 3, (1,)), [[-2.5], [-1], [1], [2.5]]),
     ),
-    "walker": Plant(control("walker", "stand"), 15_000, {"walk": walking(1), "stand": lambda s, a, t: 2 * upright(t)}),
-    "cheetah": Plant(control("cheetah", "run"), 15_000, {"back": lambda s, a, t: (t[:, 8] / -5).clip(0, 2)}),
-    "Hopper": Plant(made("Hopper-v5"), 30_000, {"still": lambda s, a, t: (1 - abs(t[:, 5])).clip(0)}),
+    "walker": Plant(
+        control("walker", "stand"),
+        15_000,
+        {"walk": walking(1), "back": walking(-1), "run": walking(4)},
+        explored={"stand": lambda s, a, t: 2 * upright(t), "walk": walking(1)},
+    ),
+    "cheetah": Plant(
+        control("cheetah", "run"),
+        15_000,
+        {"back": lambda s, a, t: (t[:, 8] / -5).clip(0, 2), "walk": lambda s, a, t: t[:, 8].clip(0, 2)},
+    ),
+    "Hopper": Plant(
+        made("Hopper-v5"),
+        30_000,
+        {"still": lambda s, a, t: (1 - abs(t[:, 5])).clip(0), "back": lambda s, a, t: 1 - t[:, 5]},
+    ),
     "Walker2d": Plant(made("Walker2d-v5"), 30_000),
     "Ant": Plant(
-        made("Ant-v5", include_cfrc_ext_in_observation=False), 30_000, {"north": lambda s, a, t: 1 + t[:, 14] - cost(a)}
+        made("Ant-v5", include_cfrc_ext_in_observation=False),
+        30_000,
+        {"north": lambda s, a, t: 1 + t[:, 14] - cost(a), "west": lambda s, a, t: 1 - t[:, 13] - cost(a)},
     ),
     "Pusher": Plant(made("Pusher-v5"), 8000),
     "Pendulum": Plant(
@@ -116,7 +133,10 @@ PLANTS = {
     "Reacher": Plant(
         made("Reacher-v5"),
         4000,
-        {"circle": lambda s, a, t: -abs(t[:, 6] - 5) / 10 - cost(a)},
+        {
+            "circle": lambda s, a, t: -abs(t[:, 6] - 5) / 10 - cost(a),
+            "mirror": lambda s, a, t: -np.linalg.norm(fingertip(t) + t[:, 4:6], axis=1) - cost(a),
+        },
         Family(
             lambda s, a, t, p: -np.linalg.norm(fingertip(t) - p, axis=1) - cost(a),
             spaces.Box(-0.14, 0.14, (2,)),

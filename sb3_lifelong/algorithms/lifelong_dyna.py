@@ -30,7 +30,7 @@ class LifelongDyna(BaseLifelongAlgorithm):
     :param policy: ``"MlpPolicy"``; ``"MultiInputPolicy"`` is the same
     :param env: an environment, its id or a VecEnv. Its observations may hold a task or a goal.
     :param effort: multiplies the gradient steps, and so the seconds, of each planning call. More can save real steps.
-    :param gamma: the discount. By default it is 0.98, or 0.99 where episodes can terminate. With a time limit ``T``,
+    :param gamma: the discount. By default it is 0.98, or 0.995 where episodes can terminate. With a time limit ``T``,
         it is at most ``1 - 1 / T``.
     :param learning_starts: the random steps before the first planning call
     :param buffer_size: the most states to keep. Past it, the tasks that have the most lose their oldest.

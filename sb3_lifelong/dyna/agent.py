@@ -209,7 +209,13 @@ class DynaAgent(Agent):
             experience.draw(shape, 0.0 if is_offline else CONFIG.recent_share), device=self.domain.device
         )
         self.model, self._descent = copy.deepcopy((self.model, self._descent))
-        self.model.fit(experience.steps, self._descent, draws, lambda share: self.reporter.progress(share / 4))
+        self.model.fit(
+            experience.steps,
+            self._descent,
+            draws,
+            CONFIG.model_learning_rate,
+            lambda share: self.reporter.progress(share / 4),
+        )
         self.fitted_at = self.n_steps
         return error, bonus
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Config:
     # When to plan, and how long. `effort` multiplies every count of updates.
     least_spacing: int = 250  # steps
-    model_updates: float = 0.5  # for each new step
+    model_updates: float = 0.4  # for each new step
     first_model_updates: int = 500
     most_model_updates: int = 15_000
     policy_updates: float = 0.2  # for each new step
@@ -22,19 +22,22 @@ class Config:
 
     # The networks.
     n_members: int = 4
+    model_learning_rate: float = 6e-3
     reward_width: int = 64  # doubled for a task with parameters
     ending_width: int = 64
 
     # An update: the actor ascends the λ-return of short rollouts.
     discount: float = 0.98
-    discount_with_endings: float = 0.99
-    n_rollouts: int = 64
-    rollout_length: int = 8
+    discount_with_endings: float = 0.995
+    imagined_steps: int = 512  # of all the rollouts
+    rollout_length: float = 0.6  # times the root of the discount's horizon: 4 steps at 0.98, and 8 at 0.995
+    most_rollout_length: int = 16
+    noise: float = 1.5  # times the model's own, which is fitted to the steps that it has seen
     trace: float = 0.9
     first_state_share: float = 0.06  # of the rollouts, which start where episodes do
     episode_share: float = 0.5  # in place of that, with no real step; those play on through whole episodes
-    actor_learning_rate: float = 1e-3
-    critic_learning_rate: float = 2e-3
+    actor_learning_rate: float = 3e-3
+    critic_learning_rate: float = 5e-3
     reward_learning_rate: float = 3e-3
     reward_batch_size: int = 256
     most_examples: int = 20_000  # of rewards and endings, in one planning call
@@ -46,8 +49,8 @@ class Config:
     entropy_rate: float = 0.02
 
     # The bonus, in deviations of the reward for each unit of log novelty.
-    caution: float = 1.5
-    usual_log_novelty: float = 0.7  # up to which a step costs nothing
+    caution: float = 3.0
+    usual_log_novelty: float = 0.4  # up to which a step costs nothing
     reward_caution: float = 0.5
     curiosity: float = 3.0
     most_log_novelty: float = 3.0

@@ -31,13 +31,15 @@ def lambda_returns(rewards: th.Tensor, discounts: th.Tensor, next_values: th.Ten
 
 class Rollouts(NamedTuple):
     """:param inputs: ``[H + 1, B, ...]``, the states with their parameters
-    :param features: the model's last hidden layer at each step, ``[E, B / E, d]``
+    :param features: the model's last hidden layer at each step, ``[B, d]``
+    :param members: which member of the model made each step
     :param entropy: the policy's mean, for each action dimension
     """
 
     inputs: th.Tensor
     actions: th.Tensor
     features: list[th.Tensor]
+    members: list[int]
     entropy: th.Tensor
 
 
@@ -74,6 +76,8 @@ class Trainer:
         self._recent_share = 0.0 if is_offline else CONFIG.recent_share
         self._state_size = experience.steps.states.shape[1]
         self._value_unit = 2 / math.sqrt(1 - discount)  # in rewards; a critic's outputs are then near 1
+        self._length = min(max(2, round(CONFIG.rollout_length / math.sqrt(1 - discount))), CONFIG.most_rollout_length)
+        self._n_rollouts = CONFIG.imagined_steps // self._length
         self._doubts_reward = objective.task.is_paid and len(own) < len(experience)
         self._carried: th.Tensor | None = None
 
@@ -143,9 +147,9 @@ class Trainer:
 
     def _starts(self) -> th.Tensor:
         """``[B, ...]``: stored states, many of them the task's own, with parameters."""
-        experience, n = self._experience, CONFIG.n_rollouts
+        experience, n = self._experience, self._n_rollouts
         rows = experience.draw((n,), self._recent_share)
-        rows[::2] = experience.draw((n // 2,), self._recent_share, self._own_or_all())
+        rows[1::2] = experience.draw((n // 2,), self._recent_share, self._own_or_all())
         if len(experience.firsts):
             n_firsts = round((CONFIG.episode_share if self._is_offline else CONFIG.first_state_share) * n)
             rows[:n_firsts] = experience.draw((n_firsts,), among=experience.firsts)
@@ -158,34 +162,36 @@ class Trainer:
         """With no real step, the data does not show where the policy goes. So some rollouts go on from where they
         stopped, for as long as the discount looks ahead."""
         n = round(CONFIG.episode_share * len(inputs))
-        goes_on = th.rand(n, device="cpu").to(inputs.device) < chances[:n] * self._discount**CONFIG.rollout_length
+        goes_on = th.rand(n, device="cpu").to(inputs.device) < chances[:n] * self._discount**self._length
         self._carried = inputs[:n][goes_on]
 
     def _roll_out(self, inputs: th.Tensor) -> Rollouts:
+        """Each step is made by a member drawn anew, so the policy cannot follow the errors of one."""
         model, (states, parameters) = self._model, inputs.tensor_split([self._state_size], 1)
-        shape, n_actions = (
-            (model.n_members, len(inputs) // model.n_members, -1),
-            self._experience.steps.actions.shape[1],
-        )
-        action_noise = self._experience.normal(CONFIG.rollout_length, len(inputs), n_actions)
-        state_noise = self._experience.normal(CONFIG.rollout_length, *shape[:2], self._state_size)
+        n_actions = self._experience.steps.actions.shape[1]
+        members = th.randint(model.n_members, (self._length,), device="cpu").tolist()
+        action_noise = self._experience.normal(self._length, len(inputs), n_actions)
+        state_noise = CONFIG.noise * self._experience.normal(self._length, *states.shape)
         path, actions, features, samples, log_deviations = [inputs], [], [], [], []
-        states = states.reshape(shape)
-        for step in range(CONFIG.rollout_length):
+        for step, member in enumerate(members):
             mean, log_deviation = self._networks.actor.gaussian(path[-1])
             samples.append(th.addcmul(mean, log_deviation.exp(), action_noise[step]))
             log_deviations.append(log_deviation)
             actions.append(samples[-1].tanh())
-            features.append(model.features(states, actions[-1].view(shape)))
-            states = model.next_states(states, features[-1], state_noise[step])
-            path.append(th.cat([states.flatten(0, 1), parameters], 1))
+            features.append(model.features(states, actions[-1], member))
+            states = model.next_states(states, features[-1], state_noise[step], member)
+            path.append(th.cat([states, parameters], 1))
         return Rollouts(
-            th.stack(path), th.stack(actions), features, entropy(th.cat(samples), th.cat(log_deviations)).mean()
+            th.stack(path),
+            th.stack(actions),
+            features,
+            members,
+            entropy(th.cat(samples), th.cat(log_deviations)).mean(),
         )
 
     def _log_novelty(self, rollouts: Rollouts) -> th.Tensor:
         """``[H * B]``."""
-        return self._model.log_novelty_along(rollouts.features).flatten()
+        return bonus.log_novelty(th.stack(rollouts.features), self._model.whitener[rollouts.members]).flatten()
 
     def _rewards(self, rollouts: Rollouts, steps: th.Tensor, known: th.Tensor | None) -> th.Tensor:
         """``[H * B]``. A known reward gives the values, and the network that imitates it the gradients."""
@@ -211,10 +217,9 @@ class Trainer:
         return self._experience.tensor((rewards - self._networks.reward_mean) / self._networks.reward_unit)
 
     def _update(self, stored: Examples, learning_rate: float) -> float:
-        networks, shape = self._networks, (CONFIG.rollout_length, CONFIG.n_rollouts)
+        networks, shape = self._networks, (self._length, self._n_rollouts)
         with networks.descents["actor"]:
-            starts, order = self._starts(), th.randperm(shape[1], device="cpu")  # so that each meets another member
-            rollouts = self._roll_out(starts[order])
+            rollouts = self._roll_out(self._starts())
             if not rollouts.inputs.isfinite().all():
                 return math.nan
             before, after = rollouts.inputs[:-1].flatten(0, 1), rollouts.inputs[1:].flatten(0, 1)
@@ -229,7 +234,7 @@ class Trainer:
             if not networks.descents["actor"].step(-gain, learning_rate):
                 return math.nan
         if self._is_offline:
-            self._carry_on(rollouts.inputs[-1].detach()[order.argsort()], alive[-1][order.argsort()])
+            self._carry_on(rollouts.inputs[-1].detach(), alive[-1])
         shortfall = min(max(CONFIG.target_entropy - rollouts.entropy.item(), -1), 1)
         networks.entropy_weight = max(1e-6, networks.entropy_weight * math.exp(CONFIG.entropy_rate * shortfall))
         if known is not None:

@@ -33,18 +33,21 @@ class Ensemble(nn.Module):
         self.weights[-1].data *= _OUTPUT_GAIN
         self._layers = list(zip(self.weights, self.biases, strict=True))  # a plain list is quicker to go through
 
-    def hidden(self, inputs: th.Tensor) -> th.Tensor:
-        """The last hidden layer."""
-        for index, (weight, bias) in enumerate(self._layers[:-1]):
-            inputs = th.baddbmm(bias, inputs, weight)
+    def hidden(self, inputs: th.Tensor, member: int | None = None) -> th.Tensor:
+        """The last hidden layer. One ``member`` takes ``[B, inputs]``."""
+        for index in range(len(self._layers) - 1):
+            inputs = self._layer(index, inputs, member)
             if self._normalises and not index:
                 inputs = functional.layer_norm(inputs, (inputs.shape[-1],))
             inputs = self.activation.forward(inputs)
         return inputs
 
-    def output(self, hidden: th.Tensor) -> th.Tensor:
-        weight, bias = self._layers[-1]
-        return th.baddbmm(bias, hidden, weight)
+    def _layer(self, index: int, inputs: th.Tensor, member: int | None) -> th.Tensor:
+        weight, bias = self._layers[index]
+        return th.baddbmm(bias, inputs, weight) if member is None else th.addmm(bias[member], inputs, weight[member])
+
+    def output(self, hidden: th.Tensor, member: int | None = None) -> th.Tensor:
+        return self._layer(-1, hidden, member)
 
     def forward(self, inputs: th.Tensor) -> th.Tensor:
         return self.output(self.hidden(inputs))

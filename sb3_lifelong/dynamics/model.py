@@ -10,7 +10,7 @@ from torch.nn import functional
 from sb3_lifelong.dynamics import bonus
 from sb3_lifelong.dynamics.layers import Descent, Ensemble, Scale, annealing
 
-_LEARNING_RATE, WEIGHT_DECAY, _BATCH_SIZE = 2e-3, 0.05, 128
+WEIGHT_DECAY, _BATCH_SIZE = 0.05, 128
 _SCALE_RATE = 0.3
 _MARGIN = 0.5  # deviations, by which a prediction may leave the range of the data
 _LEAST_LOG_DEVIATION = -5.0
@@ -26,7 +26,8 @@ class Steps(NamedTuple):
 
 
 class DynamicsModel(nn.Module):
-    """Batches are ``[E, B, ...]``, with ``B`` rows for each of the ``E`` members."""
+    """Batches are ``[E, B, ...]``, with ``B`` rows for each of the ``E`` members; or ``[B, ...]`` for one
+    ``member``."""
 
     bounds: th.Tensor
     whitener: th.Tensor
@@ -38,21 +39,23 @@ class DynamicsModel(nn.Module):
         self.register_buffer("bounds", th.zeros(2, state_size))
         self.register_buffer("whitener", th.zeros(n_members, widths[-1], widths[-1]))
 
-    def features(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+    def features(self, states: th.Tensor, actions: th.Tensor, member: int | None = None) -> th.Tensor:
         """The last hidden layer, from which all else is read."""
-        return self.network.hidden(th.cat([self.states.forward(states), actions], 2))
+        return self.network.hidden(th.cat([self.states.forward(states), actions], -1), member)
 
-    def _gaussian(self, features: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+    def _gaussian(self, features: th.Tensor, member: int | None = None) -> tuple[th.Tensor, th.Tensor]:
         """The mean and the log deviation of the standardised change."""
-        mean, raw = self.network.output(features).chunk(2, 2)
+        mean, raw = self.network.output(features, member).chunk(2, -1)
         return mean, functional.softplus(raw - _LEAST_LOG_DEVIATION - 1) + _LEAST_LOG_DEVIATION
 
-    def next_states(self, states: th.Tensor, features: th.Tensor, noise: th.Tensor | None = None) -> th.Tensor:
+    def next_states(
+        self, states: th.Tensor, features: th.Tensor, noise: th.Tensor | None = None, member: int | None = None
+    ) -> th.Tensor:
         """They stay near the range of the data, so a rollout cannot explode.
 
         :param noise: standard normal; None gives the mean
         """
-        change, log_deviation = self._gaussian(features)
+        change, log_deviation = self._gaussian(features, member)
         if noise is not None:
             change = th.addcmul(change, log_deviation.detach().clamp(max=0).exp(), noise)
         reached = th.addcmul(states + self.changes.mean, change, self.changes.deviation)
@@ -92,6 +95,7 @@ class DynamicsModel(nn.Module):
         steps: Steps,
         descent: Descent,
         draws: th.Tensor,
+        learning_rate: float,
         on_progress: Callable[[float], None] = lambda _: None,
         scale_rate: float = _SCALE_RATE,
     ) -> None:
@@ -111,7 +115,7 @@ class DynamicsModel(nn.Module):
                 mean, log_deviation = self._gaussian(self.features(steps.states[rows], steps.actions[rows]))
                 likelihood = (mean - targets[rows]).square() * (-2 * log_deviation).exp() / 2 + log_deviation
                 loss = (likelihood * log_deviation.detach().exp()).mean()
-                descent.step(loss, _LEARNING_RATE * annealing(update / len(draws)))
+                descent.step(loss, learning_rate * annealing(update / len(draws)))
         sample = (each[:: 1 + len(each) // _MOST_IN_GRAM].expand(self.n_members, -1, -1) for each in steps[:2])
         self.whitener = bonus.whitener(self.features(*sample))
 

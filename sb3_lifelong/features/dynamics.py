@@ -24,7 +24,7 @@ from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.features.maps import FeatureMap
 from sb3_lifelong.storage.tensors import load_module
 
-_WIDTHS, _N_UPDATES = (64, 64), 600
+_WIDTHS, _N_UPDATES, _LEARNING_RATE = (64, 64), 600, 2e-3
 _TAIL = 3  # degrees of freedom of the frequencies, which makes the kernel Matérn's
 _ACTION_WEIGHT = 0.1  # of a feature for each action, through which a reward can depend on it
 
@@ -106,7 +106,7 @@ class DynamicsEncoder(Encoder):
             module = copy.deepcopy(self.module)
             model, data = module.model.float(), Steps(*(each.float() for each in self._steps(steps)))
             draws = th.randint(len(data.states), batch_shape(_N_UPDATES, 1), device="cpu").to(self.domain.device)
-            model.fit(data, Descent(model, WEIGHT_DECAY), draws, scale_rate=1.0)
+            model.fit(data, Descent(model, WEIGHT_DECAY), draws, _LEARNING_RATE, scale_rate=1.0)
             return DynamicsEncoder(self.domain, module.double())
 
     def loaded(self, state: dict[str, Any]) -> "DynamicsEncoder":

@@ -78,6 +78,15 @@ def test_lambda_returns_are_the_weighted_n_step_returns():
     th.testing.assert_close(lambda_returns(rewards, discounts, values, 0.7)[0], weights @ n_step)
 
 
+def test_one_member_predicts_what_it_does_in_the_ensemble(trained):
+    model = trained.policy.learner.model
+    states, actions, noise = th.rand(3, model.n_members, 5, 1, generator=th.Generator().manual_seed(0))
+    together = model.next_states(states, model.features(states, actions), noise)
+    for member in range(model.n_members):
+        features = model.features(states[member], actions[member], member)
+        th.testing.assert_close(model.next_states(states[member], features, noise[member], member), together[member])
+
+
 def test_it_learns_and_its_forecast_is_true(trained):
     np.testing.assert_allclose(resting_places(trained), 0.5, atol=0.15)
     forecast = trained.forecast()
@@ -145,7 +154,7 @@ def test_a_forecast_is_flagged_where_the_members_disagree_on_single_steps(quick)
 
 @pytest.mark.parametrize(
     ("arguments", "ending", "discount"),
-    [({}, None, 0.98), ({}, lambda s, a, t: t > 0, 0.99), ({"gamma": 0.9}, None, 0.9)],
+    [({}, None, 0.98), ({}, lambda s, a, t: t > 0, 0.995), ({"gamma": 0.9}, None, 0.9)],
 )
 def test_the_discount_looks_further_where_episodes_can_end(arguments, ending, discount):
     model = LifelongDyna("MlpPolicy", gym.wrappers.TimeLimit(Point(), 200), **SMALL, effort=0.003, **arguments).learn(9)
@@ -177,7 +186,7 @@ def test_a_small_file_and_a_policy_file_play_the_same(trained, tmp_path):
 
 
 def test_a_planning_call_that_fails_changes_nothing(quick):
-    n_imagined = CONFIG.n_rollouts * CONFIG.rollout_length
+    n_imagined = CONFIG.imagined_steps // 3 * 3  # a time limit of 20 gives rollouts of 3 steps
 
     def reward(states, actions, next_states):
         return next_states[:, 0] / (len(actions) != n_imagined)  # only the imagined batches fail
