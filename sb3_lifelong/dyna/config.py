@@ -32,10 +32,9 @@ class Config:
     imagined_steps: int = 512  # of all the rollouts
     rollout_length: float = 0.6  # times the root of the discount's horizon: 4 steps at 0.98, and 8 at 0.995
     most_rollout_length: int = 16
-    noise: float = 1.5  # times the model's own, which is fitted to the steps that it has seen
+    noise: float = 0.7  # of the model's own, part of which is its error and leads to states that cannot be
     trace: float = 0.9
-    first_state_share: float = 0.06  # of the rollouts, which start where episodes do
-    episode_share: float = 0.5  # in place of that, with no real step; those play on through whole episodes
+    episode_share: float = 0.5  # of the rollouts, which start early in an episode, as the discount weighs its steps
     actor_learning_rate: float = 3e-3
     critic_learning_rate: float = 5e-3
     reward_learning_rate: float = 3e-3

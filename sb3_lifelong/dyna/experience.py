@@ -19,7 +19,7 @@ class Experience:
         self.steps = Steps(
             *map(self.tensor, (stored.states[:, columns], stored.actions, stored.next_states[:, columns]))
         )
-        self.payers, self.firsts = stored.payers, np.flatnonzero(stored.steps == 0)
+        self.payers, self._times, self.firsts = stored.payers, stored.steps, np.flatnonzero(stored.steps == 0)
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -36,3 +36,9 @@ class Experience:
         first_recent = max(0, n - max(CONFIG.least_recent, n // 10))
         rows = self._rng.integers(first_recent * (self._rng.random(shape) < recent_share), n)
         return rows if among is None else among[rows]
+
+    def draw_early(self, n: int, discount: float, among: np.ndarray | None = None) -> np.ndarray:
+        """Row numbers, where step ``t`` of an episode has the weight ``discount ** t``."""
+        rows = np.arange(len(self)) if among is None else among
+        weights = discount ** (self._times[rows] - self._times[rows].min()).astype(float)
+        return self._rng.choice(rows, n, p=weights / weights.sum())

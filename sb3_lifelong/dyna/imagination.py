@@ -80,6 +80,10 @@ class Trainer:
         self._n_rollouts = CONFIG.imagined_steps // self._length
         self._doubts_reward = objective.task.is_paid and len(own) < len(experience)
         self._carried: th.Tensor | None = None
+        if is_offline and len(experience.firsts):
+            self._early = experience.firsts  # and the rollouts go on from there
+        else:
+            self._early = experience.draw_early(CONFIG.most_examples, discount, self._own_or_all())
 
     def run(self, n_reward_updates: int, n_updates: int, on_progress: Callable[[float], None]) -> float:
         """Returns the critics' last loss, which is NaN if the last gradient could not be followed."""
@@ -150,9 +154,8 @@ class Trainer:
         experience, n = self._experience, self._n_rollouts
         rows = experience.draw((n,), self._recent_share)
         rows[1::2] = experience.draw((n // 2,), self._recent_share, self._own_or_all())
-        if len(experience.firsts):
-            n_firsts = round((CONFIG.episode_share if self._is_offline else CONFIG.first_state_share) * n)
-            rows[:n_firsts] = experience.draw((n_firsts,), among=experience.firsts)
+        n_early = round(CONFIG.episode_share * n)
+        rows[:n_early] = experience.draw((n_early,), among=self._early)
         inputs = th.cat([experience.steps.states[rows], experience.tensor(self._objective.draw(n))], 1)
         if self._carried is not None:
             inputs[: len(self._carried)] = self._carried
