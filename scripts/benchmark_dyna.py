@@ -13,7 +13,7 @@ import json
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from unittest import mock
 
@@ -45,12 +45,17 @@ def mean_return(plant: Plant, act: Callable[..., Any] | None, reward: Callable[.
     return float(np.mean(returns))
 
 
+@cache
+def random_return(make: Callable[[], Any], reward: Any) -> float:
+    return mean_return(Plant(make, 0), None, reward)
+
+
 def judged(model: Any, plant: Plant, name: str, reward: Any, **member: Any) -> Figures:
     figures = {name: mean_return(plant, partial(model.predict, **member), reward)}
     if isinstance(model, LifelongDyna):
         forecast = model.forecast(**member)
         figures |= {
-            f"{name} at random": mean_return(plant, None, reward),
+            f"{name} at random": random_return(plant.make, reward),
             f"{name} forecast": forecast.episode_return,
             f"{name} uncertainty": forecast.uncertainty,
             f"{name} novelty": forecast.novelty,

@@ -111,7 +111,7 @@ class DynaAgent(Agent):
 
     def act(self, batch: ObservationBatch) -> np.ndarray:
         rng = np.random.default_rng([self.seed, self.n_steps, self.n_episodes])
-        if not self.networks[self.tasks.present].reward_unit:
+        if not self.networks[self.tasks.present].actor.is_trained:
             return rng.uniform(-1, 1, (len(batch.rows), self.domain.actions.n_dimensions)).astype(np.float32)
         return self._sample(batch, self.tasks.present, rng)
 
@@ -181,7 +181,7 @@ class DynaAgent(Agent):
     def _n_updates(self, task: int, is_offline: bool) -> float:
         networks = self.networks[task]
         if is_offline:
-            has_parameters = len(networks.actor.scale.mean) > len(self.state_columns)
+            has_parameters = networks.actor.input_size > len(self.state_columns)
             return CONFIG.offline_updates * (CONFIG.family_factor if has_parameters else 1)
         least = 0 if networks.reward_unit else CONFIG.first_policy_updates
         return max(least, CONFIG.policy_updates * (self._n_own[task] - networks.trained_at_own))
@@ -330,12 +330,26 @@ class DynaAgent(Agent):
         with restoring_on_error(self, self.tasks):
             number = self.tasks.present = self.tasks.put(task)
             if old is None or (old.reward is not task.reward and not old.is_lost) or old.family is not task.family:
-                self.networks[number : number + 1] = [self._new_networks(number)]
+                self.networks[number : number + 1] = [self._warm_started(number)]
             self._n_own += [0] * (old is None)
             is_plannable = task.reward is not None or (
                 old is not None and old.terminated is not task.terminated and len(self._buffer.played(number))
             )
             return self._plan(is_offline=True) if is_plannable and len(self._buffer) else None
+
+    def _warm_started(self, task: int) -> TaskNetworks:
+        """The actor starts as that of the task that has been played most. Real steps have taught that one what the
+        model teaches poorly, such as how to get up. The first planning call drops it if it does not suit."""
+        networks = self._new_networks(task)
+        played = [
+            (n_own, number)
+            for number, n_own in enumerate(self._n_own)
+            if self.networks[number].trained_at_own and not self.tasks[number].explores
+            if self.networks[number].actor.input_size == networks.actor.input_size
+        ]
+        if played:
+            networks.actor.load_state_dict(self.networks[max(played)[1]].actor.state_dict())
+        return networks
 
     def select(self, task: int) -> None:
         self._store()

@@ -31,6 +31,7 @@ class Config:
     discount_with_endings: float = 0.995
     imagined_steps: int = 512  # of all the rollouts
     rollout_length: float = 0.6  # times the root of the discount's horizon: 4 steps at 0.98, and 8 at 0.995
+    most_trial_rollouts: int = 25  # in a row, which judge the actor that a new task starts from
     most_rollout_length: int = 16
     noise: float = 0.7  # of the model's own, part of which is its error and leads to states that cannot be
     trace: float = 0.9

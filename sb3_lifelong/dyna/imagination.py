@@ -4,6 +4,7 @@ The actor ascends the λ-return of short imagined rollouts, by gradients through
 2021) and Dreamer (Hafner et al., 2020). Rollouts are ``[H, B, ...]``: ``H`` steps from ``B`` stored states.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -41,6 +42,21 @@ class Rollouts(NamedTuple):
     features: list[th.Tensor]
     members: list[int]
     entropy: th.Tensor
+
+
+class Outcomes(NamedTuple):
+    """Of the steps of some rollouts.
+
+    :param steps: as ``TaskNetworks.describe`` gives them
+    :param known: the task's own rewards ``[H * B]``, if it can be asked
+    :param rewards: ``[H, B]``, with the bonus
+    :param goes_on: ``[H, B]``, the chance that the episode does not end
+    """
+
+    steps: th.Tensor
+    known: th.Tensor | None
+    rewards: th.Tensor
+    goes_on: th.Tensor
 
 
 class Examples(NamedTuple):
@@ -87,12 +103,15 @@ class Trainer:
 
     def run(self, n_reward_updates: int, n_updates: int, on_progress: Callable[[float], None]) -> float:
         """Returns the critics' last loss, which is NaN if the last gradient could not be followed."""
+        is_warm_start = self._networks.actor.is_trained and not self._networks.reward_unit
         rewards, endings = self._examples()
         for _ in range(n_reward_updates):
             self._fit_reward(rewards.sample())
             self._fit_ending(endings)
         self._reward_range = float(rewards.targets.min()) - 1, float(rewards.targets.max()) + 1
         self._networks.reward_whitener = bonus.whitener(self._networks.reward.hidden(rewards.steps))
+        if is_warm_start:
+            self._drop_unsuited_actor()
         loss = math.nan
         for update in range(n_updates):
             on_progress(update / n_updates)
@@ -148,6 +167,27 @@ class Trainer:
                 descent.step(
                     functional.binary_cross_entropy_with_logits(logits, batch.targets), CONFIG.reward_learning_rate
                 )
+
+    def _drop_unsuited_actor(self) -> None:
+        """Another task's actor is kept only if it earns more than one that knows nothing. Training would not undo a
+        gait that leads the wrong way."""
+        networks, starts = self._networks, self._starts()
+        weights, earned = copy.deepcopy(networks.actor.state_dict()), self._trial(starts)
+        networks.actor.network.rescale_output(0, 0)
+        if earned > self._trial(starts):
+            networks.actor.load_state_dict(weights)
+
+    def _trial(self, inputs: th.Tensor) -> float:
+        """The actor's mean return, for as long as the discount looks ahead."""
+        total, alive = 0.0, inputs.new_ones(1, len(inputs))
+        for _ in range(min(math.ceil(1 / (1 - self._discount) / self._length), CONFIG.most_trial_rollouts)):
+            rollouts = self._roll_out(inputs)
+            if not rollouts.inputs.isfinite().all():
+                return math.nan
+            outcomes = self._outcomes(rollouts)
+            alive = th.cat([alive[-1:], outcomes.goes_on]).cumprod(0)
+            total, inputs = total + float((alive[:-1] * outcomes.rewards).sum(0).mean()), rollouts.inputs[-1]
+        return total
 
     def _starts(self) -> th.Tensor:
         """``[B, ...]``: stored states, many of them the task's own, with parameters."""
@@ -219,6 +259,15 @@ class Trainer:
             return None
         return self._experience.tensor((rewards - self._networks.reward_mean) / self._networks.reward_unit)
 
+    def _outcomes(self, rollouts: Rollouts) -> Outcomes:
+        networks, shape = self._networks, rollouts.actions.shape[:2]
+        before, after = rollouts.inputs[:-1].flatten(0, 1), rollouts.inputs[1:].flatten(0, 1)
+        steps = networks.describe(before, rollouts.actions.flatten(0, 1), after[:, : self._state_size])
+        known = self._known_rewards(rollouts)
+        rewards = self._rewards(rollouts, steps, known).view(shape)
+        goes_on = (-networks.ending(steps)).sigmoid().view(shape) if networks.can_end else th.ones_like(rewards)
+        return Outcomes(steps, known, rewards, goes_on)
+
     def _update(self, stored: Examples, learning_rate: float) -> float:
         networks, shape = self._networks, (self._length, self._n_rollouts)
         with networks.descents["actor"]:
@@ -226,10 +275,7 @@ class Trainer:
             if not rollouts.inputs.isfinite().all():
                 return math.nan
             before, after = rollouts.inputs[:-1].flatten(0, 1), rollouts.inputs[1:].flatten(0, 1)
-            steps = networks.describe(before, rollouts.actions.flatten(0, 1), after[:, : self._state_size])
-            known = self._known_rewards(rollouts)
-            rewards = self._rewards(rollouts, steps, known).view(shape)
-            goes_on = (-networks.ending(steps)).sigmoid().view(shape) if networks.can_end else th.ones_like(rewards)
+            steps, known, rewards, goes_on = self._outcomes(rollouts)
             values = networks.target_critics(networks.actor.scale(after).expand(2, -1, -1)).amin(0).view(shape)
             returns = lambda_returns(rewards / self._value_unit, self._discount * goes_on, values, CONFIG.trace)
             alive = th.cat([th.ones_like(goes_on[:1]), goes_on.detach().cumprod(0)])

@@ -45,8 +45,14 @@ class Actor(nn.Module):
 
     def __init__(self, input_size: int, action_size: int, architecture: Architecture) -> None:
         super().__init__()
+        self.input_size = input_size
         sizes = [input_size, *architecture.widths("pi"), 2 * action_size]
         self.scale, self.network = Scale(input_size), Ensemble(1, sizes, True, architecture.activation_fn)
+
+    @property
+    def is_trained(self) -> bool:
+        """For this task, or for the one that it was copied from."""
+        return bool(self.scale.deviation.any())
 
     def gaussian(self, inputs: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
         """The mean and the log deviation before the tanh. The second lies between -3.5 and 0.5."""

@@ -101,6 +101,14 @@ def test_a_known_reward_takes_one_call_and_no_step_and_the_old_task_is_kept(quic
     np.testing.assert_array_equal(resting_places(quick, task="default"), before)
 
 
+@pytest.mark.parametrize(("target", "is_kept"), [(0.6, True), (-0.8, False)])
+def test_a_new_task_starts_from_the_most_played_policy_only_if_that_suits_it(quick, target, is_kept):
+    """One update is too few to learn anything."""
+    with mock.patch.dict(vars(CONFIG), offline_updates=1):
+        quick.set_task("other", reward=near(-0.9)).set_task("new", reward=near(target))
+    assert (abs(resting_places(quick) - 0.5).max() < 0.15) == is_kept
+
+
 def test_a_constant_in_a_reward_changes_nothing(quick):
     quick.effort = 0.02
     first, second = quick, reloaded(quick)
