@@ -27,6 +27,7 @@ SCRIPTS = {
     "benchmark_dynamics.py": ("--scale 0 --seeds 1 --jobs 1 --only MountainCar", "swing at random"),
     "benchmark_dyna.py": ("--scale 0 --seeds 1 --jobs 1 --only tanks --known --set effort=0.01", "high forecast"),
     "benchmark_forecast.py": ("", "Out of"),
+    "benchmark_known_rewards.py": ("", "Random play"),
     "benchmark_goals.py": ("--scale 0 --seeds 1 --jobs 1", "old goal, after"),
     "benchmark_check.py": ("--scale 0 --seeds 1 --jobs 1 --only Taxi", "Runs with an alarm"),
     "benchmark_stream.py": ("--scale 0 --seeds 1 --jobs 1", "second half"),
