@@ -114,6 +114,7 @@ def run(name: str, seed: int, options: Any) -> Figures:
             model.save(saved)
             if isinstance(model, LifelongDyna) and not options.explore:
                 figures |= judged(model, plant, "own", None)
+            results.write_text(json.dumps(figures))
         figures |= with_no_step(model, plant, options)
     results.write_text(json.dumps(figures))
     print(label, ", ".join(f"{key} {value:.4g}" for key, value in figures.items()), flush=True)

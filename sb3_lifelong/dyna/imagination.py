@@ -96,10 +96,8 @@ class Trainer:
         self._n_rollouts = CONFIG.imagined_steps // self._length
         self._doubts_reward = objective.task.is_paid and len(own) < len(experience)
         self._carried: th.Tensor | None = None
-        if is_offline and len(experience.firsts):
-            self._early = experience.firsts  # and the rollouts go on from there
-        else:
-            self._early = experience.draw_early(CONFIG.most_examples, discount, self._own_or_all())
+        self._carries_on = is_offline and len(experience.firsts) > 0
+        self._early = experience.draw_early(CONFIG.most_examples, discount, self._own_or_all())
 
     def run(self, n_reward_updates: int, n_updates: int, on_progress: Callable[[float], None]) -> float:
         """Returns the critics' last loss, which is NaN if the last gradient could not be followed."""
@@ -111,7 +109,7 @@ class Trainer:
         self._reward_range = float(rewards.targets.min()) - 1, float(rewards.targets.max()) + 1
         self._networks.reward_whitener = bonus.whitener(self._networks.reward.hidden(rewards.steps))
         if is_warm_start:
-            self._drop_unsuited_actor()
+            self._judge_warm_start()
         loss = math.nan
         for update in range(n_updates):
             on_progress(update / n_updates)
@@ -168,14 +166,15 @@ class Trainer:
                     functional.binary_cross_entropy_with_logits(logits, batch.targets), CONFIG.reward_learning_rate
                 )
 
-    def _drop_unsuited_actor(self) -> None:
-        """Another task's actor is kept only if it earns more than one that knows nothing. Training would not undo a
-        gait that leads the wrong way."""
+    def _judge_warm_start(self) -> None:
+        """Another task's actor is kept only if it earns more than one that knows nothing, since training is slow to
+        undo a gait that leads the wrong way."""
         networks, starts = self._networks, self._starts()
         weights, earned = copy.deepcopy(networks.actor.state_dict()), self._trial(starts)
         networks.actor.network.rescale_output(0, 0)
         if earned > self._trial(starts):
             networks.actor.load_state_dict(weights)
+            self._carries_on = False  # the stored states show where this actor goes, more truly than the model does
 
     def _trial(self, inputs: th.Tensor) -> float:
         """The actor's mean return, for as long as the discount looks ahead."""
@@ -195,7 +194,7 @@ class Trainer:
         rows = experience.draw((n,), self._recent_share)
         rows[1::2] = experience.draw((n // 2,), self._recent_share, self._own_or_all())
         n_early = round(CONFIG.episode_share * n)
-        rows[:n_early] = experience.draw((n_early,), among=self._early)
+        rows[:n_early] = experience.draw((n_early,), among=experience.firsts if self._carries_on else self._early)
         inputs = th.cat([experience.steps.states[rows], experience.tensor(self._objective.draw(n))], 1)
         if self._carried is not None:
             inputs[: len(self._carried)] = self._carried
@@ -282,7 +281,7 @@ class Trainer:
             gain = (returns * alive[:-1]).mean() * self._value_unit / 4 + networks.entropy_weight * rollouts.entropy
             if not networks.descents["actor"].step(-gain, learning_rate):
                 return math.nan
-        if self._is_offline:
+        if self._carries_on:
             self._carry_on(rollouts.inputs[-1].detach(), alive[-1])
         shortfall = min(max(CONFIG.target_entropy - rollouts.entropy.item(), -1), 1)
         networks.entropy_weight = max(1e-6, networks.entropy_weight * math.exp(CONFIG.entropy_rate * shortfall))
