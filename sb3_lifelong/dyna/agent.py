@@ -203,7 +203,9 @@ class DynaAgent(Agent):
             error, bonus = self.model.error(new), float(self.model.log_novelty(features).mean().exp())
             if bonus <= CONFIG.most_novelty:  # far from the data, any model errs
                 self._report_error(error)
-        n_updates = CONFIG.model_updates * n_new + (0 if self.fitted_at else CONFIG.first_model_updates)
+        # No real step will correct an offline plan, so its model is first fitted for longer.
+        n_counted = max(n_new, min(len(experience), CONFIG.offline_model_steps)) if is_offline else n_new
+        n_updates = CONFIG.model_updates * n_counted + (0 if self.fitted_at else CONFIG.first_model_updates)
         shape = batch_shape(self._scaled(min(n_updates, CONFIG.most_model_updates)), CONFIG.n_members)
         draws = th.as_tensor(
             experience.draw(shape, 0.0 if is_offline else CONFIG.recent_share), device=self.domain.device

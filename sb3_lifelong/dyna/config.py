@@ -9,6 +9,7 @@ class Config:
     least_spacing: int = 250  # steps
     model_updates: float = 0.4  # for each new step
     first_model_updates: int = 500
+    offline_model_steps: int = 7500  # stored steps that count as new, before a plan with no step
     most_model_updates: int = 15_000
     policy_updates: float = 0.2  # for each new step
     first_reward_updates: int = 300

@@ -21,6 +21,7 @@ from sb3_lifelong.callbacks import ReplanningCallback, TaskEvalCallback
 from sb3_lifelong.cli.main import main
 from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.imagination import lambda_returns
+from sb3_lifelong.dynamics.model import DynamicsModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data does not support")
 
@@ -107,6 +108,15 @@ def test_a_new_task_starts_from_the_most_played_policy_only_if_that_suits_it(qui
     with mock.patch.dict(vars(CONFIG), offline_updates=1):
         quick.set_task("other", reward=near(-0.9)).set_task("new", reward=near(target))
     assert (abs(resting_places(quick) - 0.5).max() < 0.15) == is_kept
+
+
+def test_the_dynamics_are_fitted_to_all_the_steps_once_before_plans_with_no_step(quick):
+    with (
+        mock.patch.dict(vars(CONFIG), offline_updates=1),
+        mock.patch.object(DynamicsModel, "fit", autospec=True) as fit,
+    ):
+        quick.set_task("left", reward=near(-0.4)).set_task("right", reward=near(0.4))
+    assert [len(call.args[3]) for call in fit.call_args_list] == [round(quick.effort * CONFIG.model_updates * 520)]
 
 
 def test_a_constant_in_a_reward_changes_nothing(quick):
