@@ -199,7 +199,8 @@ class DynaAgent(Agent):
             return error, bonus
         if self.fitted_at:
             new = Steps(*(each[-min(n_new, _MOST_TESTED) :] for each in experience.steps))
-            features = self.model.features(*(each.expand(CONFIG.n_members, -1, -1) for each in new[:2]))
+            states, actions = (each.expand(CONFIG.n_members, -1, -1) for each in new[:2])
+            features = self.model.features(states, actions)
             error, bonus = self.model.error(new), float(self.model.log_novelty(features).mean().exp())
             if bonus <= CONFIG.most_novelty:  # far from the data, any model errs
                 self._report_error(error)

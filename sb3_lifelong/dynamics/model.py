@@ -116,8 +116,9 @@ class DynamicsModel(nn.Module):
                 likelihood = (mean - targets[rows]).square() * (-2 * log_deviation).exp() / 2 + log_deviation
                 loss = (likelihood * log_deviation.detach().exp()).mean()
                 descent.step(loss, learning_rate * annealing(update / len(draws)))
-        sample = (each[:: 1 + len(each) // _MOST_IN_GRAM].expand(self.n_members, -1, -1) for each in steps[:2])
-        self.whitener = bonus.whitener(self.features(*sample))
+        stride = 1 + len(steps.states) // _MOST_IN_GRAM
+        states, actions = (each[::stride].expand(self.n_members, -1, -1) for each in steps[:2])
+        self.whitener = bonus.whitener(self.features(states, actions))
 
 
 def batch_shape(n_updates: int, n_members: int) -> tuple[int, int, int]:
