@@ -1,7 +1,6 @@
 """What every class's policy shares: reading observations, choosing a task, saving and loading."""
 
 import contextlib
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -16,10 +15,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_lifelong.core import portable
 from sb3_lifelong.core.actions import action_codec, require_an_action
 from sb3_lifelong.core.agent import Agent
-from sb3_lifelong.core.errors import LifelongWarning
 from sb3_lifelong.core.goals import GoalFunctions
+from sb3_lifelong.core.tasks import DEFAULT_TASK
 from sb3_lifelong.core.transitions import ObservationBatch
-from sb3_lifelong.observations import SPOILED_SCALING, ObservationReader, Scaling, is_sound, scaling_of
+from sb3_lifelong.observations import Normalisation, ObservationReader, Scaling
 from sb3_lifelong.storage import files
 
 
@@ -32,8 +31,8 @@ class AgentPolicy(BasePolicy):
         self, observation_space: spaces.Space, action_space: spaces.Space, scaling: Scaling | None, has_goals: bool
     ) -> None:
         super().__init__(observation_space, action_space)
-        self._saved_scaling = scaling or {}
-        self._normalizer: VecNormalize | None = None
+        self.normalisations = {DEFAULT_TASK: Normalisation(None, scaling or {})}
+        """Of the observations that ``predict`` is given, by the name of the task."""
         self.reader, self.actions = ObservationReader(observation_space), action_codec(action_space)
         self.goals = GoalFunctions(self.reader.codec) if has_goals else None
 
@@ -41,17 +40,20 @@ class AgentPolicy(BasePolicy):
     def device(self) -> th.device:
         return self.learner.domain.device
 
-    @property
-    def scaling(self) -> Scaling:
-        return self._saved_scaling if self._normalizer is None else scaling_of(self._normalizer)
+    def normalisation(self, task: int | None) -> Normalisation:
+        name = self.learner.tasks[self.task_index(None) if task is None else task].name
+        return self.normalisations.get(name) or self.normalisations[DEFAULT_TASK]
 
-    def savable_scaling(self) -> Scaling:
-        if is_sound(self.scaling):
-            return self.scaling
-        warnings.warn(
-            f"{SPOILED_SCALING} The saved model takes observations that are not normalised.", LifelongWarning, 3
-        )
-        return {}
+    def saved_normalisations(self) -> list[tuple[list[str], Scaling]]:
+        """Each one's tasks, and its statistics."""
+        shared: dict[Normalisation, list[str]] = {}
+        for name in self.task_names:
+            shared.setdefault(self.normalisation(self.task_index(name)), []).append(name)
+        return [(names, normalisation.scaling()) for normalisation, names in shared.items()]
+
+    def restore_normalisations(self, saved: list[tuple[list[str], Scaling]]) -> None:
+        for names, scaling in saved:
+            self.normalisations |= dict.fromkeys(names, Normalisation(None, scaling))
 
     @property
     def task_names(self) -> list[str]:
@@ -83,15 +85,34 @@ class AgentPolicy(BasePolicy):
             raise ValueError(f"The task {own.name!r} is a family: pass parameters=, a value of {own.family.space}.")
         return own.family.rows(parameters, n_states) if own.family else None
 
-    def normalise_with(self, normalizer: VecNormalize | None, saved: Scaling | None = None) -> None:
-        """Say how the observations given to ``predict`` are normalised: by a live wrapper, or by saved statistics."""
-        self._normalizer, self._saved_scaling = normalizer, saved or {}
+    def normalise_with(self, normalizer: VecNormalize | None) -> None:
+        """The present task is now played under this one. So are the tasks that shared its environment in a file."""
+        old, present = self.normalisation(None), self.task_index(None)
+        if old.is_saved or old.normalizer is not normalizer:
+            live = (
+                each for each in self.normalisations.values() if each.normalizer is normalizer and not each.is_saved
+            )
+            new = next(live, None) or Normalisation(normalizer)
+            each_task = {name: self.normalisation(self.task_index(name)) for name in self.task_names}
+            self.normalisations = {
+                name: new if self.task_index(name) == present or (own is old and old.is_saved) else own
+                for name, own in each_task.items()
+            }
+
+    def reseed(self, seed: int) -> None:
+        """Seed all that the agent draws from now on."""
+        self.restore_own(self.state_dict() | {"seed": th.tensor(seed)})
+
+    def restore_own(self, flat: Mapping[str, Any], **changes: Any) -> None:
+        """Take over a ``state_dict`` that is this policy's own, or as trusted."""
+        with portable.trusting():
+            self.restore(flat, **changes)
 
     def read(
         self, observation: Any, step: Any, task: int | None = None, parameters: Any = None
     ) -> tuple[ObservationBatch, bool]:
         """The observation with its own steps or else ``step``, from 0 again past the horizon; and if it is a batch."""
-        if scaling := self.scaling:
+        if scaling := self.normalisation(task).scaling():
             observation = self.reader.unscale(observation, scaling)
         batch, is_batch = self.reader.read(observation, step)
         rows, members = self.learner.recognise(batch.rows), self.members(task, parameters, len(batch.rows))
@@ -183,6 +204,7 @@ class AgentPolicy(BasePolicy):
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Take over another policy's plan and experience. If they do not fit, this policy is left as it was.
+        Nothing is unpickled.
 
         :param state_dict: another policy's
         :param assign: has no effect
@@ -203,14 +225,13 @@ class AgentPolicy(BasePolicy):
     def _apply(self, fn: Callable[[th.Tensor], th.Tensor], recurse: bool = True) -> "AgentPolicy":
         device = fn(th.empty(0, device=self.device)).device
         if device != th.empty(0, device=self.device).device:
-            self.restore(self.state_dict(), device=device)
+            self.restore_own(self.state_dict(), device=device)
         return self
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return {
             "observation_space": self.observation_space,
             "action_space": self.action_space,
-            "scaling": self.savable_scaling(),
             **({} if self.goals is None else {"has_goals": True}),
         }
 
@@ -224,6 +245,7 @@ class AgentPolicy(BasePolicy):
             "format_version": files.FORMAT_VERSION,
             "data": data,
             "state_dict": dict(self.state_dict()),
+            "normalisations": portable.encode(self.saved_normalisations()),
         } | self._saved_flags()
         files.write_atomically(path, lambda file: th.save(contents, file))
 
@@ -241,10 +263,11 @@ class AgentPolicy(BasePolicy):
         except Exception as error:
             raise files.unreadable(path, error) from error
         files.check_format(contents.get("format_version"), path)
-        policy = cls._saved_class(contents)(
-            **portable.decode_attributes(contents["data"], {}), device=get_device(device)
-        )
-        policy.load_state_dict(contents["state_dict"])
+        with portable.trusting():
+            arguments = portable.decode_attributes(contents["data"], {})
+            policy = cls._saved_class(contents)(**arguments, device=get_device(device))
+            policy.load_state_dict(contents["state_dict"])
+        policy.restore_normalisations(portable.decode(contents.get("normalisations", [])))
         return policy
 
     def _saved_flags(self) -> dict[str, Any]:

@@ -55,7 +55,9 @@ class GreedyPolicy(nn.Module):
         self._has_tasks, self._horizon = policy.reader.has_tasks, policy.learner.horizon(task)
         self._parts = [(part.key, part.shape, part.dtype.kind != "f", part.dtype == np.float32) for part in codec.parts]
         self._dtype = th.float32 if codec.dtype.itemsize <= 2 or codec.dtype == np.float32 else th.float64
-        self._scaling = {key: tuple(map(th.tensor, statistics)) for key, statistics in policy.scaling.items()}
+        self._scaling = {
+            key: tuple(map(th.tensor, statistics)) for key, statistics in policy.normalisation(task).scaling().items()
+        }
 
     def _unscaled(self, values: th.Tensor, key: Any, is_whole: bool) -> th.Tensor:
         if key not in self._scaling:

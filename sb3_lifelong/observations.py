@@ -15,9 +15,6 @@ Scaling = dict[Any, tuple[np.ndarray, np.ndarray]]
 """The mean and deviation of each normalised entry of a ``Dict``; under the key None, of a whole ``Box``."""
 
 
-SPOILED_SCALING = "VecNormalize's statistics hold NaN or infinity, from an observation that did."
-
-
 def all_finite(values: np.ndarray) -> bool:
     """On the few numbers of one step, Python's sum is several times quicker than NumPy's test."""
     return math.isfinite(sum(values.ravel().tolist())) if values.size < 64 else bool(np.isfinite(values).all())
@@ -87,6 +84,12 @@ class ObservationReader:
             raise ValueError("A task holds NaN or infinity: every weight must be finite.")
         return ObservationBatch(rows, tasks, steps), is_batch
 
+    def scale(self, observation: Any, scaling: Scaling) -> Any:
+        """As ``VecNormalize`` does, with no clipping."""
+        if not isinstance(self.space, spaces.Dict):
+            return (observation - scaling[None][0]) / scaling[None][1] if scaling else observation
+        return observation | {key: (observation[key] - mean) / size for key, (mean, size) in scaling.items()}
+
     def unscale(self, observation: Any, scaling: Scaling) -> Any:
         """Undo ``VecNormalize``, whose moving statistics would change what a stored state means."""
         restored = {}
@@ -106,3 +109,19 @@ def scaling_of(normalizer: VecNormalize | None) -> Scaling:
 
 def is_sound(scaling: Scaling) -> bool:
     return all(np.isfinite(statistics).all() for statistics in scaling.values())
+
+
+class Normalisation:
+    """How one environment's observations are normalised: by its ``VecNormalize`` if it has one, or by saved statistics.
+
+    :param saved: None for an environment that is at hand
+    """
+
+    def __init__(self, normalizer: VecNormalize | None, saved: Scaling | None = None) -> None:
+        self.normalizer, self.is_saved, self._last_sound = normalizer, saved is not None, saved or {}
+
+    def scaling(self) -> Scaling:
+        """One NaN observation spoils a ``VecNormalize`` for good. This then gives the statistics that it last saw."""
+        if self.normalizer is not None and is_sound(scaling := scaling_of(self.normalizer)):
+            self._last_sound = scaling
+        return self._last_sound

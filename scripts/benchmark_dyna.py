@@ -13,7 +13,7 @@ import json
 import time
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -45,9 +45,14 @@ def mean_return(plant: Plant, act: Callable[..., Any] | None, reward: Callable[.
     return float(np.mean(returns))
 
 
-@cache
-def random_return(make: Callable[[], Any], reward: Any) -> float:
-    return mean_return(Plant(make, 0), None, reward)
+def under_pid(plant: Plant, target: float) -> Callable[..., Any]:
+    """As ``predict``, with the controller as its state."""
+
+    def act(observation: np.ndarray, controller: Any, deterministic: bool) -> tuple[np.ndarray, Any]:
+        controller = controller or plant.controller()
+        return controller(observation, target), controller
+
+    return act
 
 
 def judged(model: Any, plant: Plant, name: str, reward: Any, **member: Any) -> Figures:
@@ -55,7 +60,7 @@ def judged(model: Any, plant: Plant, name: str, reward: Any, **member: Any) -> F
     if isinstance(model, LifelongDyna):
         forecast = model.forecast(**member)
         figures |= {
-            f"{name} at random": random_return(plant.make, reward),
+            f"{name} at random": mean_return(plant, None, reward),
             f"{name} forecast": forecast.episode_return,
             f"{name} uncertainty": forecast.uncertainty,
             f"{name} novelty": forecast.novelty,
@@ -78,6 +83,8 @@ def with_no_step(model: Any, plant: Plant, options: Any) -> Figures:
                 return family.reward(*steps, np.tile(member, (len(steps[0]), 1)))
 
             figures |= judged(model.set_task("family"), plant, f"member {member}", reward, parameters=member)
+            if plant.controller:
+                figures[f"member {member} under the PID"] = mean_return(plant, under_pid(plant, member[0]), reward)
             if options.alone:
                 figures |= judged(
                     model.set_task("alone", reward=reward, progress_bar=False), plant, f"alone {member}", reward
@@ -88,6 +95,8 @@ def with_no_step(model: Any, plant: Plant, options: Any) -> Figures:
 def trained(plant: Plant, steps: int, seed: int, arguments: dict[str, str], options: Any) -> tuple[Any, Figures]:
     model = ALGORITHMS[options.algorithm]("MlpPolicy", plant.make(), seed=seed, **arguments)
     figures, seconds = {}, 0.0
+    if plant.log:
+        return model.learn_offline(plant.log(plant.make(), steps, seed)), figures
     for checkpoint in [N_CHECKPOINTS] if options.explore else range(1, N_CHECKPOINTS + 1):
         started, n_steps = time.process_time(), steps * checkpoint // N_CHECKPOINTS
         (model.explore if options.explore else model.learn)(n_steps - model.num_timesteps, reset_num_timesteps=False)
@@ -112,7 +121,7 @@ def run(name: str, seed: int, options: Any) -> Figures:
             model, figures = trained(plant, steps, seed, changes, options)
             saved.parent.mkdir(parents=True, exist_ok=True)
             model.save(saved)
-            if isinstance(model, LifelongDyna) and not options.explore:
+            if isinstance(model, LifelongDyna) and not (options.explore or name == "reactor"):
                 figures |= judged(model, plant, "own", None)
             results.write_text(json.dumps(figures))
         figures |= with_no_step(model, plant, options)

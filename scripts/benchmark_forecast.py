@@ -1,7 +1,7 @@
 """How good LifelongDyna's forecasts are, over all the plans that benchmark_dyna.py has kept under --out.
 
-An error is measured from random play: it is the forecast's distance from the real return, over what the plan really
-gains on random actions. Writes forecast.png there.
+A forecast is close if its distance from the real return is at most 15% of what the plan really gains on random actions.
+Writes forecast.png there.
 
     python scripts/benchmark_forecast.py
 """
@@ -14,18 +14,21 @@ from matplotlib.figure import Figure
 
 from measuring import argument_parser, print_table
 
-GOOD, FAR_OFF = 0.15, 0.5
+CLOSE, FAR_OFF = 0.15, 0.5
+LEGGED = ("HalfCheetah", "walker", "cheetah", "Hopper", "Walker2d", "Ant")
 
 
 def plans(folder: Path) -> np.ndarray:
-    """For each plan, its real gain on random play, the forecast's, and whether that was supported."""
+    """For each plan: its real gain on random play, the forecast's, its uncertainty, whether it was supported, and
+    whether the robot has legs."""
     rows = []
     for path in sorted(folder.glob("LifelongDyna_*.json")):
         figures = json.loads(path.read_text())
         for name in (key.removesuffix(" forecast") for key in figures if key.endswith(" forecast")):
-            random = figures[f"{name} at random"]
-            rows.append([figures[name] - random, figures[f"{name} forecast"] - random, figures[f"{name} supported"]])
-    return np.array(rows, float).reshape(-1, 3)
+            gains = np.array([figures[name], figures[f"{name} forecast"]]) - figures[f"{name} at random"]
+            is_legged = path.stem.split("_")[1] in LEGGED
+            rows.append([*gains, figures[f"{name} uncertainty"], figures[f"{name} supported"], is_legged])
+    return np.array(rows, float).reshape(-1, 5)
 
 
 def plot(real: np.ndarray, forecast: np.ndarray, is_supported: np.ndarray, path: Path) -> None:
@@ -43,14 +46,17 @@ def plot(real: np.ndarray, forecast: np.ndarray, is_supported: np.ndarray, path:
 
 def main() -> None:
     folder = argument_parser(__doc__, seeds=0).parse_args().out / "dyna"
-    real, forecast, supported = plans(folder).T
-    errors, is_supported = abs(forecast - real) / abs(real), supported > 0
-    is_far_off = ~(errors <= FAR_OFF)
-    rows = [
-        [f"supported, and within {GOOD:.0%}", (errors[is_supported] <= GOOD).sum(), is_supported.sum()],
-        [f"over {FAR_OFF:.0%} off, and flagged", (is_far_off & ~is_supported).sum(), is_far_off.sum()],
-        ["supported", is_supported.sum(), len(errors)],
-    ]
+    real, forecast, uncertainty, supported, legged = plans(folder).T
+    errors, is_supported = abs(forecast - real), supported > 0
+    is_close, is_far_off = errors <= CLOSE * abs(real), ~(errors <= FAR_OFF * abs(real))
+    questions = {
+        "all: supported": (np.ones(len(real), bool), is_supported),
+        "supported: within two uncertainties": (is_supported, errors <= 2 * uncertainty),
+        "supported: close": (is_supported, is_close),
+        "close, on plants and arms: supported": (is_close & (legged == 0), is_supported),
+        f"over {FAR_OFF:.0%} off: flagged": (is_far_off, ~is_supported),
+    }
+    rows = [[name, holds[among].sum(), among.sum()] for name, (among, holds) in questions.items()]
     print_table(["Forecasts", "Count", "Out of"], rows)
     folder.mkdir(parents=True, exist_ok=True)
     plot(real, forecast, is_supported, folder / "forecast.png")

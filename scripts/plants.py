@@ -8,24 +8,81 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+import lifelong_envs  # noqa: F401  (registers the reactor and the lagged tanks)
+
 os.environ.setdefault("MUJOCO_GL", "disable")
 
 
 class Tanks(gym.Env):
-    """A pump fills one tank, which drains into a second. It pays for holding the second's level at 0.3."""
+    """A pump fills one tank, which drains into a second. It pays for holding the second's level at 0.3.
+
+    :param sensor_noise: the deviation of the readings
+    """
 
     observation_space, action_space = spaces.Box(0, 2, (2,)), spaces.Box(0, 1, (1,))
+
+    def __init__(self, sensor_noise: float = 0.0) -> None:
+        self.sensor_noise = sensor_noise
+
+    def _readings(self) -> np.ndarray:
+        noise = self.np_random.normal(0, self.sensor_noise, 2) if self.sensor_noise else 0
+        return np.float32(np.clip(self.levels + noise, 0, 2))
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         super().reset(seed=seed)
         self.levels = self.np_random.uniform(0.1, 0.5, 2)
-        return np.float32(self.levels), {}
+        return self._readings(), {}
 
     def step(self, action: np.ndarray) -> Any:
         upper, lower = 0.08 * np.sqrt(self.levels)
         change = np.array([0.1 * action[0] - upper, upper - lower]) + self.np_random.normal(0, 0.002, 2)
         self.levels = np.clip(self.levels + change, 0, 2)
-        return np.float32(self.levels), -abs(self.levels[1] - 0.3), False, False, {}
+        return self._readings(), -abs(self.levels[1] - 0.3), False, False, {}
+
+
+class PID:
+    """A controller of one reading, with a filtered derivative. Its integral stops while the action is at a bound."""
+
+    def __init__(self, space: spaces.Box, column: int, bias: float, gains: tuple[float, float, float]) -> None:
+        self.low, self.high, self.column, self.integral = space.low[0], space.high[0], column, bias
+        self.gains, self.last_error, self.slope = gains, None, 0.0
+
+    def __call__(self, observation: np.ndarray, target: float) -> np.ndarray:
+        error, (proportional, integral, derivative) = target - observation[self.column], self.gains
+        self.slope += 0.4 * (error - (error if self.last_error is None else self.last_error) - self.slope)
+        action, self.last_error = self.integral + proportional * error + derivative * self.slope, error
+        self.integral += integral * error * (self.low < action < self.high)
+        return np.float32([np.clip(action, self.low, self.high)])
+
+
+def reactor_pi() -> PID:
+    return PID(spaces.Box(270, 320), 1, 300, (5, 5 / 12, 0))
+
+
+def tanks_pi() -> PID:
+    return PID(Tanks.action_space, 1, 0.55, (2, 0.1, 0))
+
+
+def logged(
+    controller: Callable[[], PID], low: float, high: float, resets: bool
+) -> Callable[[gym.Env, int, int], dict[str, np.ndarray]]:
+    """A log of a plant under a controller, whose set-point jumps between ``low`` and ``high`` every 100 rows. That
+    counts as the end of an episode, whether or not the plant is reset."""
+
+    def log(env: gym.Env, n_rows: int, seed: int) -> dict[str, np.ndarray]:
+        rng, plant, control, rows = np.random.default_rng(seed), env.unwrapped, controller(), []
+        observation = plant.reset(seed=seed)[0]
+        for row in range(n_rows):
+            if row % 100 == 0:
+                target = rng.uniform(low, high)
+                observation, control = (plant.reset()[0], controller()) if resets else (observation, control)
+            reached, reward, *_ = plant.step(action := control(observation, target))
+            rows.append((observation, action, reward, reached, False, row % 100 == 99))
+            observation = reached
+        names = "observations", "actions", "rewards", "next_observations", "terminations", "truncations"
+        return dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+
+    return log
 
 
 class Control(gym.Env):
@@ -80,6 +137,15 @@ def fingertip(reacher: np.ndarray) -> np.ndarray:
     return np.stack([tip.real, tip.imag], 1)
 
 
+def temperature(states: np.ndarray, actions: np.ndarray, next_states: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The reactor's distance from its set-point, with a cost on moving the coolant."""
+    return -abs(next_states[:, 1] - targets[:, 0]) - 0.1 * abs(actions[:, 0] - states[:, 2])
+
+
+def level(target: float) -> Callable[..., np.ndarray]:
+    return lambda s, a, t: -abs(t[:, -1] - target)
+
+
 class Family(NamedTuple):
     reward: Callable[..., np.ndarray]
     space: spaces.Box
@@ -93,6 +159,10 @@ class Plant(NamedTuple):
     family: Family | None = None
     explored: dict[str, Callable[..., np.ndarray]] | None = None
     """In place of ``rewards``, for a model that has only explored."""
+    log: Callable[[gym.Env, int, int], dict[str, np.ndarray]] | None = None
+    """Gives so many rows for a seed, which are learned in place of playing."""
+    controller: Callable[[], PID] | None = None
+    """To set beside the members of the family."""
 
 
 PLANTS = {
@@ -148,6 +218,24 @@ PLANTS = {
         3000,
         {"high": lambda s, a, t: -abs(t[:, 1] - 0.7)},
         Family(lambda s, a, t, p: -abs(t[:, 1] - p[:, 0]), spaces.Box(0.1, 0.9, (1,)), [[0.2], [0.5], [0.7]]),
+    ),
+    "reactor": Plant(
+        made("Lifelong/Reactor-v0"),
+        6000,
+        family=Family(temperature, spaces.Box(315, 338, (1,)), [[320], [326], [332]]),
+        log=logged(reactor_pi, 318, 334, resets=False),
+        controller=reactor_pi,
+    ),
+    "noisy-tanks": Plant(
+        lambda: gym.wrappers.TimeLimit(Tanks(0.005), 100),
+        4000,
+        {f"level {target}": level(target) for target in (0.45, 0.55, 0.9)},
+        log=logged(tanks_pi, 0.4, 0.6, resets=True),
+    ),
+    "lagged-tanks": Plant(
+        made("Lifelong/LaggedTanks-v0"),
+        3000,
+        family=Family(lambda s, a, t, p: -abs(t[:, 0] - p[:, 0]), spaces.Box(0.1, 0.9, (1,)), [[0.2], [0.45], [0.7]]),
     ),
     # No default was chosen on these.
     "InvertedPendulum": Plant(made("InvertedPendulum-v5"), 5000),

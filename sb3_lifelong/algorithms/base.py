@@ -144,6 +144,9 @@ class LifelongAlgorithm(BaseLifelongAlgorithm):
         for name in SETTING_NAMES:
             vars(self).pop(name, None)
 
+    def _took_parameters(self) -> None:
+        self._forget_assigned_settings()
+
     def _checked_settings(self) -> Settings:
         task_size = len(ObservationReader(self.observation_space).task_low)
         values = (vars(self.policy.settings) if "policy" in vars(self) else {}) | vars(self)
@@ -186,7 +189,7 @@ class LifelongAlgorithm(BaseLifelongAlgorithm):
                     f"{fixed[0]} gives the stored experience its meaning, and cannot change: build a new model."
                 )
             if changed:
-                self.policy.restore(self.policy.state_dict(), self._checked_settings())
+                self.policy.restore_own(self.policy.state_dict(), settings=self._checked_settings())
         finally:
             self._forget_assigned_settings()
 
@@ -209,18 +212,6 @@ class LifelongAlgorithm(BaseLifelongAlgorithm):
         if self.policy.settings.beta == "theory":
             self.policy.learner.total_steps = max(self.policy.learner.total_steps, int(total))
         return total, callback
-
-    def set_parameters(
-        self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
-    ) -> None:
-        """Take over the plan and the experience of another model with the same arguments.
-
-        :param load_path_or_dict: a saved model, or what ``get_parameters`` gave
-        :param exact_match: False takes some entries only, such as the network's
-        :param device: where to load a file's tensors
-        """
-        super().set_parameters(load_path_or_dict, exact_match, device)
-        self._forget_assigned_settings()
 
     @classmethod
     def _saved_as(cls) -> str:

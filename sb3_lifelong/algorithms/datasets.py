@@ -1,6 +1,5 @@
 """SB3's replay buffers, Minari's datasets and pandas' tables, as mappings of arrays."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 
 from sb3_lifelong.core.actions import ActionCodec, Continuous, Factored
-from sb3_lifelong.core.errors import LifelongWarning
 
 
 class Source(NamedTuple):
@@ -79,12 +77,10 @@ def _are_scaled(actions: np.ndarray, codec: Continuous, stated: bool | None) -> 
     if codec.encode(actions)[1].all() and not np.allclose(
         codec.decode(actions).reshape(actions.shape), actions, atol=1e-5
     ):
-        warnings.warn(
-            f"The buffer's actions lie both in [-1, 1] and in the action space, {codec.space}. They are read as scaled "
-            "to [-1, 1], which is how SAC and TD3 store them. Pass scaled_actions=True to confirm that, or "
-            "scaled_actions=False if they are the environment's own.",
-            LifelongWarning,
-            stacklevel=6,
+        raise ValueError(
+            f"The buffer's actions lie both in [-1, 1] and in the action space, {codec.space}, so they may be scaled "
+            "or not. Pass scaled_actions=True if SAC or TD3 filled it, or scaled_actions=False if they are the "
+            "environment's own."
         )
     return True
 

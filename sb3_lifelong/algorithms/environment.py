@@ -1,7 +1,6 @@
 """What an environment declares, and which environments are refused."""
 
 import copy
-import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -15,7 +14,6 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv,
 
 from sb3_lifelong.algorithms.stacks import above, stacks_of, vec_wrappers
 from sb3_lifelong.core.actions import action_codec
-from sb3_lifelong.core.errors import LifelongWarning
 from sb3_lifelong.observations import ObservationReader, is_task_space
 
 DECLARABLE = (
@@ -165,6 +163,7 @@ def check_supported(env: VecEnv) -> None:
     ]
     if any(layer.pays_vector for layer in layers):
         raise ValueError(VECTOR_REWARD)
+    _refuse_moving_scales(env)
     normalizers = [wrapper for wrapper in vec_wrappers(env) if isinstance(wrapper, VecNormalize)]
     if any(inner.norm_obs or inner.norm_reward for inner in normalizers[1:]):
         raise ValueError("There are two VecNormalize wrappers, and only one can be undone: remove the other.")
@@ -175,31 +174,15 @@ def check_supported(env: VecEnv) -> None:
         )
 
 
-def warn_of_wrappers(env: VecEnv, uses_declared_reward: bool) -> None:
-    stack = stacks_of(env)[0]
-    if any(layer.name == "gymnasium.NormalizeObservation" for layer in stack) and attribute(env, "update_running_mean"):
-        warnings.warn(
-            "NormalizeObservation's moving statistics change what a stored state means, which may stop learning. "
-            "Remove it: these algorithms take their scales from the data.",
-            LifelongWarning,
-            stacklevel=3,
-        )
-    if any(layer.name.endswith("NormalizeReward") for layer in stack) and attribute(env, "update_running_mean"):
-        warnings.warn(
-            "NormalizeReward's moving scale makes new rewards contradict the stored ones, which may stop learning. "
-            "Remove it: these algorithms take their scales from the data.",
-            LifelongWarning,
-            stacklevel=3,
-        )
-    if uses_declared_reward and (
-        changing := [layer.name for layer in above(stack, "lifelong_spec") if layer.changes_problem]
-    ):
-        warnings.warn(
-            f"The environment declares its reward_fn, and that is what is played for, whatever {changing[0]} does "
-            "to the rewards, states or actions. Remove the wrapper, or pass a reward_fn= that includes it.",
-            LifelongWarning,
-            stacklevel=3,
-        )
+def _refuse_moving_scales(env: VecEnv) -> None:
+    """Unlike ``VecNormalize``, these wrappers do not keep what they were given, so they cannot be undone."""
+    for layer in stacks_of(env)[0]:
+        is_moving = layer.name == "gymnasium.NormalizeObservation" or layer.name.endswith("NormalizeReward")
+        if is_moving and attribute(env, "update_running_mean"):
+            raise ValueError(
+                f"{layer.name.rpartition('.')[2]}'s moving statistics would change what the stored steps mean. Remove "
+                "it, since these algorithms take their scales from the data; or set its update_running_mean to False."
+            )
 
 
 def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:
@@ -213,9 +196,11 @@ def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:
     # Declared anchors suit the declared features. With the user's own, they only mark out where the tasks lie.
     if any(values[name] is not None for name in _ABOUT_TASK_FEATURES[:3]):
         declared = {name: value for name, value in declared.items() if name not in _ABOUT_TASK_FEATURES}
+    if any(layer.changes_problem for layer in above(stacks_of(env)[0], "lifelong_spec")):
+        # The declaration does not know of the wrapper, so the reward is learned from what is really paid.
+        declared = {name: value for name, value in declared.items() if name not in ("reward_fn", "reward_range")}
     declared.setdefault("horizon", time_limit(env))
     merged = {**values, **{name: value for name, value in declared.items() if values[name] is None}}
-    warn_of_wrappers(env, values["reward_fn"] is None and merged["reward_fn"] is not None)
     if values["anchor_budget"] is None:
         merged["anchor_budget"] = (
             0 if any(values[name] is not None for name in _ABOUT_TASK_FEATURES[:3]) else _ANCHOR_BUDGET

@@ -86,7 +86,6 @@ class LifelongDyna(BaseLifelongAlgorithm):
         if _init_setup_model:
             wrapped = self._require_env()
             _check_spaces(self.observation_space, self.action_space)
-            environment.warn_of_wrappers(wrapped, uses_declared_reward=False)
             self.horizon, self._has_goals = environment.time_limit(wrapped), has_goals(wrapped)
             self.set_random_seed(seed)
             self._setup_model()

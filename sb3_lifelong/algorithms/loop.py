@@ -24,13 +24,14 @@ from sb3_lifelong.algorithms.offline import read_data_set
 from sb3_lifelong.algorithms.progress import all_callbacks, data_set_progress, progress_bar_of, showing_planning
 from sb3_lifelong.algorithms.rollout import ArrayRewardError, Episodes, Rollout, StepResult
 from sb3_lifelong.algorithms.switching import TaskSwitching
+from sb3_lifelong.core import portable
 from sb3_lifelong.core.agent import Forecast, PlanningEvent
 from sb3_lifelong.core.errors import LifelongWarning
 from sb3_lifelong.core.goals import success
 from sb3_lifelong.core.interrupts import deferring_interrupts, uninterrupted
 from sb3_lifelong.core.tasks import DEFAULT_TASK, Task
 from sb3_lifelong.export import greedy_module
-from sb3_lifelong.observations import SPOILED_SCALING, is_sound
+from sb3_lifelong.observations import is_sound, scaling_of
 
 Self = TypeVar("Self", bound="BaseLifelongAlgorithm")
 
@@ -73,8 +74,23 @@ class BaseLifelongAlgorithm(TaskSwitching):
                 'This model was saved with exclude=["experience"]. It plays, but each planning call fits all the past '
                 "steps, and it lacks them. To go on learning, load a file that was saved whole."
             )
-        if not is_sound(self.policy.scaling):
-            raise ValueError(f"{SPOILED_SCALING} Wrap the environment in a new VecNormalize, and pass that to set_env.")
+        if not is_sound(scaling_of(self._vec_normalize_env)):
+            raise ValueError(
+                "VecNormalize's statistics hold NaN or infinity, from an observation that did. Wrap the environment in "
+                "a new VecNormalize, and pass that to set_env."
+            )
+
+    def _shows_last_states(self) -> bool:
+        return self._episodes.shows_last
+
+    def set_random_seed(self, seed: int | None = None) -> None:
+        """Seed Python, NumPy, torch and the environment, as SB3 does, and all that the model itself draws.
+
+        :param seed: None changes nothing
+        """
+        super().set_random_seed(seed)
+        if seed is not None and "policy" in vars(self):
+            self.policy.reseed(seed)
 
     @property
     def n_planning_calls(self) -> int:
@@ -209,7 +225,7 @@ class BaseLifelongAlgorithm(TaskSwitching):
             them, ``infos``
         :param progress_bar: whether to show one
         :param scaled_actions: whether a replay buffer's continuous actions are scaled to ``[-1, 1]``, as SAC's and
-            TD3's are. None goes by their values, and warns if both readings fit.
+            TD3's are. None goes by their values, and is an error if both readings fit.
         :return: the model
         """
         self._prepare_to_learn()
@@ -222,9 +238,12 @@ class BaseLifelongAlgorithm(TaskSwitching):
                 data_set_progress(data_set.size, progress_bar) as bar,
                 showing_planning(policy.learner.reporter, bar),
             ):
+                if data_set.has_first_states:
+                    tasks = policy.learner.tasks
+                    policy.learner.first_states.add(tasks.owner(tasks.present), data_set.starts.rows)
                 policy.learner.learn_from(data_set, bar.update if bar is not None else int)
         except BaseException:
-            policy.restore(before)
+            policy.restore_own(before)
             raise
         self._check = None
         self._note_model()
@@ -272,7 +291,7 @@ class BaseLifelongAlgorithm(TaskSwitching):
         return greedy_module(self.policy, task)
 
     def forecast(self, task: str | None = None, parameters: Any = None) -> Forecast:
-        """Predict the greedy policy's return from the stored first states, with no step, and say whether the data
+        """Predict the greedy policy's return from the task's own first states, with no step, and say whether the data
         supports that. This leaves training as it was.
 
         :param task: the name of the task; by default the present one
@@ -292,8 +311,8 @@ class BaseLifelongAlgorithm(TaskSwitching):
             )
         if np.isnan(forecast.episode_return):
             warnings.warn(
-                f"There is no forecast for the task {agent.tasks[number].name!r}: it has not been planned yet, or its "
-                "imagined episodes are not finite. Call learn on it, or give it with set_task(name, reward=...).",
+                f"There is no forecast for the task {agent.tasks[number].name!r}: {forecast.reason}. Call learn on "
+                "it, or give it with set_task(name, reward=...).",
                 LifelongWarning,
                 stacklevel=2,
             )
@@ -320,14 +339,17 @@ class BaseLifelongAlgorithm(TaskSwitching):
 
     def _step(self, rollout: Rollout) -> StepResult:
         self._last_obs = None  # if the step fails, the environments are in a state that we have not recorded
+        if self._vec_normalize_env is not None:
+            self.policy.normalisation(None).scaling()  # remembers the statistics, which this step may spoil
         check, outcome = self._check or self._start_checking(), rollout.step(self.policy.learner)
         with uninterrupted:
             self._episode_num += rollout.store(self.policy.learner, outcome)
             self.num_timesteps += self.n_envs
             self._last_obs, self._last_episode_starts = outcome.new_obs, outcome.dones
             self._last_original_obs = None if self._vec_normalize_env is None else outcome.original_obs
-        if found := check.add(self.policy.learner, outcome.transitions):
-            self._react_to_change(check, found)
+        was_switched = check.is_switch
+        if change := check.add(self.policy.learner, outcome.transitions):
+            self._react_to_change(change, was_switched)
         return outcome
 
     def _setup_learn(
@@ -378,7 +400,8 @@ class BaseLifelongAlgorithm(TaskSwitching):
     def set_parameters(
         self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
     ) -> None:
-        """Take over the plan and the experience of another model with the same arguments.
+        """Take over the plan and the experience of another model with the same arguments. As in SB3, no code from a
+        file is run. So a known reward of a file's task is the one that this model has under that name, if any.
 
         :param load_path_or_dict: a saved model, or what ``get_parameters`` gave
         :param exact_match: False takes some entries only, such as the network's
@@ -389,6 +412,12 @@ class BaseLifelongAlgorithm(TaskSwitching):
             self.policy.learner.select(tasks.resumes)
             self._last_obs = None
         self._task_envs, self._check = {} if self.env is None else {self.task: self.env}, None
+        if self.env is not None:
+            self._connect_policy()
+        self._took_parameters()
+
+    def _took_parameters(self) -> None:
+        """After ``set_parameters``."""
 
     def save(
         self,
@@ -403,7 +432,15 @@ class BaseLifelongAlgorithm(TaskSwitching):
         :param include: attributes to save that are otherwise left out
         """
         excluded = {*(exclude or ()), *self._excluded_save_params()} - {*(include or ())}
-        excluded |= {"policy", "_episodes", "_announced", "_task_envs", "_check", "_has_switched"}
+        excluded |= {
+            "policy",
+            "_episodes",
+            "_announced",
+            "_task_envs",
+            "_check",
+            "_has_switched",
+            "_left_normalisation",
+        }
         for task in self.policy.learner.tasks:
             for role in (role for role, known in task.functions.items() if known.pickled is None):
                 warnings.warn(
@@ -415,7 +452,7 @@ class BaseLifelongAlgorithm(TaskSwitching):
         parameters = {"policy": self.policy.state_for_playing()} if "experience" in excluded else self.get_parameters()
         attributes = {name: value for name, value in self._attributes().items() if name not in excluded}
         attributes |= {
-            "_scaling": self.policy.savable_scaling(),
+            "_normalisations": self.policy.saved_normalisations(),
             "_steps": self._episodes.steps,
             "_unbegun": self._episodes.unbegun,
             "_returns": self._episodes.returns,
@@ -449,7 +486,7 @@ class BaseLifelongAlgorithm(TaskSwitching):
         changes = {name: value for name, value in kwargs.items() if value is not None or name not in SETTING_NAMES}
         replacements = {**(custom_objects or {}), **changes}
         attributes, parameters = persistence.read_model(path, cls._saved_as(), replacements, print_system_info)
-        scaling, saved_env = attributes.pop("_scaling"), attributes.pop("env", None)
+        normalisations, saved_env = attributes.pop("_normalisations"), attributes.pop("env", None)
         steps = attributes.pop("_steps")
         running = (
             attributes.pop("_returns", 0.0 * steps),
@@ -460,8 +497,9 @@ class BaseLifelongAlgorithm(TaskSwitching):
         model = cls(attributes["policy_class"], None, device=device, _init_setup_model=False)  # type: ignore[call-arg]
         model.__dict__.update({**attributes, **changes, **cls._loaded_changes(replacements, parameters)})
         model._setup_model()
-        model.set_parameters(parameters)
-        model.policy.normalise_with(None, scaling)
+        with portable.trusting():
+            model.set_parameters(parameters)
+        model.policy.restore_normalisations(normalisations)
         given: gym.Env | VecEnv | None = saved_env if env is None else maybe_make_env(env, model.verbose)
         if given is not None:
             model._switch_env(given, force_reset)

@@ -7,6 +7,7 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.algorithms.datasets import Source, as_source
+from sb3_lifelong.algorithms.episodes import as_episodes
 from sb3_lifelong.core.actions import ActionCodec, Factored, require_an_action
 from sb3_lifelong.core.agent import Agent, DataSet
 from sb3_lifelong.core.learner import Learner
@@ -28,6 +29,11 @@ class _States:
     def rows(self, index: np.ndarray) -> np.ndarray:
         parts = {key: values[index] for key, values in self.parts.items()}
         return self._codec.to_rows(parts.get(None, parts))[0]
+
+    def keys(self) -> list[int]:
+        """Equal for equal rows."""
+        parts = [np.ascontiguousarray(values).reshape(len(values), -1) for values in self.parts.values()]
+        return [hash(tuple(part.astype(np.float64).tobytes() for part in row)) for row in zip(*parts, strict=True)]
 
 
 def read_data_set(data: Any, reader: ObservationReader, learner: Agent, scaled_actions: bool | None) -> DataSet:
@@ -53,11 +59,17 @@ def read_data_set(data: Any, reader: ObservationReader, learner: Agent, scaled_a
     ]
     follows, is_first = np.append(False, np.all(same, 0)), np.append(True, (terminated | truncated)[:-1])
     extras = observations if has_tasks else {}
+    order = np.arange(n)
     if "step" in extras:
         steps, is_counted = _numbers("observations['step']", extras["step"], n, ()).astype(np.int64), np.ones(n, bool)
         _refuse("observations['step']", steps < 0, steps, "is negative")
+        begins = steps == 0
+    elif learner.is_stationary and 2 * (~is_first & ~follows).sum() > (~is_first).sum():
+        order, steps, begins = as_episodes(states.keys(), next_states.keys(), terminated | truncated)
+        is_counted = np.ones(n, bool)
     else:
         steps, is_counted = _counted_steps(source, is_first, follows, learner)
+        begins = is_first & is_counted
     tasks = _numbers("observations['task']", extras["task"], n, (len(reader.task_low),)) if "task" in extras else None
     read_rewards: Any = _rewards if isinstance(learner, Learner) else _plain_rewards
     tasks, rewards, vectors = read_rewards(fields, tasks if reader.has_tasks else np.ones((n, 1)), n, learner)
@@ -68,7 +80,7 @@ def read_data_set(data: Any, reader: ObservationReader, learner: Agent, scaled_a
     if learner.is_stationary:
         may_be_timeout = terminated & (~is_counted | (source.is_compact & (steps == horizon - 1)))
         is_kept = ~_go_on_elsewhere(may_be_timeout, terminated, states, choices)
-    if not len(kept := np.flatnonzero(is_kept)):
+    if not len(kept := order[is_kept[order]]):
         raise ValueError("The buffer holds no episode's start, and this model tells steps apart: pass stationary=True.")
 
     task, own = learner.tasks.present, learner.tasks[None]
@@ -82,12 +94,16 @@ def read_data_set(data: Any, reader: ObservationReader, learner: Agent, scaled_a
 
     size, starts = (
         max(16, min(_BATCH, _NUMBERS_IN_A_BATCH // reader.codec.size)),
-        np.flatnonzero((steps == 0) & is_counted),
+        np.flatnonzero(begins),
     )
-    starts = starts[-_N_STARTS:] if len(starts) else kept[:1]
+    has_first_states, starts = len(starts) > 0, starts[-_N_STARTS:] if len(starts) else kept[:1]
     batches = (batch(kept[start : start + size]) for start in range(0, len(kept), size))
     return DataSet(
-        len(kept), batches, ObservationBatch(states.rows(starts), tasks[starts], steps[starts]), source.is_compact
+        len(kept),
+        batches,
+        ObservationBatch(states.rows(starts), tasks[starts], steps[starts]),
+        has_first_states,
+        source.is_compact,
     )
 
 

@@ -9,6 +9,7 @@ from stable_baselines3.common.save_util import load_from_zip_file, save_to_zip_f
 
 from sb3_lifelong.core import portable
 from sb3_lifelong.storage import files
+from sb3_lifelong.storage.migrations import migrate_attributes
 
 _CALLABLES = ("features", "task_features", "joint_features", "reward_fn")
 
@@ -55,4 +56,7 @@ def read_model(
                 f'{path} was saved without its {name}: pass it again, in custom_objects={{"{name}": ...}}.'
             )
         data[name] = None
-    return portable.decode_attributes(data, replacements), parameters
+    with portable.trusting():
+        attributes = portable.decode_attributes(data, replacements)
+    migrate_attributes(attributes)
+    return attributes, parameters

@@ -124,6 +124,8 @@ class Rollout:
                         "new episode. To plan for whole episodes, match the horizon and the environment's time limit.",
                     )
                 event = agent.begin_episode(env, self._with_member(agent, env).select(slice(env, env + 1)))
+                if env in episodes.unbegun and not episodes.steps[env]:
+                    agent.first_states.add(agent.tasks.owner(agent.tasks.present), self._now.rows[env : env + 1])
                 episodes.unbegun = [other for other in episodes.unbegun if other != env]
                 events += [event] if event else []
         self._planned_for = agent, agent.tasks.present

@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from abc import abstractmethod
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -20,14 +21,14 @@ from sb3_lifelong.agent_policy import AgentPolicy
 from sb3_lifelong.algorithms import environment
 from sb3_lifelong.algorithms.goal_functions import goal_function
 from sb3_lifelong.algorithms.progress import planning_progress
-from sb3_lifelong.core.change import ChangeCheck
+from sb3_lifelong.core.change import Change, ChangeCheck
 from sb3_lifelong.core.errors import LifelongWarning
 from sb3_lifelong.core.family import Family
-from sb3_lifelong.core.interrupts import deferring_interrupts
+from sb3_lifelong.core.interrupts import deferring_interrupts, restoring_on_error
 from sb3_lifelong.core.known import KnownFunction
 from sb3_lifelong.core.tasks import Task
 from sb3_lifelong.core.transitions import Transitions
-from sb3_lifelong.observations import is_goal_space
+from sb3_lifelong.observations import Normalisation, is_goal_space
 
 Self = TypeVar("Self", bound="TaskSwitching")
 
@@ -39,10 +40,15 @@ class TaskSwitching(BaseAlgorithm):
     _task_envs: dict[str, VecEnv]  # each task's own; they are not saved
     _check: ChangeCheck | None = None  # made at the next step
     _has_switched = False  # since the last step
+    _left_normalisation: Normalisation | None = None  # the present task's, before set_env
     _follows_time_limit: bool | None = None  # whether the horizon was the first environment's time limit
 
     @abstractmethod
     def _prepare_to_learn(self) -> None: ...
+
+    @abstractmethod
+    def _shows_last_states(self) -> bool:
+        """Whether the environment has been seen to give the observation in which an episode ends."""
 
     @property
     def task(self) -> str:
@@ -80,34 +86,50 @@ class TaskSwitching(BaseAlgorithm):
         :return: the model
         """
         _check_arguments(name, env, reward, terminated, parameters, unknown)
-        tasks, left, left_env = self.policy.learner.tasks, self.task, self.env
-        is_new = tasks.find(name) is None and (env is not None or reward is not None)
-        number = None if is_new else self.policy.task_index(name)
-        wrapped = self._task_envs.get(name) if env is None else self._checked_env(maybe_make_env(env, self.verbose))
-        if number is None or reward is not None or terminated is not None:
-            own_env = None if env is None else wrapped
-            self._put_task(self._described(name, own_env, reward, terminated, parameters), progress_bar)
+        agent, task = self.policy.learner, None
+        if agent.tasks.find(name) is None and env is None and reward is None:
+            self.policy.task_index(name)  # raises, and lists the tasks
+        wrapped = None if env is None else self._checked_env(maybe_make_env(env, self.verbose))
+        if agent.tasks.find(name) is None or reward is not None or terminated is not None:
+            self._try_out(task := self._described(name, wrapped, reward, terminated, parameters))
+            self._prepare_to_learn()
+        with self.policy.learner.atomically(), restoring_on_error(self, self.policy):
+            self._switch_task(name, task, wrapped, progress_bar)
+            if reward is not None:
+                self._report_support()
+        return self
+
+    def _switch_task(self, name: str, task: Task | None, env: VecEnv | None, progress_bar: bool | None) -> None:
+        """:param task: None if the task of that name stays as it is
+        :param env: None keeps the task's own, or else the present one
+        """
+        left, left_env, is_new = self.task, self.env, name not in self.tasks
+        normalisation, self._left_normalisation = self.policy.normalisation(None), None
+        wrapped = self._task_envs.get(name) if env is None else env
+        if task is None:
+            self.policy.learner.select(self.policy.task_index(name))
         else:
-            self.policy.learner.select(number)
+            self._put_task(task, progress_bar)
+        if is_new and env is None:
+            self.policy.normalisations[name] = normalisation
         if wrapped is not None and wrapped is not left_env:
             self._use_env(wrapped, force_reset=True)
+        elif wrapped is not None:
+            self._connect_policy()
         if self.env is not None and (env is not None or (is_new and left in self._task_envs)):
             self._task_envs[name] = self.env
         if is_new and env is not None and self.seed is not None:
             self.get_env().seed(self.seed + len(self.tasks))  # type: ignore[union-attr]
-        if name != left or env is not None or reward is not None:
+        if name != left or env is not None or task is not None:
             self._check, self._has_switched = (
                 None,
                 self._has_switched or env is not None or (wrapped is None and not is_new),
             )
-        if name != left or parameters is not None:
+        if name != left or (task is not None and task.family is not None):
             self._last_obs = None
             self._clear_episode_statistics()
         if env is not None:
             self._follow_time_limit()
-        if reward is not None:
-            self._report_support()
-        return self
 
     def _described(self, name: str, env: VecEnv | None, reward: Any, terminated: Any, parameters: Any) -> Task:
         if reason := self._why_no_named_tasks():
@@ -115,6 +137,7 @@ class TaskSwitching(BaseAlgorithm):
         agent, number = self.policy.learner, self.policy.learner.tasks.find(name)
         if reward is not None and number is not None and agent.tasks[number].is_paid:
             raise ValueError(f"The task {name!r} is paid by an environment: give the known reward another name.")
+        holders = self, self.policy, agent
         like = agent.tasks.present if number is None else number
         task = Task(name, time_limit=agent.tasks[like].time_limit) if number is None else agent.tasks[number]
         if env is not None and number is None:
@@ -130,9 +153,9 @@ class TaskSwitching(BaseAlgorithm):
                     f"{name!r} would end by a terminated function that takes other arguments than its reward does, "
                     "since only one of them has parameters. Pass terminated= too."
                 )
-            task = replace(task, reward=KnownFunction(reward, agent.domain, "reward", name), family=family)
+            task = replace(task, reward=KnownFunction(reward, agent.domain, "reward", name, holders), family=family)
         if terminated is not None:
-            task = replace(task, terminated=KnownFunction(terminated, agent.domain, "terminated", name))
+            task = replace(task, terminated=KnownFunction(terminated, agent.domain, "terminated", name, holders))
         return task
 
     def _why_no_named_tasks(self) -> str:
@@ -170,14 +193,21 @@ class TaskSwitching(BaseAlgorithm):
                 "Call explore, learn or learn_offline.",
             )
             return
-        family = agent.tasks[None].family
+        family, stored = agent.tasks[None].family, agent.buffer.sample()
+        if stored and not (agent.predicts_next_states or self._shows_last_states()) and _lacks_all_endings(stored[0]):
+            warnings.warn(
+                f"The plan for the task {name!r} cannot see where episodes end, since the environment has given no "
+                'last observations. Make the VecEnv put them in info["terminal_observation"].',
+                LifelongWarning,
+                stacklevel=3,
+            )
         for member in [None] if family is None else family.some_members():
-            if (forecast := agent.forecast(None, member)) is not None and not forecast.is_supported:
+            if (forecast := agent.forecast(agent.tasks.present, member)) is not None and not forecast.is_supported:
                 which = "" if member is None else f" at parameters={member.tolist()}"
                 warnings.warn(
-                    f"The data does not support the plan for the task {name!r}{which}: it expects a return of "
-                    f"{forecast.episode_return:.3g} ± {forecast.uncertainty:.2g}, at a novelty of "
-                    f"{forecast.novelty:.1f}. Call explore, or learn on this task, before you rely on it.",
+                    f"The data does not support the plan for the task {name!r}{which}: {forecast.reason}. It expects a "
+                    f"return of {forecast.episode_return:.3g} ± {forecast.uncertainty:.2g}. Call explore, or learn on "
+                    "this task, before you rely on it.",
                     LifelongWarning,
                     stacklevel=3,
                 )
@@ -198,9 +228,9 @@ class TaskSwitching(BaseAlgorithm):
         self._follow_time_limit()
 
     def _switch_env(self, env: GymEnv, force_reset: bool) -> None:
-        self._use_env(wrapped := self._checked_env(env), force_reset)
+        wrapped, self._left_normalisation = self._checked_env(env), self.policy.normalisation(None)
+        self._use_env(wrapped, force_reset)
         self._task_envs[self.task], self._check, self._has_switched = wrapped, None, True
-        self.policy.learner.reporter.forget("other dynamics", "other rewards", "other endings")
         if self._follows_time_limit is None:
             self._follows_time_limit = environment.time_limit(wrapped) == self.policy.learner.horizon()
 
@@ -252,61 +282,61 @@ class TaskSwitching(BaseAlgorithm):
             self.policy.goals.attach(*(goal_function(self.env, f"compute_{name}") for name in ("reward", "terminated")))
 
     def _clear_episode_statistics(self) -> None:
-        for statistics in (self.ep_info_buffer, self.ep_success_buffer):
-            if statistics is not None:
-                statistics.clear()
+        if self.ep_info_buffer is not None:
+            self.ep_info_buffer, self.ep_success_buffer = (deque(maxlen=self._stats_window_size) for _ in range(2))
 
     def _start_checking(self) -> ChangeCheck:
         self._check = ChangeCheck(self.policy.learner, not self._why_no_named_tasks(), self._has_switched)
         self._has_switched = False
         return self._check
 
-    def _react_to_change(self, check: ChangeCheck, found: set[str]) -> None:
-        agent = self.policy.learner
-        message = None
-        if kinds := found - {"dynamics"}:
-            kind, old = "rewards" if "rewards" in kinds else "endings", self.task
-            fitting = check.older_task(agent, kind)
-            start = f"This environment's {kind} contradict those of the task {old!r}"
-            if check.is_switch and (kind == "rewards" or fitting is not None):
-                self._move_steps(check, fitting)
-                done = "started a new task" if fitting is None else "gone back to the task that they fit"
-                message = (
-                    f"{start}, so the model has {done}, {self.task!r}, and kept the old one. To name tasks "
-                    "yourself, and go back to old ones, call set_task(name, env=...) in place of set_env."
-                )
-            else:
-                name = "a new name" if fitting is None else f"{agent.tasks[fitting].name!r}, whose {kind} they fit"
-                agent.reporter.warn(
-                    f"other {kind}",
-                    f"{start}, and the model is learning a mix of the two. If the task has changed, call "
-                    f"set_task(name, env=...) with {name}. If a wrapper's scale moves, remove the wrapper.",
-                )
-        if "dynamics" in found and "unmet states" not in agent.reporter:  # which explains it better
-            agent.reporter.warn(
-                "other dynamics",
+    def _react_to_change(self, change: Change, was_switched: bool) -> None:
+        messages = []
+        if kinds := change.kinds - {"dynamics"}:
+            old = self.task
+            self._move_steps(change, was_switched)
+            done = "started a new task" if change.older_task is None else "gone back to the task that they fit"
+            messages.append(
+                f"This environment's {'rewards' if 'rewards' in kinds else 'endings'} contradict those of the task "
+                f"{old!r} in its last {len(change.steps.steps):,} steps, so the model has {done}, {self.task!r}, and "
+                "kept the old one. To name tasks yourself, and go back to old ones, call set_task(name, env=...)."
+            )
+        if (
+            "dynamics" in change.kinds and "unmet states" not in self.policy.learner.reporter
+        ):  # which explains it better
+            messages.append(
                 "This environment's dynamics contradict the stored experience, and the model is learning a mix of the "
                 "two. Tasks must share their dynamics. To drop the old transitions, call "
-                "set_env(env, keep_experience=False).",
+                "set_env(env, keep_experience=False)."
             )
-        if message:
+        for message in messages:
             warnings.warn(message, LifelongWarning, stacklevel=4)
 
-    def _move_steps(self, check: ChangeCheck, task: int | None) -> None:
-        """Those since the switch, to an older task or to a new one."""
-        agent, left = self.policy.learner, self.task
-        if task is None:
+    def _move_steps(self, change: Change, was_switched: bool) -> None:
+        """Those since the change, to an older task or to a new one. The task that they leave gets back what it had."""
+        agent, left, left_number = self.policy.learner, self.task, self.policy.learner.tasks.present
+        normalisation = self.policy.normalisation(None)
+        if change.older_task is None:
             names = (f"task {number}" for number in itertools.count(len(self.tasks) + 1))
             name = next(name for name in names if agent.tasks.find(name) is None)
             agent.set_task(Task(name, time_limit=agent.tasks[None].time_limit))
         else:
-            agent.select(task)
-        agent.reassign(check.new, check.snapshot)
+            agent.select(change.older_task)
+        agent.reassign(change.steps, change.before.plan)
+        agent.first_states.reset(left_number, change.before.first_states)
+        agent.first_states.add(agent.tasks.present, change.steps.states[change.steps.steps == 0])
+        self.policy.normalisations[self.task] = normalisation
+        if was_switched and self._left_normalisation is not None:
+            self.policy.normalisations[left] = self._left_normalisation
         if self._task_envs.get(left) is self.env:
             del self._task_envs[left]
         assert self.env is not None
         self._task_envs[self.task], self._check = self.env, None
         self._clear_episode_statistics()
+
+
+def _lacks_all_endings(steps: Transitions) -> bool:
+    return bool(steps.terminated.any() and steps.lack_next_states()[steps.terminated].all())
 
 
 def _check_arguments(

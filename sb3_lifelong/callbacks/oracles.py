@@ -200,6 +200,7 @@ def known_task(model: BaseAlgorithm, name: str | None = None) -> Task | None:
     if not isinstance(model, BaseLifelongAlgorithm):
         return None
     task = model.policy.learner.tasks[None if name is None else model.policy.task_index(name)]
+    task.verify(model.policy.learner.reporter)
     return task if task.functions or task.explores else None
 
 

@@ -17,7 +17,6 @@ from sb3_lifelong.algorithms.environment import current_masks, has, masks_are_da
 from sb3_lifelong.callbacks.oracles import known_task
 from sb3_lifelong.core.errors import Reporter
 from sb3_lifelong.core.goals import success
-from sb3_lifelong.observations import scaling_of
 
 SEED = 20_220_601
 MOST_STEPS = 20_000  # of an episode with no time limit
@@ -70,6 +69,7 @@ def _play(
 ) -> list[list[Any]]:
     normalizer = model.get_vec_normalize_env() if unwrap_vec_normalize(env) is None else None
     policy = cast(AgentPolicy, model.policy)
+    scaling = policy.normalisation(policy.task_index(name)).scaling() if isinstance(policy, AgentPolicy) else None
     reads_masks = has(env, "action_masks") and "action_masks" in inspect.signature(model.predict).parameters
     are_data = reads_masks and masks_are_data(env)
     known = None if name is None else known_task(model, name)
@@ -81,13 +81,16 @@ def _play(
     for _ in range(time_limit(env) or MOST_STEPS):
         if reads_masks:
             arguments["action_masks"] = current_masks(env, are_data)
-        shown = observations if normalizer is None else normalizer.normalize_obs(observations)
+        if scaling is not None:
+            shown = policy.reader.scale(observations, scaling)
+        else:
+            shown = observations if normalizer is None else normalizer.normalize_obs(observations)
         actions, state = model.predict(shown, state, starts, deterministic=True, **arguments)
-        before = None if known is None else _rows(policy, env, observations)
+        before = None if known is None else _rows(policy, observations)
         observations, rewards, dones, infos = env.step(actions)
         is_ended = np.zeros(env.num_envs, bool)
         if known is not None and before is not None:
-            steps = before, policy.actions.encode(actions)[0], _rows(policy, env, observations, infos)
+            steps = before, policy.actions.encode(actions)[0], _rows(policy, observations, infos)
             rewards = rewards if known.is_paid else known.rewards(*steps, members)
             is_ended = known.endings(*steps, members) if known.terminated else is_ended
         for index in np.flatnonzero(~is_over).tolist():
@@ -105,16 +108,12 @@ def _play(
     return episodes
 
 
-def _rows(policy: AgentPolicy, env: VecEnv, observations: Any, infos: Any = ()) -> np.ndarray:
-    """The states before any normalisation. Where ``infos`` say that an episode has ended, its last."""
-    normalizer, reader = unwrap_vec_normalize(env), policy.reader
-    scaling = scaling_of(normalizer)
-    rows = reader.read(normalizer.get_original_obs() if normalizer and scaling else observations, 0)[0].rows
+def _rows(policy: AgentPolicy, observations: Any, infos: Any = ()) -> np.ndarray:
+    """The states. Where ``infos`` say that an episode has ended, its last."""
+    rows = policy.reader.read(observations, 0)[0].rows
     for index, info in enumerate(infos):
         if (last := info.get("terminal_observation")) is not None:
-            rows[index] = policy.learner.recognise(
-                reader.read(reader.unscale(last, scaling) if scaling else last, 0)[0].rows
-            )[0]
+            rows[index] = policy.learner.recognise(policy.reader.read(last, 0)[0].rows)[0]
     return rows
 
 
@@ -135,8 +134,10 @@ def require_tasks(env: VecEnv, tasks: np.ndarray) -> None:
 @contextmanager
 def _normalising_as(model: BaseAlgorithm, env: VecEnv) -> Iterator[None]:
     """An evaluation environment's own ``VecNormalize``, wherever it is among the wrappers, takes the statistics of the
-    training one, and leaves the rewards as they are."""
-    own, training = unwrap_vec_normalize(env), model.get_vec_normalize_env()
+    training one, and leaves the rewards as they are. For this package's models it is switched off, since each task has
+    statistics of its own."""
+    own = unwrap_vec_normalize(env)
+    training = None if isinstance(model.policy, AgentPolicy) else model.get_vec_normalize_env()
     if own is None:
         yield
         return

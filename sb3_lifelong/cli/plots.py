@@ -79,18 +79,19 @@ def plot_curves(episodes: pd.DataFrame, title: str, folder: Path) -> None:
         figure.savefig(folder / f"{name}.png")
 
 
-def plot_sequence(results: pd.DataFrame, titles: dict[str, str], folder: Path) -> None:
-    """A panel per task, with its own turn shaded."""
+def plot_sequence(results: pd.DataFrame, titles: dict[str, str], turns: list[str], folder: Path) -> None:
+    """A panel per task, with its own turns shaded."""
     figure, panels = new_figure(len(titles), len(titles))
     figure.set_size_inches(8, 0.8 + 1.9 * len(titles))
-    turn = results["timestep"].max() / len(titles)
-    for index, (panel, (task, title)) in enumerate(zip(panels, titles.items(), strict=True)):
-        panel.axvspan(index * turn, (index + 1) * turn, color="0.92", zorder=0)
+    turn = results["timestep"].max() / len(turns)
+    for panel, (task, title) in zip(panels, titles.items(), strict=True):
+        for index in (index for index, name in enumerate(turns) if name == task):
+            panel.axvspan(index * turn, (index + 1) * turn, color="0.92", zorder=0)
         for algorithm, runs in results[results["task"] == task].groupby("algorithm", sort=False):
             curves = runs.pivot(index="timestep", columns="seed", values="return")
             style = {"color": COLOURS.get(algorithm), **_ON_TOP.get(algorithm, {"linewidth": 2.5})}
             draw_median(panel, curves.index, curves.T, label=algorithm, **style)
-        panel.set(title=title[:90], ylabel="greedy return", xlim=(0, len(titles) * turn))
+        panel.set(title=title[:90], ylabel="greedy return", xlim=(0, len(turns) * turn))
     panels[-1].set(xlabel="steps (a task's own turn is shaded)")
     figure.legend(*panels[0].get_legend_handles_labels(), frameon=False, loc="outside upper center", ncols=4)
     figure.savefig(folder / "sequence.png")

@@ -45,7 +45,8 @@ def write_report(sweep: Sweep, folder: Folder) -> str:
 
 def _sequence_report(sweep: Sweep, folder: Folder) -> str:
     """A task's score is 0 for random play, and 1 for the best return that any run earned on it."""
-    runs, names = folder.finished(), task_names(sweep)
+    runs, turns = folder.finished(), task_names(sweep)
+    names = list(dict.fromkeys(turns))
     details = [folder.details(run) for run in runs]
     returns, fresh = (np.array([each[key] for each in details]) for key in ("returns", "fresh"))  # [run, task, check]
     random = np.array(details[0]["random"])[:, None]
@@ -60,20 +61,23 @@ def _sequence_report(sweep: Sweep, folder: Folder) -> str:
     )
     rows = []
     for run, own, alone in zip(runs, scores, fresh_scores, strict=True):
-        in_turn = np.array([curve.reshape(len(names), -1)[task] for task, curve in enumerate(own)])
+        by_turn = own.reshape(len(names), len(turns), -1)
+        first_turns = np.array([by_turn[task, turns.index(name)] for task, name in enumerate(names)])
+        rested = [task for task, name in enumerate(names) if name != turns[-1]]
+        last_turns = [len(turns) - 1 - turns[::-1].index(names[task]) for task in rested]
         rows.append(
             {
                 "algorithm": run.algorithm,
                 "final_score": own[:, -1].mean(),
-                "forgetting": forgetting(in_turn[:-1, -1], own[:-1, -1]),
-                "forward_transfer": forward_transfer(in_turn, alone),
+                "forgetting": forgetting(by_turn[rested, last_turns, -1], own[rested, -1]) if rested else np.nan,
+                "forward_transfer": forward_transfer(first_turns, alone),
             }
         )
     figures = summary.over_seeds(pd.DataFrame(rows))
     folder.write("results.csv", results.to_csv(index=False))
     folder.write("summary.csv", figures.to_csv(index=False))
     titles = [" ".join([turn.env, *(f"{k}={v}" for k, v in turn.env_kwargs.items())]) for turn in sweep.turns()]
-    plots.plot_sequence(results, dict(zip(names, titles, strict=True)), folder.path)
+    plots.plot_sequence(results, dict(zip(turns, titles, strict=True)), turns, folder.path)
     notes = {
         (run.algorithm, note[:24]): f"{run}: {note}"
         for run, each in zip(runs, details, strict=True)

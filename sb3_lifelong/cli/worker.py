@@ -148,7 +148,10 @@ def _episodes(regret: _TimedRegret, planning: ReplanningCallback | None) -> pd.D
 
 
 def task_names(sweep: Sweep) -> list[str]:
-    return [DEFAULT_TASK, *(f"task {number + 2}" for number in range(len(sweep.later)))]
+    """For each turn. An environment that comes again with the same arguments is the same task."""
+    turns = [(turn.env, turn.env_kwargs) for turn in sweep.turns()]
+    distinct = [turn for number, turn in enumerate(turns) if turns.index(turn) == number]
+    return [f"task {distinct.index(turn) + 1}" if distinct.index(turn) else DEFAULT_TASK for turn in turns]
 
 
 def _evaluation(turns: dict[str, Sweep], algorithm: str, steps: int) -> TaskEvalCallback:
@@ -182,14 +185,15 @@ def _random_return(env: gym.Env) -> float:
 def train_sequence(sweep: Sweep, algorithm: str, seed: int, folder: Path) -> dict[str, bytes]:
     """One model plays the tasks in turn: ours by ``set_task``, and a baseline by ``set_env``. For the forward transfer,
     a fresh one learns each later task. Returns the run's files."""
-    turns, steps = dict(zip(task_names(sweep), sweep.turns(), strict=True)), sweep.most_timesteps()
+    names, steps = task_names(sweep), sweep.most_timesteps()
+    turns = dict(zip(names, sweep.turns(), strict=True))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LifelongWarning)
         model: Any = sweep.make_model(algorithm, seed, str(folder))
         evaluation = _evaluation(turns, algorithm, steps)
         with _logging(model):
             _learn(model, evaluation, is_first=True)
-            for name, turn in list(turns.items())[1:]:
+            for name, turn in ((name, turns[name]) for name in names[1:]):
                 if isinstance(model, BaseLifelongAlgorithm):
                     model.set_task(name, env=turn.env_for(algorithm))
                 else:
@@ -203,7 +207,7 @@ def train_sequence(sweep: Sweep, algorithm: str, seed: int, folder: Path) -> dic
             _learn(turn.make_model(algorithm, seed), alone, is_first=True)
             fresh.append(alone.history[f"return/{DEFAULT_TASK}"].tolist())
     notes = [str(warning.message) for warning in caught if issubclass(warning.category, LifelongWarning)]
-    if any(len(curve) != _CHECKS_PER_TURN * len(turns) for curve in returns):
+    if any(len(curve) != _CHECKS_PER_TURN * len(names) for curve in returns):
         raise ValueError(" ".join(notes))
     saved = io.BytesIO()
     model.save(saved)

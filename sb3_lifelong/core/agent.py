@@ -3,13 +3,15 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.errors import Reporter
+from sb3_lifelong.core.first_states import FirstStates
 from sb3_lifelong.core.goals import GoalFunctions
 from sb3_lifelong.core.states import Domain
 from sb3_lifelong.core.tasks import Task, Tasks
@@ -17,31 +19,7 @@ from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 
 NO_HORIZON = 2**40
 """The horizon where episodes have no known longest length."""
-
-
-class Recent:
-    def __init__(self, size: int, dtype: np.dtype | type, capacity: int = 64) -> None:
-        self._size, self._dtype, self.capacity = size, dtype, capacity
-        self._keys: dict[bytes, None] = {}
-
-    def add(self, row: np.ndarray) -> None:
-        key = row.astype(self._dtype, copy=False).tobytes()
-        self._keys.pop(key, None)
-        self._keys[key] = None
-        if len(self._keys) > self.capacity:
-            del self._keys[next(iter(self._keys))]
-
-    def last(self) -> np.ndarray:
-        return np.frombuffer(next(reversed(self._keys)), self._dtype)
-
-    def rows(self) -> np.ndarray:
-        """Oldest first."""
-        return np.frombuffer(bytearray().join(self._keys), self._dtype).reshape(-1, self._size)
-
-    def reset(self, rows: np.ndarray) -> None:
-        self._keys = {}
-        for row in rows:
-            self.add(row)
+_N_STAND_INS = 64
 
 
 @dataclass(frozen=True)
@@ -92,13 +70,15 @@ class PlanningEvent:
 class DataSet:
     """Transitions that have been checked.
 
-    :param starts: the last few that begin an episode
+    :param starts: the last few that begin an episode; or if none is known to, any one
+    :param has_first_states: whether ``starts`` are known to begin episodes
     :param has_true_endings: whether none of its terminations may be taken for a time limit
     """
 
     size: int
     batches: Iterable[Transitions]
     starts: ObservationBatch
+    has_first_states: bool
     has_true_endings: bool
 
 
@@ -106,16 +86,25 @@ class DataSet:
 class Forecast:
     """What a model expects of a task, with no step.
 
-    :param episode_return: undiscounted, and a mean over the stored first states
+    :param episode_return: undiscounted, and a mean over the task's own latest first states
     :param novelty: the bonus along the way, over its mean on the data
     :param is_supported: whether the data supports the forecast, and so the plan
-    :param uncertainty: of ``episode_return``, as a standard deviation
+    :param uncertainty: the standard error of ``episode_return``, as an estimate of the real mean return
+    :param reason: why it is not supported; empty if it is
     """
 
     episode_return: float
     novelty: float
     is_supported: bool
     uncertainty: float
+    reason: str = ""
+
+    @staticmethod
+    def unknown(reason: str) -> "Forecast":
+        return Forecast(math.nan, math.inf, False, math.inf, reason)
+
+
+NO_FIRST_STATES = "its first states are not known, since none of its episodes has been seen to begin"
 
 
 class Agent(ABC):
@@ -126,12 +115,15 @@ class Agent(ABC):
 
     is_stationary = True
     """Whether the dynamics and the rewards are the same at every step of an episode."""
+    predicts_next_states = False
+    """Whether it can tell where a step led, if the environment did not say."""
 
     def __init__(
         self, domain: Domain, tasks: Tasks, reporter: Reporter, goals: GoalFunctions | None, horizon: int, seed: int
     ) -> None:
         self.domain, self.tasks, self.reporter, self.goals, self.seed = domain, tasks, reporter, goals, seed
-        self.own_horizon, self._starts = horizon, Recent(domain.codec.size, domain.codec.dtype)
+        self.own_horizon = horizon
+        self.first_states = FirstStates()
         self.pending: list[Transitions] = []
         """The steps that are not in the buffer yet."""
         self.n_calls = self.n_episodes = self.n_steps = 0
@@ -208,6 +200,10 @@ class Agent(ABC):
     # Tasks and data.
 
     @abstractmethod
+    def atomically(self) -> AbstractContextManager[None]:
+        """If the block fails, the tasks and their plans are put back as they were."""
+
+    @abstractmethod
     def set_task(self, task: Task) -> PlanningEvent | None:
         """Add a task or replace the one of its name, and make it the present one. If it can be planned from the stored
         transitions, it is. If that fails, nothing has changed."""
@@ -234,8 +230,17 @@ class Agent(ABC):
         """Take a whole data set, and plan."""
 
     @abstractmethod
-    def forecast(self, task: int | None, member: np.ndarray | None) -> Forecast | None:
+    def _forecast(self, task: int, member: np.ndarray | None, first_states: np.ndarray) -> Forecast | None:
         """None if it has no model of the dynamics to ask."""
+
+    def forecast(self, task: int, member: np.ndarray | None) -> Forecast | None:
+        """From the task's own first states. If those are not known, any stored states stand in for them."""
+        self.tasks[task].verify(self.reporter)
+        if (first_states := self.first_states.of(self.tasks.owner(task))) is not None:
+            return self._forecast(task, member, first_states)
+        stored = self.buffer.sample(_N_STAND_INS) + self.pending
+        forecast = self._forecast(task, member, Transitions.join(stored).states[:_N_STAND_INS]) if stored else None
+        return forecast and replace(forecast, is_supported=False, reason=forecast.reason or NO_FIRST_STATES)
 
     @abstractmethod
     def call_bound(self, n_episodes: int) -> float:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from sb3_lifelong.core.errors import Reporter
+from sb3_lifelong.core.outliers import wild_readings
 from sb3_lifelong.core.states import StateCodec
 from sb3_lifelong.core.transitions import Transitions, restored, savable
 
@@ -14,6 +16,7 @@ _REPLAY_BATCH, _NUMBERS_IN_A_BATCH = 4096, 2**22
 _KEPT_WHEN_FULL = 0.9  # of the capacity, with several named tasks; making room copies the rows
 _INFO_BYTES = 400  # about what a small dict takes
 _MOST_LATEST = 4096  # transitions
+_MOST_SHOWN = 3  # wild readings, in a message
 
 
 class TransitionBuffer:
@@ -35,6 +38,7 @@ class TransitionBuffer:
         """Ever added."""
         self.capacity, self._expected = 2, 0
         self._payers: set[int] = set()
+        self._n_left_out = 0
 
     def __len__(self) -> int:
         return min(self.n_rows, self.capacity)
@@ -126,9 +130,40 @@ class TransitionBuffer:
             self.columns = {name: column[order[np.sort(kept)]] for name, column in self.columns.items()}
             self.n_rows = len(kept)
 
+    def leave_out_wild_steps(self, reporter: Reporter) -> int:
+        """Drop the transitions into and out of a wild reading, say where they were, and return how many they were. Call
+        this before anything is scaled by the data."""
+        codec, played = self._codec, self.played()
+        if codec.is_image or not codec.is_float or not len(played):
+            return 0
+        after = (played + 1) % self.capacity
+        readings = self.states(played), self.states(after)
+        is_wild = wild_readings(*readings, codec.low, codec.high)
+        if not (n_wild := int((is_left_out := is_wild.any((0, 2))).sum())):
+            return 0
+        sides, rows, columns = is_wild.nonzero()
+        first_number = self.n_transitions - len(played)
+        self._n_left_out += n_wild
+        found = {
+            (first_number + row + side, column): readings[side][row, column]
+            for side, row, column in zip(sides, rows, columns, strict=True)
+        }
+        places = [f"{found[key]:g} in column {key[1]} after {key[0]:,} steps" for key in sorted(found)[:_MOST_SHOWN]]
+        # What is left of such a step is a row that is only a state, and that must not be a wild one.
+        self.columns["is_played"][played[is_left_out]] = False
+        sound = self.columns["states"][played[~is_left_out][0]].copy()
+        for positions, is_wild_there in zip((played, after), is_wild.any(2), strict=True):
+            self.columns["states"][positions[is_wild_there]] = sound
+        reporter.warn(
+            f"wild readings until {self.n_transitions}",
+            f"{n_wild:,} steps are left out, since they hold a reading far beyond all the others: {'; '.join(places)}"
+            f"{'; and more' * (len(found) > _MOST_SHOWN)}. Check the sensor.",
+        )
+        return n_wild
+
     @property
     def has_forgotten(self) -> bool:
-        return self.n_transitions > len(self.played())
+        return self.n_transitions - self._n_left_out > len(self.played())
 
     def reassign(self, envs: np.ndarray, task: int) -> None:
         """The last transitions, which were played in ``envs``, belong to another task than was thought."""
@@ -189,12 +224,12 @@ class TransitionBuffer:
     def state_dict(self) -> dict[str, Any]:
         order = self.latest(len(self)) if self.n_rows > self.capacity else slice(len(self))
         columns = savable({name: column[order] for name, column in self.columns.items()})
-        return {"n_transitions": self.n_transitions, **columns}
+        return {"n_transitions": self.n_transitions, "n_left_out": self._n_left_out or None, **columns}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """It keeps the tensors, and makes no copy of them. The budget may have changed."""
-        self.n_transitions = int(state["n_transitions"])
-        if rows := restored({name: values for name, values in state.items() if name != "n_transitions"}):
+        self.n_transitions, self._n_left_out = int(state["n_transitions"]), int(state.get("n_left_out", 0))
+        if rows := restored({name: values for name, values in state.items() if not name.startswith("n_")}):
             self._start(rows)
             self.n_rows = min(len(rows["steps"]), self.capacity)
             self._payers = set(rows["payers"].tolist())

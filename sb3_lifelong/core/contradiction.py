@@ -19,6 +19,7 @@ _LATEST = 64  # of an input's old outcomes, since a hidden state makes them depe
 _MOST_NUMBERS = 2**21  # in the inputs that are searched for neighbours
 _N_NEIGHBOURS, _N_FITTED = 8, 64
 _ALIKE_STEPS = 8
+_ROWS_AT_ONCE = 2048
 _SIZES = (0.03, 0.1, 0.3, 1.0, 3.0)  # of an error, in deviations of the outcomes
 _NOISE_MARGIN = 3  # times the upper quartile of the old rewards' own errors
 
@@ -88,22 +89,35 @@ def _repeats_differ(both: Samples, keys: np.ndarray, n_old: int) -> bool:
     return max(total, strongest) > _EVIDENCE
 
 
+def _places(old: th.Tensor, new: th.Tensor, old_rewards: th.Tensor, new_rewards: th.Tensor) -> tuple[th.Tensor, ...]:
+    """The inputs, and one more coordinate that weighs as much as they all do: the direction in which the rewards rise.
+
+    A better policy earns more by going that way. Among many numbers, its steps would still seem near the old ones.
+    """
+    inputs, rewards = th.cat([old, new]), th.cat([old_rewards, new_rewards])
+    inputs, rewards = inputs - inputs.mean(0), (rewards - rewards.mean()) / rewards.std().clamp(min=1e-30)
+    ridge = 1e-3 * len(inputs) * th.eye(inputs.shape[1], device="cpu")
+    predicted = inputs @ th.linalg.solve(inputs.T @ inputs + ridge, inputs.T @ rewards)
+    return th.cat([inputs, math.sqrt(inputs.shape[1]) * predicted], 1).float().split([len(old), len(new)])
+
+
 def _neighbours_differ(old_x: np.ndarray, old_y: np.ndarray, new_x: np.ndarray, new_y: np.ndarray) -> bool:
     """McNemar's test on matched pairs. A new row is compared with its nearest old one, and that in turn with an old
     row from another time, which is at least as far away. A local linear fit takes out what the distance explains.
 
-    A trajectory along the edge of the data has its next states mispredicted for many steps in a row. So for the
-    dynamics, each stretch of steps counts once.
+    A trajectory along the edge of the data is mispredicted for many steps in a row. So each stretch of steps counts
+    once.
     """
     scale = old_x.std(0)
     scale[scale == 0] = np.inf
     old, new = (th.as_tensor((x - old_x.mean(0)) / scale, device="cpu") for x in (old_x, new_x))
     before, after = (th.as_tensor(y.reshape(len(y), -1), device="cpu") for y in (old_y, new_y))
-    distances, nearest = (each.numpy() for each in th.cdist(new.float(), old.float()).min(1))
+    old_places, new_places = _places(old, new, before, after) if old_y.ndim == 1 else (old.float(), new.float())
+    distances, nearest = (each.numpy() for each in th.cdist(new_places, old_places).min(1))
     rows = distances.argsort(kind="stable")
     rows = rows[np.unique(nearest[rows], return_index=True)[1]]  # each old row is used once
     matched = th.as_tensor(nearest[rows], device="cpu")
-    between = th.cdist(old[matched].float(), old.float())
+    between = th.cdist(old_places[matched], old_places)
     same_time = matched[:, None] + th.arange(-_N_NEIGHBOURS, _N_NEIGHBOURS + 1, device="cpu")
     between.scatter_(1, same_time.clamp(0, len(old) - 1), math.inf)
     near, candidates = between.topk(min(_N_FITTED, len(old) // 2), largest=False)
@@ -127,7 +141,7 @@ def _neighbours_differ(old_x: np.ndarray, old_y: np.ndarray, new_x: np.ndarray, 
         for dx, dy in changes
     )
     noise = _NOISE_MARGIN * float(old_errors.quantile(0.75)) if old_y.ndim == 1 and len(old_errors) else 0.0
-    stretches = rows[is_inside.numpy()] // (1 if old_y.ndim == 1 else _ALIKE_STEPS)
+    stretches = rows[is_inside.numpy()] // _ALIKE_STEPS
     for size in {max(noise, size) for size in _SIZES}:
         wins, losses = (
             len(np.unique(stretches[((a > size) & (a > 3 * b)).numpy()]))
@@ -157,8 +171,10 @@ def outcomes_differ(old: Samples, new: Samples, is_smooth: bool) -> bool:
     return _neighbours_differ(*(field[rows].astype(np.float64) for rows in (known, unmet) for field in both[:2]))
 
 
-def nearest_error(old: Samples, new: Samples) -> float:
-    """The mean error of predicting each new outcome by that of the nearest old input."""
-    scale = np.where(old.inputs.std(0) > 0, old.inputs.std(0), 1.0)
-    known, asked = (th.as_tensor(each.inputs / scale, device="cpu").float() for each in (old, new))
-    return float(abs(old.outcomes[th.cdist(asked, known).argmin(1).numpy()] - new.outcomes).mean())
+def nearest_errors(old: Samples, new: Samples) -> np.ndarray:
+    """``[N]``: the error of predicting each new outcome by that of the nearest old input."""
+    mean, deviation = old.inputs.mean(0, dtype=np.float64), old.inputs.std(0, dtype=np.float64)
+    scale = np.where(deviation > 0, deviation, 1.0)
+    known, asked = (th.as_tensor((each.inputs - mean) / scale, device="cpu").float() for each in (old, new))
+    nearest = th.cat([th.cdist(part, known).argmin(1) for part in asked.split(_ROWS_AT_ONCE)])
+    return abs(old.outcomes[nearest.numpy()] - new.outcomes)

@@ -38,6 +38,7 @@ class Endings:
         self._ending_is_bad = not len(rewards) or rewards.mean() >= 0
         self._columns = slice(None, None, 1 + sample.states.shape[1] // _MOST_COLUMNS)
         spread = sample.next_states[:, self._columns].std(0, dtype=np.float64)
+        self._mean = sample.next_states[:, self._columns].mean(0, dtype=np.float64)
         self._scale = np.where(spread > 0, spread, np.inf)
         self._step_length = float((self._scaled(sample.next_states) - self._scaled(sample.states)).norm(dim=1).mean())
         self._own = [
@@ -46,7 +47,7 @@ class Endings:
         ]
 
     def _scaled(self, rows: np.ndarray) -> th.Tensor:
-        return th.as_tensor(rows[:, self._columns] / self._scale, dtype=th.float32, device="cpu")
+        return th.as_tensor((rows[:, self._columns] - self._mean) / self._scale, dtype=th.float32, device="cpu")
 
     def __call__(self, steps: Transitions, members: np.ndarray | None = None) -> np.ndarray:
         """``[B]``: whether each step ends an episode of the task."""

@@ -27,10 +27,6 @@ class Reporter:
             self._given.add(kind)
             warnings.warn(message, LifelongWarning, stacklevel=2)
 
-    def forget(self, *kinds: str) -> None:
-        """These may be given again."""
-        self._given -= set(kinds)
-
     def progress(self, share_done: float | None) -> None:
         """None when the call is over."""
         if self.listener is not None:

@@ -1,21 +1,27 @@
 """The parameters of a family of tasks."""
 
+import copy
 import itertools
+import math
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 _MOST_ANCHORS = 33  # in a Box, unless its corners alone are more
+_MOST_LISTED = 1024  # members of a Box of whole numbers, up to which each is an anchor; and corners of any Box
 _ROUNDING = 1e-6  # of a bound
 
 
 class Family:
-    """A bounded ``Box`` or a ``Discrete``. Members are rows ``[B, k]`` of real numbers."""
+    """A bounded ``Box`` or a ``Discrete``. Members are rows ``[B, k]`` of real numbers.
 
-    def __init__(self, space: Any) -> None:
-        self.space, self.is_discrete = space, isinstance(space, spaces.Discrete)
-        if self.is_discrete:
+    :param has_coarse_grid: whether a ``Box`` of whole numbers has as few anchors as one of real numbers
+    """
+
+    def __init__(self, space: Any, has_coarse_grid: bool = False) -> None:
+        self.space, self.has_coarse_grid = copy.deepcopy(space), has_coarse_grid
+        if is_discrete := isinstance(space, spaces.Discrete):
             bounds = space.start, space.start + space.n - 1
         elif isinstance(space, spaces.Box) and space.is_bounded():
             bounds = space.low, space.high
@@ -25,6 +31,19 @@ class Family:
             )
         self.low, self.high = (np.array(bound, np.float64).ravel() for bound in bounds)
         self.size, self._is_whole = len(self.low), space.dtype.kind != "f"
+        counts = [int(count) for count in self.high - self.low + 1]
+        if not (is_discrete or (self._is_whole and not has_coarse_grid and math.prod(counts) <= _MOST_LISTED)):
+            n, is_fixed = max(2, int(_MOST_ANCHORS ** (1 / self.size))), self.low == self.high
+            counts = [min(n, count) for count in counts] if self._is_whole else np.where(is_fixed, 1, n).tolist()
+        self._counts, self.n_anchors = counts, math.prod(counts)
+
+    def require_few_anchors(self) -> None:
+        if not isinstance(self.space, spaces.Discrete) and self.n_anchors > _MOST_LISTED:
+            raise ValueError(
+                f"This class plans every corner of a family's Box, and {self.size} parameters have {self.n_anchors:,} "
+                f"corners; the most is {_MOST_LISTED:,}. Use LifelongLSVI, which plans each member when it is asked "
+                "for, or LifelongDyna, which trains one policy for them all."
+            )
 
     def rows(self, values: Any, n: int) -> np.ndarray:
         """A user's parameters, which are one value for all ``n`` states or one for each."""
@@ -45,7 +64,8 @@ class Family:
 
     def as_given(self, rows: np.ndarray) -> np.ndarray:
         """``[B, *space.shape]``, as a user's function takes them."""
-        return rows.astype(np.int64 if self._is_whole else np.float64).reshape(len(rows), *self.space.shape)
+        rows = rows.clip(self.low, self.high)
+        return (rows.round().astype(np.int64) if self._is_whole else rows).reshape(len(rows), *self.space.shape)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Uniformly."""
@@ -53,10 +73,9 @@ class Family:
         return np.floor(rows) if self._is_whole else rows
 
     def axes(self) -> list[np.ndarray]:
-        """The values of each parameter on the grid of anchors. A ``Discrete`` has them all."""
-        n = int(self.space.n) if self.is_discrete else max(2, int(_MOST_ANCHORS ** (1 / self.size)))
-        axes = [np.linspace(low, high, n) for low, high in zip(self.low, self.high, strict=True)]
-        return [np.unique(axis.round() if self._is_whole else axis) for axis in axes]
+        """The values of each parameter on the grid of anchors."""
+        axes = map(np.linspace, self.low, self.high, self._counts)
+        return [axis.round() if self._is_whole else axis for axis in axes]
 
     def anchors(self) -> np.ndarray:
         """``[n, k]``."""
@@ -70,9 +89,9 @@ class Family:
         return np.floor(rows) if self._is_whole else rows
 
     def some_members(self) -> list[np.ndarray]:
-        """The first anchor, the middle one and the last."""
-        anchors = self.anchors()
-        return list(anchors[sorted({0, len(anchors) // 2, len(anchors) - 1})])
+        """The lowest, the middle one and the highest."""
+        middle = (self.low + self.high) / 2
+        return list(np.unique([self.low, np.ceil(middle) if self._is_whole else middle, self.high], axis=0))
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         """``ρ``, ``[B, n]``: each member as a multilinear mix of the anchors around it."""

@@ -1,7 +1,8 @@
 """A user's ``reward`` or ``terminated`` function, and the checks for the usual slips in one."""
 
 import contextlib
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,11 @@ from sb3_lifelong.core.states import Domain
 
 _N_PROBES = 12  # transitions, on which a function is tried one at a time, and later tried again
 _N_DRAWS = 128  # over which a random function is averaged
+_LARGEST = 1e140  # so that sums of squares stay finite
 _ROUNDING = 1e-4  # of the largest result
+
+# By their pickles. So one model can take another's parameters with its functions, and nothing is unpickled.
+_given: weakref.WeakValueDictionary[bytes, "KnownFunction"] = weakref.WeakValueDictionary()
 
 
 class KnownFunction:
@@ -21,23 +26,32 @@ class KnownFunction:
 
     :param role: the argument of ``set_task`` that it was given as
     :param task: the name of its task
+    :param holders: the model and its parts. A method's object may refer to them, and its pickle leaves them out.
     """
 
-    def __init__(self, function: Callable[..., Any] | None, domain: Domain, role: str, task: str) -> None:
+    def __init__(
+        self, function: Callable[..., Any] | None, domain: Domain, role: str, task: str, holders: Sequence[object] = ()
+    ) -> None:
         self.function, self._domain, self._role, self._task = function, domain, role, task
         self.pickled: np.ndarray | None = None
         """The function as it was when it was given; None if it cannot be pickled."""
         with contextlib.suppress(Exception):
-            self.pickled = None if function is None else portable.to_bytes(function)
+            self.pickled = None if function is None else portable.to_bytes(function, holders)
+        self._register()
         self._n_draws = 1
         self._probes: tuple[tuple[np.ndarray, ...], np.ndarray] | None = None
+
+    def _register(self) -> None:
+        if self.pickled is not None and self.function is not None:
+            _given[self.pickled.tobytes()] = self
 
     def __call__(self, *batch: np.ndarray) -> np.ndarray:
         """``[B]``, given rows of states, choices, rows of next states, and perhaps parameters."""
         if self.function is None:
             raise ValueError(
-                f"The {self._role} function of the task {self._task!r} could not be saved, or its code cannot be "
-                f"imported here. Give it again: model.set_task({self._task!r}, {self._role}=...)."
+                f"The {self._role} function of the task {self._task!r} could not be saved, cannot be imported "
+                f"here, or was not unpickled by set_parameters. Give it again: "
+                f"model.set_task({self._task!r}, {self._role}=...)."
             )
         if not len(batch[0]):
             return np.zeros(0)
@@ -66,8 +80,10 @@ class KnownFunction:
                 f"{role} must return shape [{n}] for a batch of {n} transitions, and returned shape "
                 f"{list(values.shape)}. Index the batch first, as in next_states[:, 0]."
             )
-        if not np.isfinite(values).all():
-            raise BadOutputError(f"{role} returned NaN or infinity: it must be finite for every transition.")
+        if not (abs(values) < _LARGEST).all():
+            raise BadOutputError(
+                f"{role} returned NaN or infinity, or over {_LARGEST:g}: it must be finite for every transition."
+            )
         if role == "terminated" and not np.isin(values, (0, 1)).all():
             raise BadOutputError("terminated must return True or False for each transition.")
         return values.ravel()
@@ -96,12 +112,27 @@ class KnownFunction:
                 "itself: give axis=1 to any sum, mean or norm, and index as next_states[:, 0]."
             )
         self._probes = tuple(each[rows] for each in batch), alone
+        self._compare_with_copy(batch, values, reporter)
+
+    def _compare_with_copy(self, batch: tuple[np.ndarray, ...], values: np.ndarray, reporter: Reporter) -> None:
+        """The function may have been given before there were steps to try it on, and have changed since."""
+        if (copy := self._copy()) is None:
+            return
+        try:
+            as_given = self._call_once(copy, *batch)
+        except BadOutputError:  # it needs the model, which its pickle leaves out
+            self.pickled = None
+            return
+        if _differ(as_given, values):
+            rows = abs(as_given - values).argsort()[-_N_PROBES:]
+            self._probes = tuple(each[rows] for each in batch), as_given[rows]
+            self.verify(reporter)
 
     def verify(self, reporter: Reporter) -> None:
         """If it no longer gives what it did, go on with the copy that was made when it was given."""
         if self.function is None or (fault := self._fault(self.function)) is None:
             return
-        copy = self._unpickled()
+        copy = self._copy()
         self.function = copy if copy is not None and self._fault(copy) is None else None
         reporter.warn(
             f"changed {self._role} of {self._task}",
@@ -119,10 +150,17 @@ class KnownFunction:
             return f"now fails ({error.__cause__ or error!r})"
         return "has changed since it was given" if has_changed else None
 
+    def _copy(self) -> Callable[..., Any] | None:
+        with portable.trusting():
+            return self._unpickled()
+
     def _unpickled(self) -> Callable[..., Any] | None:
-        with contextlib.suppress(Exception):  # its code may not be importable here; the task still plays
+        try:
             return None if self.pickled is None else portable.from_bytes(self.pickled)
-        return None
+        except portable.PickleRefusedError:
+            raise
+        except Exception:  # its code may not be importable here; the task still plays
+            return None
 
     def state_dict(self) -> dict[str, Any]:
         return {"pickled": self.pickled, "n_draws": self._n_draws}
@@ -131,7 +169,15 @@ class KnownFunction:
     def from_state_dict(state: dict[str, Any], domain: Domain, role: str, task: str) -> "KnownFunction":
         known = KnownFunction(None, domain, role, task)
         known.pickled = state["pickled"].cpu().numpy() if "pickled" in state else None
-        known.function, known._n_draws = known._unpickled(), int(state["n_draws"])
+        known._n_draws = int(state["n_draws"])
+        try:
+            known.function = known._unpickled()
+        except portable.PickleRefusedError:
+            if (given := _given.get(state["pickled"].cpu().numpy().tobytes())) is None:
+                known.pickled = None  # or the next file would pass it on as this model's own
+            else:
+                known.function, known._probes = given.function, given._probes
+        known._register()
         return known
 
 

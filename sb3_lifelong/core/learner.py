@@ -3,15 +3,18 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sb3_lifelong.core.agent import Agent, DataSet, Forecast, PlanningEvent, Recent, Report
+from sb3_lifelong.core.agent import Agent, DataSet, Forecast, PlanningEvent, Report
 from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.errors import BadOutputError
+from sb3_lifelong.core.family import Family
 from sb3_lifelong.core.family_plan import FamilyActor, FamilyPlan
+from sb3_lifelong.core.first_states import FirstStates
 from sb3_lifelong.core.interrupts import restoring_on_error, uninterrupted
 from sb3_lifelong.core.model import Actor, Plan, PlanningContext, ValueModel
 from sb3_lifelong.core.schedule import EVERY_EPISODE, Schedule
@@ -19,6 +22,33 @@ from sb3_lifelong.core.tasks import Task
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 
 _MOST_PENDING = 512  # steps
+
+
+class Recent:
+    """The latest distinct rows."""
+
+    def __init__(self, size: int, dtype: np.dtype | type, capacity: int = 64) -> None:
+        self._size, self._dtype, self.capacity = size, dtype, capacity
+        self._keys: dict[bytes, None] = {}
+
+    def add(self, row: np.ndarray) -> None:
+        key = row.astype(self._dtype, copy=False).tobytes()
+        self._keys.pop(key, None)
+        self._keys[key] = None
+        if len(self._keys) > self.capacity:
+            del self._keys[next(iter(self._keys))]
+
+    def last(self) -> np.ndarray:
+        return np.frombuffer(next(reversed(self._keys)), self._dtype)
+
+    def rows(self) -> np.ndarray:
+        """Oldest first."""
+        return np.frombuffer(bytearray().join(self._keys), self._dtype).reshape(-1, self._size)
+
+    def reset(self, rows: np.ndarray) -> None:
+        self._keys = {}
+        for row in rows:
+            self.add(row)
 
 
 @dataclass(frozen=True)
@@ -35,6 +65,8 @@ class Learner(Agent):
     """Plays all environments and tasks with one plan. Transitions wait until they may matter, and are then learned from
     in one batch."""
 
+    plans_each_member_apart = False
+    """Whether a family's members are planned when they are asked for, with no anchors."""
     _COUNTERS = (
         "n_calls",
         "n_episodes",
@@ -51,6 +83,7 @@ class Learner(Agent):
         super().__init__(problem.domain, problem.tasks, problem.reporter, problem.goals, problem.horizon, seed)
         self.is_stationary = bool(model.settings.stationary)
         self._tasks = Recent(problem.task_space.size, np.float64)
+        self._starts = Recent(problem.domain.codec.size, problem.domain.codec.dtype)  # of all tasks, for planning
         self._actors: dict[int, Actor] = {}
         self._resting: dict[int, RestingTask] = {}
         self._information: list[float] = []  # at the last planning call
@@ -88,17 +121,23 @@ class Learner(Agent):
         self.model.watch(transitions)
         self.n_envs = len(transitions.steps)
 
+    def atomically(self) -> AbstractContextManager[None]:
+        self._update()
+        return restoring_on_error(self, self.tasks, *self.model.mutable_parts())
+
     def set_task(self, task: Task) -> PlanningEvent | None:
         if task.family is not None and not self.model.serves_families:
             raise ValueError(
                 "A value network plays one reward, and cannot serve a family of tasks. Use LifelongDyna for Box "
                 "actions, or UCBlvd with its default features for listed ones; or give each value a task of its own."
             )
+        if task.family is not None and not self.plans_each_member_apart:
+            task.family.require_few_anchors()
         self._update()
         if 0 in self._actors and self._actors[0].plan.is_outdated:
             self.plan(0, max(1, self.n_episodes))
         old = None if (number := self.tasks.find(task.name)) is None else self.tasks[number]
-        with restoring_on_error(self, self.tasks, *self.model.mutable_parts()):
+        with self.atomically():
             self.model.put_task(number := self.tasks.put(task), old)
             self.select(number)
             if task.reward is not None or (old is not None and self._actors):
@@ -142,7 +181,7 @@ class Learner(Agent):
         self.pending, self._actors, self._information, self._growth = [], {}, [], 0.0
         self._resting = {task: RestingTask(each.actor, [-math.inf], 0) for task, each in self._resting.items()}
         self.n_steps = self.last_steps = 0
-        self.has_experience = True
+        self.first_states, self.has_experience = FirstStates(), True
 
     def latest(self, task: int | None = None) -> list[Transitions]:
         task = self.tasks.present if task is None else task
@@ -236,12 +275,13 @@ class Learner(Agent):
             except BadOutputError as error:
                 name = self.tasks[task].name
                 self.reporter.warn(f"reward of {name}", f"The task {name!r} keeps its last plan: {error}")
+                if task in self._resting:  # its turn comes again, after the others'
+                    self._resting[task] = replace(self._resting[task], n_samples=model.n_samples)
                 continue
             self._resting[task] = RestingTask(actor, model.information(task), model.n_samples)
 
     def _can_plan_resting(self, number: int, task: Task) -> bool:
-        has_failed = task.is_lost or f"reward of {task.name}" in self.reporter
-        return number != self.tasks.present and not (has_failed or task.explores)
+        return number != self.tasks.present and not (task.is_lost or task.explores)
 
     def _last_actor(self, task: int) -> Actor | None:
         if task == self.tasks.present and 0 in self._actors:
@@ -292,15 +332,12 @@ class Learner(Agent):
             return 0.0
         return self.model.first_step_loss(self._actors[0].plan, self._starts.rows())
 
-    def forecast(self, task: int | None, member: np.ndarray | None) -> Forecast | None:
+    def _forecast(self, task: int, member: np.ndarray | None, first_states: np.ndarray) -> Forecast | None:
         if not self.model.can_forecast:
             return None
         self.pause()
-        starts, task = self._starts.rows(), self.tasks.present if task is None else task
-        if not len(starts):
-            return None
         first = self.some_observation()
-        context = PlanningContext(first.tasks, starts, 1, 0, None, (self.seed, 0), 1, task=task, member=member)
+        context = PlanningContext(first.tasks, first_states, 1, 0, None, (self.seed, 0), 1, task=task, member=member)
         return self.model.forecast(
             self.actor(first._replace(members=None if member is None else member[None]), task), context
         )
@@ -392,11 +429,21 @@ class Learner(Agent):
         if (family := self.tasks[task].family) is None or member is not None:
             plan, report = self.model.plan(context)
         else:
-            plans, reports = zip(
-                *(self.model.plan(replace(context, member=row)) for row in family.anchors()), strict=True
-            )
-            plan, report = FamilyPlan(family, plans), replace(reports[-1], tasks_solved=len(plans), anchors=len(plans))
+            plan, report = self._plan_family(family, context)
         return self._actor_of(plan, task), report
+
+    def _plan_family(self, family: Family, context: PlanningContext) -> tuple[Plan, Report]:
+        """The first anchor's plan shows how large they all will be."""
+        first, report = self.model.plan(replace(context, member=family.low))
+        n_bytes, limit = family.n_anchors * _n_bytes(first.state_dict()), self.model.settings.memory_limit
+        if n_bytes > limit:
+            raise ValueError(
+                f"The plans of this family's {family.n_anchors:,} members would take {n_bytes / 1e6:,.0f} MB, over "
+                f"memory_limit={limit:.3g} bytes. Give it fewer members, or raise memory_limit; or use LifelongLSVI, "
+                "which plans each member when it is asked for."
+            )
+        plans = [first, *(self.model.plan(replace(context, member=row))[0] for row in family.anchors()[1:])]
+        return FamilyPlan(family, plans), replace(report, tasks_solved=len(plans), anchors=len(plans))
 
     def _actor_of(self, plan: Plan, task: int) -> Actor:
         if isinstance(plan, FamilyPlan):
@@ -421,6 +468,7 @@ class Learner(Agent):
             "named_tasks": self.tasks.state_dict(),
             "tasks": self._tasks.rows(),
             "starts": self._starts.rows(),
+            "first_states": self.first_states.state_dict(),
             "log_dets": self._information,
             "growth": self._growth,
             "actors": {str(slot): actor.state_dict() for slot, actor in self._actors.items()},
@@ -444,6 +492,7 @@ class Learner(Agent):
         self.has_experience = bool(state["has_experience"])
         self._tasks.reset(state["tasks"].cpu().numpy())
         self._starts.reset(state["starts"].cpu().numpy())
+        self.first_states.load_state_dict(state.get("first_states", {}))
         self._information, self._growth, self._actors = state["log_dets"].tolist(), float(state["growth"]), {}
         for slot, saved in state.get("actors", {}).items():
             self._actors[int(slot)] = actor = self._load_actor(saved["plan"], self.tasks.present)
@@ -451,3 +500,7 @@ class Learner(Agent):
         for task, saved in state.get("resting", {}).items():
             actor = self._load_actor(saved["plan"], int(task))
             self._resting[int(task)] = RestingTask(actor, saved["log_dets"].tolist(), int(saved["n_samples"]))
+
+
+def _n_bytes(state: Any) -> int:
+    return sum(map(_n_bytes, state.values())) if isinstance(state, dict) else getattr(state, "nbytes", 0)

@@ -3,9 +3,13 @@
 import base64
 import dataclasses
 import inspect
+import io
 import json
 import zlib
 from collections import OrderedDict, deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import cloudpickle
@@ -23,6 +27,34 @@ _SPACE_FIELDS: dict[type, tuple[str, ...]] = {
 _CLASSES = {kind.__name__: kind for kind in _SPACE_FIELDS}
 
 
+class PickleRefusedError(ValueError):
+    """Something had to be unpickled outside :func:`trusting`."""
+
+
+_is_trusted = ContextVar("is_trusted", default=False)
+
+
+@contextmanager
+def trusting() -> Iterator[None]:
+    """Unpickling can run any code, so it is refused outside this context."""
+    token = _is_trusted.set(True)
+    try:
+        yield
+    finally:
+        _is_trusted.reset(token)
+
+
+class _Pickler(cloudpickle.Pickler):
+    """:param left_out: objects that are written as None"""
+
+    def __init__(self, file: io.BytesIO, left_out: Sequence[object]) -> None:
+        super().__init__(file)
+        self._left_out = left_out
+
+    def reducer_override(self, value: Any) -> Any:
+        return (type(None), ()) if any(value is each for each in self._left_out) else super().reducer_override(value)
+
+
 def save_as_data(*kinds: type) -> None:
     """Save these dataclasses by their names and fields, so that a file does not depend on where their code is."""
     _CLASSES.update({kind.__name__: kind for kind in kinds})
@@ -32,7 +64,8 @@ def _text(data: bytes) -> str:
     return base64.b64encode(data).decode()
 
 
-def encode(value: Any) -> Any:
+def encode(value: Any, left_out: Sequence[object] = ()) -> Any:
+    """:param left_out: objects that a pickle of ``value`` must not hold"""
     kind = type(value)
     if value is None or kind in (bool, int, float, str):
         return value
@@ -52,7 +85,8 @@ def encode(value: Any) -> Any:
     if kind in _CLASSES.values():
         names = _SPACE_FIELDS.get(kind) or [field.name for field in dataclasses.fields(value)]
         return {_TAG: kind.__name__, "fields": {name: encode(getattr(value, name)) for name in names}}
-    return {_TAG: "pickle", "type": str(kind), "bytes": _text(cloudpickle.dumps(value))}
+    _Pickler(file := io.BytesIO(), left_out).dump(value)
+    return {_TAG: "pickle", "type": str(kind), "bytes": _text(file.getvalue())}
 
 
 def decode(value: Any) -> Any:
@@ -64,6 +98,11 @@ def decode(value: Any) -> Any:
     if kind == "array":
         return np.frombuffer(base64.b64decode(value["bytes"]), value["dtype"]).reshape(value["shape"]).copy()
     if kind == "pickle":
+        if not _is_trusted.get():
+            raise PickleRefusedError(
+                f"These parameters hold a pickled {value['type']}, and unpickling can run any code. If you trust their "
+                "source, open the saved model with load."
+            )
         return cloudpickle.loads(base64.b64decode(value["bytes"]))
     if kind in _CLASSES:
         fields = {name: decode(field) for name, field in value["fields"].items()}
@@ -76,9 +115,9 @@ def decode(value: Any) -> Any:
     return {"tuple": tuple, "dict": dict, "Dict": spaces.Dict}[kind](items)
 
 
-def to_bytes(value: Any) -> np.ndarray:
+def to_bytes(value: Any, left_out: Sequence[object] = ()) -> np.ndarray:
     """For a ``state_dict``, which holds only tensors."""
-    return np.frombuffer(zlib.compress(json.dumps(encode(value)).encode(), 1), np.uint8)
+    return np.frombuffer(zlib.compress(json.dumps(encode(value, left_out)).encode(), 1), np.uint8)
 
 
 def from_bytes(array: np.ndarray) -> Any:

@@ -133,6 +133,11 @@ class StateCodec:
     def holds(self, rows: np.ndarray) -> bool:
         return bool(((self.low <= rows) & (rows <= self.high)).all())
 
+    def nearest_valid(self, rows: np.ndarray) -> np.ndarray:
+        """For predicted states: the nearest that the space holds, with whole numbers where it has them."""
+        is_whole = np.repeat([part.dtype.kind != "f" for part in self.parts], [len(part.low) for part in self.parts])
+        return np.where(is_whole, rows.round(), rows).clip(self.low, self.high).astype(self.dtype)
+
     def to_arrays(self, rows: np.ndarray, convert: Callable[[np.ndarray], Any] = np.asarray) -> Any:
         """States as the environment gave them: an array, or a dict or tuple of arrays."""
         arrays = {

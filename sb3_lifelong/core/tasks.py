@@ -97,6 +97,7 @@ class Task:
             "ends_as": self.ends_as,
             "time_limit": self.time_limit,
             "family": self.family and portable.to_bytes(self.family.space),
+            "has_coarse_grid": (self.family and self.family.has_coarse_grid) or None,
             "explores": self.explores or None,
         }
 
@@ -108,7 +109,8 @@ class Task:
             for role in ("reward", "terminated")
         )
         ends_as, time_limit = (int(state[key]) if key in state else None for key in ("ends_as", "time_limit"))
-        family = Family(portable.from_bytes(state["family"].cpu().numpy())) if "family" in state else None
+        space = portable.from_bytes(state["family"].cpu().numpy()) if "family" in state else None
+        family = None if space is None else Family(space, "has_coarse_grid" in state)
         return Task(name, reward, terminated, ends_as, time_limit, family, explores="explores" in state)
 
 
@@ -154,7 +156,7 @@ class Tasks:
         return np.array([self.owner(payer) for payer in distinct.tolist()], np.int64)[which]
 
     def keep_functions_of(self, other: "Tasks") -> None:
-        """Take those that could not be pickled from the tasks of the same names."""
+        """Take those that were not saved, or not unpickled, from the tasks of the same names."""
         for task in self._tasks:
             if task.is_lost and (number := other.find(task.name)) is not None:
                 held = other[number].functions

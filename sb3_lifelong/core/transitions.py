@@ -1,6 +1,6 @@
 """Batches of observations and of steps, as plain arrays on the host."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +48,7 @@ class Transitions(NamedTuple):
     infos: np.ndarray | None = None
 
     @staticmethod
-    def join(batches: Sequence["Transitions"]) -> "Transitions":
+    def join(batches: Iterable["Transitions"]) -> "Transitions":
         return Transitions(*(np.concatenate(field) for field in zip(*batches, strict=True) if field[0] is not None))
 
     def select(self, index: np.ndarray | slice) -> "Transitions":
@@ -58,6 +58,10 @@ class Transitions(NamedTuple):
         """The same steps as a named task's, with its ``rewards`` if those are others."""
         steps = self._replace(payers=np.full(len(self.steps), task, np.int32))
         return steps if rewards is None else steps._replace(rewards=rewards, vector_rewards=rewards[:, None])
+
+    def lack_next_states(self) -> np.ndarray:
+        """``[B]``. A ``VecEnv`` need not say where an episode ended, and that step is then stored as standing still."""
+        return self.terminated & (self.next_states == self.states).all(1)
 
     def by_payer(self) -> Iterator[tuple[int, "Transitions"]]:
         payers = set(self.payers.tolist())

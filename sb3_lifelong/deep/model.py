@@ -271,6 +271,7 @@ class DeepModel(ValueModel):
         if len(self.buffer) < 2 or (task.is_paid and not len(self.buffer.played(context.task))):
             return self._plan(own), Report(1)
         own.n_logged += context.n_logged
+        self.buffer.leave_out_wild_steps(self.problem.reporter)
         if context.n_logged and self.buffer.has_forgotten:
             self.problem.reporter.warn(
                 "budget",
@@ -301,6 +302,8 @@ class DeepModel(ValueModel):
             report = trainer.run(max(n_samples, 1), n_new, self._features.effort, pace, self._seed)
         fitted = trainer.averaged
         if not (math.isfinite(report.loss) and all(tensor.isfinite().all() for tensor in fitted.state_dict().values())):
+            if is_offline:
+                raise BadOutputError("Planning gave NaN or infinity, so no plan was replaced. Look for huge rewards.")
             own.progress = {}
             self.problem.reporter.warn(
                 "fit",

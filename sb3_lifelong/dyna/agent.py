@@ -4,15 +4,17 @@ import copy
 import math
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.agent import NO_HORIZON, Agent, DataSet, Forecast, PlanningEvent, Recent, Report
+from sb3_lifelong.core.agent import NO_HORIZON, Agent, DataSet, Forecast, PlanningEvent, Report
 from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.errors import BadOutputError, Reporter
+from sb3_lifelong.core.first_states import FirstStates
 from sb3_lifelong.core.goals import GoalFunctions
 from sb3_lifelong.core.interrupts import restoring_on_error, uninterrupted
 from sb3_lifelong.core.schedule import data_growth, steps_until_refit
@@ -21,13 +23,14 @@ from sb3_lifelong.core.tasks import Task, Tasks
 from sb3_lifelong.core.torch_state import own_torch_state
 from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.dyna.config import CONFIG
+from sb3_lifelong.dyna.coordinates import Coordinates
 from sb3_lifelong.dyna.experience import Experience
-from sb3_lifelong.dyna.forecast import UNKNOWN, forecast
+from sb3_lifelong.dyna.forecast import Forecaster
 from sb3_lifelong.dyna.imagination import Trainer
-from sb3_lifelong.dyna.networks import Architecture, TaskNetworks
+from sb3_lifelong.dyna.networks import Actor, Architecture, TaskNetworks
 from sb3_lifelong.dyna.objectives import GoalObjective, Objective, WeightsObjective
 from sb3_lifelong.dynamics.layers import Descent
-from sb3_lifelong.dynamics.model import WEIGHT_DECAY, DynamicsModel, Steps, batch_shape
+from sb3_lifelong.dynamics.model import WEIGHT_DECAY, DynamicsModel, Steps
 from sb3_lifelong.storage.tensors import load_module
 
 _MOST_TESTED = 2048  # new steps, on which the model's error is measured
@@ -52,6 +55,7 @@ class DynaAgent(Agent):
     """
 
     description = "a model of the dynamics, and a policy for each task that is trained inside it"
+    predicts_next_states = True
     _COUNTERS = ("seed", "n_calls", "n_episodes", "n_steps", "fitted_at", "vector_size", "longest_episode")
 
     def __init__(
@@ -68,10 +72,8 @@ class DynaAgent(Agent):
         columns = np.arange(domain.codec.size)
         self.goal_columns = columns[:0] if goals is None else columns[goals.desired]
         self.state_columns = np.setdiff1d(columns, self.goal_columns)
-        with own_torch_state(seed), th.device("cpu"):
-            sizes = len(self.state_columns), domain.actions.n_dimensions
-            self.model = DynamicsModel(*sizes, CONFIG.n_members, architecture.dynamics_arch).to(domain.device)
-        self._descent = Descent(self.model, WEIGHT_DECAY)
+        self._coordinates = Coordinates(domain, self.state_columns, np.zeros(domain.codec.size))
+        self._start_model()
         self.networks, self._n_own = [self._new_networks(0)], [0]
         self._buffer = TransitionBuffer(domain.codec, math.inf, settings.buffer_size)
         self.fitted_at = self.longest_episode = 0  # the first is the steps when the model was last fitted
@@ -83,28 +85,30 @@ class DynaAgent(Agent):
     def buffer(self) -> TransitionBuffer:
         return self._buffer
 
-    def _new_networks(self, task: int) -> TaskNetworks:
-        family = self.tasks[task].family
-        n_parameters = family.size if family else self._task_size + len(self.goal_columns)
+    def _start_model(self) -> None:
         with own_torch_state(self.seed), th.device("cpu"):
-            sizes = len(self.state_columns), self.domain.actions.n_dimensions, n_parameters
-            networks = TaskNetworks(*sizes, self._architecture).to(self.domain.device)
-        networks.start_descents()
+            sizes = len(self.state_columns), self.domain.actions.n_dimensions
+            self.model = DynamicsModel(*sizes, CONFIG.n_members, self._architecture.dynamics_arch).to(
+                self.domain.device
+            )
+        self._descent = Descent(self.model, WEIGHT_DECAY)
+
+    def _new_networks(self, task: int) -> TaskNetworks:
+        family, action_size = self.tasks[task].family, self.domain.actions.n_dimensions
+        columns = np.append(self.state_columns, self.goal_columns)
+        with own_torch_state(self.seed), th.device("cpu"):
+            actor = Actor(columns, family.size if family else self._task_size, action_size, self._architecture)
+            networks = TaskNetworks(actor, len(self.state_columns), action_size, self._architecture)
+        networks.to(self.domain.device).start_descents()
         return networks
 
     # Playing.
 
-    def _inputs(self, batch: ObservationBatch) -> th.Tensor:
-        """Each state, followed by its parameters."""
-        given = batch.tasks[:, : self._task_size] if batch.members is None else batch.members
-        inputs = np.hstack([batch.rows[:, self.state_columns], batch.rows[:, self.goal_columns], given])
-        return th.as_tensor(inputs, dtype=th.float32, device=self.domain.device)
-
     def _sample(self, batch: ObservationBatch, task: int, rng: np.random.Generator | None) -> np.ndarray:
+        actor = self.networks[task].actor
+        parameters = batch.tasks[:, : self._task_size] if batch.members is None else batch.members
         with th.inference_mode(), th.autocast("cpu", enabled=False):
-            mean, log_deviation = (
-                each.cpu().numpy() for each in self.networks[task].actor.gaussian(self._inputs(batch))
-            )
+            mean, log_deviation = (each.cpu().numpy() for each in actor.gaussian(actor.inputs(batch.rows, parameters)))
         return np.tanh(
             mean if rng is None else mean + np.exp(log_deviation) * rng.standard_normal(mean.shape, np.float32)
         )
@@ -138,7 +142,6 @@ class DynaAgent(Agent):
         return True
 
     def begin_episode(self, env: int, first: ObservationBatch) -> PlanningEvent | None:
-        self._starts.add(first.rows[0])
         event = self.go_on()
         self.n_episodes += 1
         return event
@@ -154,15 +157,18 @@ class DynaAgent(Agent):
     def _plan(self, is_offline: bool) -> PlanningEvent:
         """One planning call, for the present task."""
         self._store()
+        self._buffer.leave_out_wild_steps(self.reporter)
         started, task, rng = time.perf_counter(), self.tasks.present, np.random.default_rng([self.seed, self.n_calls])
         self.tasks[task].verify(self.reporter)
         growth = data_growth(self._n_own[task], self.networks[task].trained_at_own)
         with restoring_on_error(self), own_torch_state(int(rng.integers(2**31))):
-            experience = Experience(self._buffer, self.state_columns, self.domain.device, rng)
+            if not self.n_calls:
+                self._coordinates = self._coordinates.centred_on(self._buffer.sample()[0].states)
+            experience = Experience(self._buffer, self._coordinates, rng)
             last_fit, (error, bonus) = self.fitted_at, self._fit_model(experience, is_offline)
-            self.networks[task], loss = self._trained(
-                task, experience, rng, self._n_updates(task, is_offline), is_offline
-            )
+            experience.predict_missing_next_states(self.model)
+            trained, loss = self._trained(task, experience, rng, self._n_updates(task, is_offline), is_offline)
+            self.networks[task] = trained if math.isfinite(loss) else self._kept(task, is_offline)
             if not is_offline:
                 self._practise_an_old_task(experience, rng)
             self.n_calls += 1
@@ -171,9 +177,19 @@ class DynaAgent(Agent):
         )
         before, now = (int(math.log(max(n, 1), CONFIG.report_growth)) for n in (last_fit, self.n_steps))
         if now > before and not (is_offline or self.tasks[task].explores):
-            report = replace(report, imagined_return=self._imagined_return(), real_return=self._real_return())
+            report = replace(report, imagined_return=self._imagined_return(experience), real_return=self._real_return())
         self.reporter.progress(None)
         return PlanningEvent(max(1, self.n_episodes), self.n_calls, time.perf_counter() - started, growth, report, task)
+
+    def _kept(self, task: int, is_offline: bool) -> TaskNetworks:
+        """The networks from before a planning call that was not finite. A call with no real step has none to keep."""
+        cause = f"Planning the task {self.tasks[task].name!r} gave NaN or infinity"
+        if is_offline:
+            raise ValueError(f"{cause}, so the model is as it was. Look for huge rewards or states.")
+        self.reporter.warn("fit", f"{cause}, so it keeps its last plan. Look for huge rewards or states.")
+        kept = copy.deepcopy(self.networks[task])
+        kept.trained_at, kept.trained_at_own = self.n_steps, self._n_own[task]
+        return kept
 
     def _scaled(self, n_updates: float) -> int:
         return max(1, round(self.settings.effort * n_updates))
@@ -190,7 +206,10 @@ class DynaAgent(Agent):
         """By default it looks further ahead where episodes can end, since a fall costs all the rest of one."""
         can_end = self.tasks[task].terminated is not None or self._buffer.columns["terminated"].any()
         usual = CONFIG.discount_with_endings if can_end else CONFIG.discount
-        return min(self.settings.gamma or usual, 1 - 1 / self.horizon(task))
+        gamma = self.settings.gamma or usual
+        if gamma == 1:
+            gamma = 1 - 1 / float(np.clip(self.longest_episode, *CONFIG.undiscounted_horizons))
+        return min(gamma, 1 - 1 / self.horizon(task))
 
     def _fit_model(self, experience: Experience, is_offline: bool) -> tuple[float, float]:
         """Returns the old model's error on the new steps, and their novelty."""
@@ -199,24 +218,22 @@ class DynaAgent(Agent):
             return error, bonus
         if self.fitted_at:
             new = Steps(*(each[-min(n_new, _MOST_TESTED) :] for each in experience.steps))
-            states, actions = (each.expand(CONFIG.n_members, -1, -1) for each in new[:2])
-            features = self.model.features(states, actions)
+            features = self.model.features_of_all(new.states, new.actions)
             error, bonus = self.model.error(new), float(self.model.log_novelty(features).mean().exp())
             if bonus <= CONFIG.most_novelty:  # far from the data, any model errs
                 self._report_error(error)
         # No real step will correct an offline plan, so its model is first fitted for longer.
         n_counted = max(n_new, min(len(experience), CONFIG.offline_model_steps)) if is_offline else n_new
         n_updates = CONFIG.model_updates * n_counted + (0 if self.fitted_at else CONFIG.first_model_updates)
-        shape = batch_shape(self._scaled(min(n_updates, CONFIG.most_model_updates)), CONFIG.n_members)
-        draws = th.as_tensor(
-            experience.draw(shape, 0.0 if is_offline else CONFIG.recent_share), device=self.domain.device
-        )
+        n_updates = self._scaled(min(n_updates, CONFIG.most_model_updates))
+        draws = experience.draw_for_members(n_updates, 0.0 if is_offline else CONFIG.recent_share)
         self.model, self._descent = copy.deepcopy((self.model, self._descent))
         self.model.fit(
             experience.steps,
             self._descent,
             draws,
             CONFIG.model_learning_rate,
+            self._coordinates.space_bounds(),
             lambda share: self.reporter.progress(share / 4),
         )
         self.fitted_at = self.n_steps
@@ -241,6 +258,8 @@ class DynaAgent(Agent):
         else:
             objective = (WeightsObjective if self._task_size else Objective)(self._buffer, self.tasks, task, rng)
         networks, own = copy.deepcopy(self.networks[task]), np.flatnonzero(experience.payers == task)
+        if not networks.actor.is_trained:
+            networks.actor.origin.copy_(th.as_tensor(self._origin(task)))
         n_reward_updates = n_updates / 2 + (0 if networks.reward_unit else CONFIG.first_reward_updates)
         trainer = Trainer(networks, self.model, experience, objective, own, self._discount(task), is_offline)
         loss = trainer.run(
@@ -248,14 +267,14 @@ class DynaAgent(Agent):
             self._scaled(n_updates),
             lambda share: self.reporter.progress((1 + 3 * share) / 4),
         )
-        if not math.isfinite(loss):
-            self.reporter.warn(
-                "fit",
-                "An imagined rollout held NaN or infinity, and the policy was not trained on it. Look for huge "
-                "rewards or states.",
-            )
         networks.trained_at, networks.trained_at_own = self.n_steps, self._n_own[task]
         return networks, loss
+
+    def _origin(self, task: int) -> np.ndarray:
+        """Of a task's inputs."""
+        family, columns = self.tasks[task].family, self.networks[task].actor.columns
+        middle = np.zeros(self._task_size) if family is None else (family.low + family.high) / 2
+        return np.append(self._coordinates.origin[columns], middle)
 
     def _practise_an_old_task(self, experience: Experience, rng: np.random.Generator) -> None:
         """The one that has waited longest, once the data has doubled. No real step checks the new policy, so it is kept
@@ -275,45 +294,73 @@ class DynaAgent(Agent):
         try:
             if not self.tasks[task].is_lost:
                 updates = CONFIG.practice_updates if kept.reward_unit else self._n_updates(task, True)
-                trained = self._trained(task, experience, rng, updates, is_offline=True)[0]
-                kept = trained if not kept.reward_unit or self._is_better(task, trained, kept) else kept
+                trained, loss = self._trained(task, experience, rng, updates, is_offline=True)
+                if math.isfinite(loss) and (not kept.reward_unit or self._is_better(task, trained, kept, experience)):
+                    kept = trained
         except BadOutputError as error:
             name = self.tasks[task].name
             self.reporter.warn(f"reward of {name}", f"The task {name!r} keeps its last plan: {error}")
         kept.trained_at, self.networks[task] = self.n_steps, kept
 
-    def _is_better(self, task: int, new: TaskNetworks, old: TaskNetworks) -> bool:
-        before, after = (self._forecast(task, networks, None, CONFIG.n_first_states) for networks in (old, new))
-        margin = 2 * (before.uncertainty + after.uncertainty)
+    def _is_better(self, task: int, new: TaskNetworks, old: TaskNetworks, experience: Experience) -> bool:
+        if (first_states := self.first_states.of(self.tasks.owner(task))) is None:
+            return False
+        before, after = (self._forecast_of(task, each, experience, None, first_states) for each in (old, new))
+        margin = before.uncertainty + after.uncertainty
         return after.is_supported and after.episode_return > before.episode_return + margin
 
     # Forecasts.
 
-    def _forecast(self, task: int, networks: TaskNetworks, member: np.ndarray | None, n_starts: int) -> Forecast:
-        """With no ``member``, a family's are from all over."""
-        rows, family = self._starts.rows()[-n_starts:], self.tasks[task].family
-        rows = rows[np.arange(n_starts) % len(rows)] if family or len(rows) < n_starts // 4 else rows
-        members = (
-            None if family is None else family.spread(len(rows)) if member is None else np.tile(member, (len(rows), 1))
-        )
-        weights = self._buffer.columns["tasks"][self._buffer.played()[-1:]].repeat(len(rows), 0)
-        inputs = self._inputs(ObservationBatch(rows, weights, np.zeros(len(rows)), None, members))
-        horizon = self.longest_episode if self.horizon(task) == NO_HORIZON else self.horizon(task)
-        ended = self._buffer.columns["terminated"][self._buffer.played()[-_N_REAL_EPISODES * horizon :]]
-        steps_between_endings = 1 / ended.mean() if ended.any() else math.inf
-        with own_torch_state(self.seed):
-            return forecast(self.tasks[task], networks, self.model, inputs, horizon, float(steps_between_endings))
+    def _forecaster(self, task: int, networks: TaskNetworks, experience: Experience) -> Forecaster:
+        return Forecaster(self.tasks[task], task, networks, self.model, experience, self.n_steps - self.fitted_at)
 
-    def forecast(self, task: int | None, member: np.ndarray | None) -> Forecast | None:
-        task = self.tasks.present if task is None else task
+    def _first_inputs(
+        self, task: int, networks: TaskNetworks, member: np.ndarray | None, rows: np.ndarray
+    ) -> th.Tensor:
+        """With no ``member``, a family's are from all over."""
+        if (family := self.tasks[task].family) is None:
+            parameters = self._buffer.columns["tasks"][self._buffer.played()[-1:], : self._task_size].repeat(
+                len(rows), 0
+            )
+        else:
+            parameters = family.spread(len(rows)) if member is None else np.tile(member, (len(rows), 1))
+        return networks.actor.inputs(rows, parameters)
+
+    def _episode_length(self, task: int) -> int:
+        return self.longest_episode if self.horizon(task) == NO_HORIZON else self.horizon(task)
+
+    def _forecast_of(
+        self, task: int, networks: TaskNetworks, experience: Experience, member: np.ndarray | None, rows: np.ndarray
+    ) -> Forecast:
+        n_episodes = int(np.clip(CONFIG.forecast_steps // self._episode_length(task), *CONFIG.forecast_episodes))
+        rows = rows[-n_episodes:]
+        inputs = self._first_inputs(task, networks, member, np.tile(rows, (n_episodes // len(rows), 1)))
+        with own_torch_state(self.seed):
+            return self._forecaster(task, networks, experience).forecast(inputs, len(rows), self._episode_length(task))
+
+    def _forecast(self, task: int, member: np.ndarray | None, first_states: np.ndarray) -> Forecast | None:
         if self._task_size:
             return None
-        if not (self.networks[task].reward_unit and len(self._buffer) and len(self._starts.rows())):
-            return UNKNOWN
-        return self._forecast(task, self.networks[task], member, CONFIG.n_first_states)
+        if not (self.networks[task].reward_unit and self.fitted_at):
+            return Forecast.unknown("it has not been planned yet")
+        buffer = copy.deepcopy(self._buffer) if self.pending else self._buffer
+        if self.pending:
+            buffer.add(Transitions.join(self.pending))
+        buffer.leave_out_wild_steps(self.reporter)
+        experience = Experience(buffer, self._coordinates, np.random.default_rng(self.seed))
+        if self.tasks[task].is_paid and not (experience.payers == task).any():
+            return Forecast.unknown("none of the steps that it was paid for is stored")
+        with own_torch_state(self.seed):
+            experience.predict_missing_next_states(self.model)
+        return self._forecast_of(task, self.networks[task], experience, member, first_states)
 
-    def _imagined_return(self) -> float:
-        return self._forecast(self.tasks.present, self.networks[self.tasks.present], None, 2).episode_return
+    def _imagined_return(self, experience: Experience) -> float:
+        task, networks = self.tasks.present, self.networks[self.tasks.present]
+        if (rows := self.first_states.of(self.tasks.owner(task))) is None:
+            return math.nan
+        with own_torch_state(self.seed):
+            inputs = self._first_inputs(task, networks, None, rows[-2:])
+            return self._forecaster(task, networks, experience).episode_return(inputs, self._episode_length(task))
 
     def _real_return(self) -> float:
         """Of the present task's last few whole episodes in the first environment."""
@@ -327,10 +374,13 @@ class DynaAgent(Agent):
 
     # Tasks and data.
 
-    def set_task(self, task: Task) -> PlanningEvent | None:
+    def atomically(self) -> AbstractContextManager[None]:
         self._store()
+        return restoring_on_error(self, self.tasks)
+
+    def set_task(self, task: Task) -> PlanningEvent | None:
         old = None if (number := self.tasks.find(task.name)) is None else self.tasks[number]
-        with restoring_on_error(self, self.tasks):
+        with self.atomically():
             number = self.tasks.present = self.tasks.put(task)
             if old is None or (old.reward is not task.reward and not old.is_lost) or old.family is not task.family:
                 self.networks[number : number + 1] = [self._warm_started(number)]
@@ -348,7 +398,7 @@ class DynaAgent(Agent):
             (n_own, number)
             for number, n_own in enumerate(self._n_own)
             if self.networks[number].trained_at_own and not self.tasks[number].explores
-            if self.networks[number].actor.input_size == networks.actor.input_size
+            if getattr(self.tasks[number].family, "space", None) == getattr(self.tasks[task].family, "space", None)
         ]
         if played:
             networks.actor.load_state_dict(self.networks[max(played)[1]].actor.state_dict())
@@ -363,6 +413,7 @@ class DynaAgent(Agent):
 
     def reassign(self, transitions: Transitions, snapshot: TaskNetworks | None) -> None:
         old = int(transitions.payers[0])
+        self._store()
         self._buffer.reassign(transitions.envs, self.tasks.present)
         self._n_own[old] -= len(transitions.steps)
         self._n_own[self.tasks.present] += len(transitions.steps)
@@ -371,15 +422,14 @@ class DynaAgent(Agent):
     def forget(self) -> None:
         self._buffer = TransitionBuffer(self.domain.codec, math.inf, self.settings.buffer_size)
         self.pending, self._n_own, self.has_experience = [], [0] * len(self.tasks), True
-        self._starts, self.n_steps, self.fitted_at = Recent(self.domain.codec.size, self.domain.codec.dtype), 0, 0
+        self.first_states, self.n_steps, self.fitted_at = FirstStates(), 0, 0
+        self._start_model()
         for networks in self.networks:
             networks.trained_at = networks.trained_at_own = 0
 
     def learn_from(self, data: DataSet, on_progress: Callable[[int], object]) -> None:
         self._store()
         self._buffer.expect(data.size)
-        for row in data.starts.rows:
-            self._starts.add(row)
         for batch in data.batches:
             self.observe(batch)
             self._store()
@@ -393,11 +443,12 @@ class DynaAgent(Agent):
             "named_tasks": self.tasks.state_dict(),
             "networks": {str(task): networks.saved() for task, networks in enumerate(self.networks)},
             "n_own": self._n_own,
+            "origin": self._coordinates.origin,
             "experience": {
                 "model": self.model.state_dict(),
                 "descent": self._descent.state_dict(),
                 "last_error": self._last_error,
-                "starts": self._starts.rows(),
+                "first_states": self.first_states.state_dict(),
                 "buffer": self._buffer.state_dict(),
                 "pending": Transitions.state_dict(self.pending),
             },
@@ -416,6 +467,7 @@ class DynaAgent(Agent):
             setattr(self, name, int(state[name]))
         self.has_experience, self._n_own = bool(state["has_experience"]), state["n_own"].tolist()
         self.tasks.load_state_dict(state["named_tasks"], self.domain)
+        self._coordinates = replace(self._coordinates, origin=state["origin"].cpu().numpy())
         self.networks = [self._new_networks(task) for task in range(len(self.tasks))]
         for task, networks in enumerate(self.networks):
             weights = (saved := state["networks"][str(task)])["weights"]
@@ -425,6 +477,6 @@ class DynaAgent(Agent):
             load_module(self.model, experience["model"])
             self._descent.load_state_dict(experience.get("descent", {}))
             self._last_error = float(experience["last_error"])
-            self._starts.reset(experience["starts"].cpu().numpy())
+            self.first_states.load_state_dict(experience.get("first_states", {}))
             self._buffer.load_state_dict(experience["buffer"])
             self.pending = Transitions.from_state_dict(experience.get("pending"))

@@ -22,7 +22,10 @@ class Config:
     least_recent: int = 1000  # steps; or a tenth of them all
 
     # The networks.
+    few_numbers: int = 8  # in a state and an action together, up to which the default networks are narrower
     n_members: int = 4
+    n_folds: int = 16  # each member is not fitted to one of them
+    segment_length: int = 16  # steps, which are in the same fold
     model_learning_rate: float = 6e-3
     reward_width: int = 64  # doubled for a task with parameters
     ending_width: int = 64
@@ -30,6 +33,7 @@ class Config:
     # An update: the actor ascends the λ-return of short rollouts.
     discount: float = 0.98
     discount_with_endings: float = 0.995
+    undiscounted_horizons: tuple[int, int] = (50, 1000)  # the least and the most steps that gamma=1 looks ahead
     imagined_steps: int = 512  # of all the rollouts
     rollout_length: float = 0.6  # times the root of the discount's horizon: 4 steps at 0.98, and 8 at 0.995
     most_trial_rollouts: int = 25  # in a row, which judge the actor that a new task starts from
@@ -49,20 +53,25 @@ class Config:
     first_entropy_weight: float = 0.02
     entropy_rate: float = 0.02
 
-    # The bonus, in deviations of the reward for each unit of log novelty.
-    caution: float = 3.0
+    largest_reward: float = 100.0  # deviations beyond the stored ones, past which an imagined reward is clipped
+
+    # Caution, in a plan with no real step.
+    harmless_disagreement: float = 0.15  # in deviations of the reward
+    caution: float = 6.0  # times two members' disagreement on what a step is worth, for each unit of log novelty
     usual_log_novelty: float = 0.4  # up to which a step costs nothing
+    updates_between_measures: int = 8  # of that disagreement
+
+    # The bonus, in deviations of the reward for each unit of log novelty.
     reward_caution: float = 0.5
     curiosity: float = 3.0
     most_log_novelty: float = 3.0
 
     # Forecasts and warnings.
-    n_first_states: int = 32
+    forecast_steps: int = 6400  # that each member imagines
+    forecast_episodes: tuple[int, int] = (6, 32)  # the fewest and the most that those are
     report_growth: float = 1.5  # of the data, between two imagined returns in the log
-    most_novelty: float = 2.5
-    most_uncertainty: float = 0.06  # of the forecast's distance from random play
-    most_disagreement: float = 1.0  # summed over an episode, in variances of one step
-    most_outlasting: float = 1.3  # of real episodes, by imagined ones
+    most_novelty: float = 2.0
+    most_uncertainty: float = 0.1  # of the forecast's gain on random play
     most_model_error: float = 0.7
     model_error_from: int = 2000  # steps
 

@@ -1,6 +1,7 @@
-"""Playing whole episodes in the model of the dynamics."""
+"""Playing whole episodes in the model of the dynamics, and judging how far their return can be trusted."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch as th
@@ -8,88 +9,204 @@ import torch as th
 from sb3_lifelong.core.agent import Forecast
 from sb3_lifelong.core.tasks import Task
 from sb3_lifelong.dyna.config import CONFIG
+from sb3_lifelong.dyna.experience import Experience
 from sb3_lifelong.dyna.networks import TaskNetworks
+from sb3_lifelong.dyna.residuals import RewardResiduals, StateResiduals
 from sb3_lifelong.dynamics.model import DynamicsModel
 
 _NEGLIGIBLE = 1e-3  # the chance that an episode is still running
 _STEPS_AT_ONCE = 25  # which are paid in one batch
-UNKNOWN = Forecast(math.nan, math.inf, False, math.inf)
+_MOST_STEPS = 1000  # of an imagined episode. The rest of a longer one earns what its second half does.
+_MOST_STEPS_TESTED = 50  # of an episode, for their novelty
+_EDGE = 0.01  # the share of the stored values of a number that lie beyond the edge of the data, on each side
+_OUTWARDS = 0.5  # deviations, by which a state at that edge is moved to see whether it would be paid more
+_MOST_AT_EDGE = 0.25  # of an episode's steps
 
 
-@th.no_grad()
-def forecast(
-    task: Task,
-    networks: TaskNetworks,
-    model: DynamicsModel,
-    first_inputs: th.Tensor,
-    horizon: int,
-    steps_between_endings: float,
-) -> Forecast:
-    """Each member plays the greedy policy from each first state, and random actions beside it.
+class Episodes(NamedTuple):
+    """``B`` imagined episodes of ``T`` steps, an equal number from each member of the model.
 
-    The model is wrong in two ways. Far from the data its members may agree and all be wrong, which the novelty shows.
-    On familiar states it may be too coarse, which their disagreement shows. That is measured against what the policy
-    gains over random play.
-
-    Neither shows a fall that no member foresees. So the members' disagreements on single steps must add up to little
-    over an episode, and it must not last much longer than the real ones do, which have ``steps_between_endings``.
+    :param inputs: ``[T + 1, B, ...]``, the states with their parameters
+    :param running: ``[T + 1, B]``, the chance that the episode has not ended
     """
-    n, size = len(first_inputs), len(model.states.mean)
-    inputs = first_inputs.repeat(2 * model.n_members, 1)
-    is_random = th.arange(len(inputs), device=inputs.device) // n % 2 == 1
-    alive = inputs.new_ones(len(inputs))
-    returns, lengths, log_novelty, disagreement = inputs.new_zeros(4, len(inputs))
-    for first_step in range(0, horizon, _STEPS_AT_ONCE):
-        path, actions, features = _play(networks, model, inputs, is_random, min(_STEPS_AT_ONCE, horizon - first_step))
-        if not path.isfinite().all():
-            return UNKNOWN
-        steps = (each.flatten(0, 1) for each in (path[:-1], actions, path[1:, :, :size]))
-        rewards, endings = (each.view(len(actions), -1) for each in _outcomes(task, networks, *steps))
-        running = th.cat([alive[None], 1 - endings]).cumprod(0)
-        returns += (running[:-1] * rewards).sum(0)
-        lengths += running[:-1].sum(0)
-        log_novelty += (running[:-1] * model.log_novelty_along(features)).sum(0)
-        disagreement += running[:-1].sum(0) * model.disagreement(path[-2, :, :size], actions[-1])
-        inputs, alive = path[-1], running[-1]
-        if alive.max() < _NEGLIGIBLE:
-            break
-    greedy, random = returns.view(model.n_members, 2, n).mean(2).unbind(1)
-    novelty = float((log_novelty[~is_random].sum() / lengths[~is_random].sum()).exp())
-    uncertainty, gain = float(greedy.std()), float((greedy - random).mean().abs())
-    is_supported = novelty <= CONFIG.most_novelty and uncertainty <= CONFIG.most_uncertainty * gain
-    is_supported &= float(disagreement[~is_random].mean()) <= CONFIG.most_disagreement
-    is_supported &= float(lengths[~is_random].mean()) <= CONFIG.most_outlasting * steps_between_endings
-    return Forecast(float(greedy.mean()), novelty, is_supported, uncertainty)
+
+    inputs: th.Tensor
+    actions: th.Tensor
+    rewards: th.Tensor
+    running: th.Tensor
+
+    def returns(self, horizon: int) -> tuple[th.Tensor, float]:
+        """``[B]``; and for episodes that were cut short, how much their mean depends on which late steps stand for the
+        rest."""
+        paid, n = self.running[:-1] * self.rewards, len(self.rewards)
+        if n < _MOST_STEPS or n == horizon:
+            return paid.sum(0), 0.0
+        kept = (self.running[-1] / self.running[n // 2].clamp(min=1e-30)).double() ** (1 / (n - n // 2))
+        n_left = th.where(kept < 1, (1 - kept ** (horizon - n)) / (1 - kept), horizon - n) * self.running[-1]
+        earlier, later = (part.mean(0) * n_left for part in self.rewards[n // 2 :].chunk(2))
+        return paid.sum(0) + (earlier + later) / 2, float((later - earlier).mean().abs())
+
+    def share(self, values: th.Tensor) -> float:
+        """Of the steps that are played, those for which ``values`` ``[T, B]`` are True."""
+        return float((self.running[:-1] * values).sum() / self.running[:-1].sum())
 
 
-def _play(
-    networks: TaskNetworks, model: DynamicsModel, inputs: th.Tensor, is_random: th.Tensor, n_steps: int
-) -> tuple[th.Tensor, th.Tensor, list[th.Tensor]]:
-    """The inputs ``[H + 1, B, ...]``, the actions ``[H, B, ...]``, and the model's last hidden layer at each step."""
-    states, parameters = inputs.tensor_split([len(model.states.mean)], 1)
-    shape = model.n_members, len(inputs) // model.n_members, -1
-    states, path, actions, features = states.reshape(shape), [inputs], [], []
-    for _ in range(n_steps):
-        greedy = networks.actor(path[-1])
-        random = 2 * th.rand(greedy.shape, device="cpu").to(greedy.device) - 1
-        actions.append(th.where(is_random[:, None], random, greedy))
-        features.append(model.features(states, actions[-1].view(shape)))
-        states = model.next_states(states, features[-1], th.randn(states.shape, device="cpu").to(states.device))
-        path.append(th.cat([states.flatten(0, 1), parameters], 1))
-    return th.stack(path), th.stack(actions), features
+class Forecaster:
+    """Plays one task's policy in the model.
 
+    :param number: the task's
+    :param n_unseen: the latest steps, which the model has not been fitted to
+    """
 
-def _outcomes(
-    task: Task, networks: TaskNetworks, inputs: th.Tensor, actions: th.Tensor, next_states: th.Tensor
-) -> tuple[th.Tensor, th.Tensor]:
-    """The rewards and the chances of ending, from the task's own functions where it has them."""
-    size, steps = next_states.shape[1], networks.describe(inputs, actions, next_states)
-    asked: list[np.ndarray] = [
-        each.cpu().numpy() for each in (inputs[:, :size], actions, next_states, inputs[:, size:])
-    ]
-    if task.is_paid:
-        rewards = networks.reward(steps)[0, :, 0] * networks.reward_unit + networks.reward_mean
-    else:
-        rewards = inputs.new_tensor(task.rewards(*asked))
-    endings = networks.ending(steps)[0, :, 0].sigmoid() if networks.can_end else th.zeros_like(rewards)
-    return rewards, endings if task.terminated is None else endings.maximum(inputs.new_tensor(task.endings(*asked)))
+    def __init__(
+        self,
+        task: Task,
+        number: int,
+        networks: TaskNetworks,
+        model: DynamicsModel,
+        experience: Experience,
+        n_unseen: int,
+    ) -> None:
+        self._task, self._number, self._networks, self._model = task, number, networks, model
+        self._experience, self._n_unseen, self._size = experience, n_unseen, len(model.states.mean)
+
+    @th.no_grad()
+    def episode_return(self, first_inputs: th.Tensor, horizon: int) -> float:
+        """With no check of it."""
+        episodes = self._play(first_inputs, horizon)
+        return math.nan if episodes is None else float(episodes.returns(horizon)[0].mean())
+
+    @th.no_grad()
+    def forecast(self, first_inputs: th.Tensor, n_first_states: int, horizon: int) -> Forecast:
+        """Each member plays the greedy policy from each first state twice: as it is, and with the errors that it makes
+        on real steps that it has not seen. The uncertainty holds the difference between the two, the spread between the
+        members, and the error of a mean over only so many first states.
+
+        Those real steps say nothing of states that are far from them all, so a plan must also stay near the data.
+
+        :param first_inputs: the ``n_first_states`` first states, repeated in turn
+        """
+        residuals = StateResiduals(self._model, self._experience, self._n_unseen)
+        plain = self._play(first_inputs, horizon)
+        checked = self._play(first_inputs, horizon, residuals=residuals)
+        random = self._play(first_inputs, horizon, is_random=True)
+        if plain is None or checked is None or random is None:
+            return Forecast.unknown("its imagined episodes are not finite")
+        (before, drift), (after, _) = plain.returns(horizon), checked.returns(horizon)
+        before, after = (each.double().view(self._model.n_members, -1) for each in (before, after))
+        correction, reward_variance = self._reward_error(checked, horizon) if self._task.is_paid else (0.0, 0.0)
+        variance = (
+            after.mean(1).var()
+            + (after - before).mean(1).square().mean()
+            + after.mean(0).var(correction=0) / max(1, n_first_states - 1)
+            + drift**2
+            + reward_variance
+        )
+        episode_return, uncertainty, novelty = (
+            float(after.mean()) + correction,
+            float(variance.sqrt()),
+            self._novelty(plain),
+        )
+        gain = episode_return - float(random.returns(horizon)[0].mean())
+        if self._share_held_at_edge(plain) > _MOST_AT_EDGE:
+            reason = "it stops at the edge of the data, and its task would pay more beyond"
+        elif not novelty <= CONFIG.most_novelty:
+            reason = f"it goes far from the data, at a novelty of {novelty:.1f}"
+        elif not uncertainty < CONFIG.most_uncertainty * gain:
+            reason = f"it gains {gain:.3g} on random actions in the model, which is too little for the model's errors"
+        else:
+            reason = ""
+        return Forecast(episode_return, novelty, not reason, uncertainty, reason)
+
+    def _reward_error(self, episodes: Episodes, horizon: int) -> tuple[float, float]:
+        """What the learned reward's errors on the nearest real steps add to the mean return. Also returns the variance
+        between three estimates of that return: as learned, so corrected, and as those real steps were paid."""
+        residuals = RewardResiduals(self._networks, self._experience, self._number)
+        errors, paid = (each.view_as(episodes.rewards) for each in residuals.at(*self._steps(episodes)))
+        estimates = [
+            float(episodes._replace(rewards=rewards).returns(horizon)[0].mean())
+            for rewards in (episodes.rewards, episodes.rewards + errors, paid)
+        ]
+        return estimates[1] - estimates[0], float(np.var(estimates, ddof=1))
+
+    def _play(
+        self, first_inputs: th.Tensor, horizon: int, is_random: bool = False, residuals: StateResiduals | None = None
+    ) -> Episodes | None:
+        """None if they are not finite.
+
+        :param residuals: in place of the model's own noise
+        """
+        model, horizon = self._model, min(horizon, _MOST_STEPS)
+        inputs, actions, rewards = [first_inputs.repeat(model.n_members, 1)], [], []
+        running = [first_inputs.new_ones(len(inputs[0]))]
+        while len(actions) < horizon and running[-1].max() > _NEGLIGIBLE:
+            n_steps = min(_STEPS_AT_ONCE, horizon - len(actions))
+            for _ in range(n_steps):
+                action = self._networks.actor(inputs[-1])
+                actions.append(2 * th.rand(action.shape, device="cpu").to(action.device) - 1 if is_random else action)
+                inputs.append(self._next_inputs(inputs[-1], actions[-1], residuals))
+            if not inputs[-1].isfinite().all():
+                return None
+            steps = th.cat(inputs[-n_steps - 1 : -1]), th.cat(actions[-n_steps:]), th.cat(inputs[-n_steps:])
+            rewards += self._rewards(*steps).view(n_steps, -1).unbind()
+            running += (running[-1] * (1 - self._endings(*steps).view(n_steps, -1)).cumprod(0)).unbind()
+        return Episodes(*map(th.stack, (inputs, actions, rewards, running)))
+
+    def _next_inputs(self, inputs: th.Tensor, actions: th.Tensor, residuals: StateResiduals | None) -> th.Tensor:
+        model, by_member = self._model, (self._model.n_members, -1)
+        states, actions = inputs[:, : self._size].unflatten(0, by_member), actions.unflatten(0, by_member)
+        features = model.features(states, actions)
+        if residuals is None:
+            reached = model.next_states(states, features, self._experience.normal(*states.shape))
+        else:
+            reached = model.bounded(model.next_states(states, features) + residuals.at(states, actions))
+        return th.cat([reached.flatten(0, 1), inputs[:, self._size :]], 1)
+
+    @staticmethod
+    def _steps(episodes: Episodes) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
+        """The inputs, the actions and the next inputs, each ``[T * B, ...]``."""
+        return episodes.inputs[:-1].flatten(0, 1), episodes.actions.flatten(0, 1), episodes.inputs[1:].flatten(0, 1)
+
+    def _as_given(self, *steps: th.Tensor) -> tuple[np.ndarray, ...]:
+        return self._networks.as_given(self._experience.coordinates, *steps)
+
+    def _rewards(self, *steps: th.Tensor) -> th.Tensor:
+        if self._task.is_paid:
+            return self._networks.predicted_rewards(self._networks.describe(*steps)).double()
+        return th.as_tensor(self._task.rewards(*self._as_given(*steps)), device=steps[0].device)
+
+    def _endings(self, *steps: th.Tensor) -> th.Tensor:
+        networks, chances = self._networks, steps[0].new_zeros(len(steps[0]))
+        if networks.can_end:
+            chances = networks.ending(networks.describe(*steps))[0, :, 0].sigmoid()
+        if self._task.terminated is None:
+            return chances
+        return chances.maximum(chances.new_tensor(self._task.endings(*self._as_given(*steps))))
+
+    def _novelty(self, episodes: Episodes) -> float:
+        """The geometric mean, over the steps and the members."""
+        stride = 1 + len(episodes.actions) // _MOST_STEPS_TESTED
+        inputs, actions, running = (
+            each[: len(episodes.actions) : stride].flatten(0, 1)
+            for each in (episodes.inputs, episodes.actions, episodes.running)
+        )
+        logs = self._model.log_novelty(self._model.features_of_all(inputs[:, : self._size], actions)).mean(0)
+        return math.exp(running @ logs / running.sum())
+
+    def _share_held_at_edge(self, episodes: Episodes) -> float:
+        """Of the steps: those at the edge of the data that would be paid more beyond it. Imagined states cannot go
+        there, so the forecast may be true, but of a plan that does not do its task."""
+        stored, inputs, actions, reached = self._experience.steps.next_states, *self._steps(episodes)
+        low, high = stored[:: 1 + len(stored) // CONFIG.most_examples].quantile(
+            stored.new_tensor([_EDGE, 1 - _EDGE]), 0
+        )
+        space = self._experience.coordinates.space_bounds()
+
+        def moved(inputs: th.Tensor) -> th.Tensor:
+            states, parameters = inputs.tensor_split([self._size], 1)
+            sides = (states >= high).float() - (states <= low).float()
+            outside = (states + _OUTWARDS * self._model.states.deviation * sides).clamp(*space)
+            return th.cat([outside, parameters], 1)
+
+        gains = self._rewards(moved(inputs), actions, moved(reached)).view_as(episodes.rewards) - episodes.rewards
+        return episodes.share(gains > _EDGE * self._networks.reward_unit)

@@ -43,6 +43,10 @@ class Rollouts(NamedTuple):
     members: list[int]
     entropy: th.Tensor
 
+    def steps(self) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
+        """The inputs, the actions and the next inputs, each ``[H * B, ...]``."""
+        return self.inputs[:-1].flatten(0, 1), self.actions.flatten(0, 1), self.inputs[1:].flatten(0, 1)
+
 
 class Outcomes(NamedTuple):
     """Of the steps of some rollouts.
@@ -95,6 +99,9 @@ class Trainer:
         self._length = min(max(2, round(CONFIG.rollout_length / math.sqrt(1 - discount))), CONFIG.most_rollout_length)
         self._n_rollouts = CONFIG.imagined_steps // self._length
         self._doubts_reward = objective.task.is_paid and len(own) < len(experience)
+        self._radius = 0.0
+        """What a step pays for each unit of log novelty. As the paper's ``β`` is, it is sized by the model's errors in
+        value. So it is large on a robot that can fall, and next to nothing on a plant whose model is good."""
         self._carried: th.Tensor | None = None
         self._carries_on = is_offline and len(experience.firsts) > 0
         self._early = experience.draw_early(CONFIG.most_examples, discount, self._own_or_all())
@@ -102,6 +109,7 @@ class Trainer:
     def run(self, n_reward_updates: int, n_updates: int, on_progress: Callable[[float], None]) -> float:
         """Returns the critics' last loss, which is NaN if the last gradient could not be followed."""
         is_warm_start = self._networks.actor.is_trained and not self._networks.reward_unit
+        self._networks.actor.is_trained.fill_(True)
         rewards, endings = self._examples()
         for _ in range(n_reward_updates):
             self._fit_reward(rewards.sample())
@@ -113,7 +121,7 @@ class Trainer:
         loss = math.nan
         for update in range(n_updates):
             on_progress(update / n_updates)
-            loss = self._update(rewards, CONFIG.actor_learning_rate * annealing(update / n_updates))
+            loss = self._update(rewards, update, CONFIG.actor_learning_rate * annealing(update / n_updates))
         return loss
 
     def _examples(self) -> tuple[Examples, Examples]:
@@ -121,9 +129,9 @@ class Trainer:
         experience, networks, tensor = self._experience, self._networks, self._experience.tensor
         n = min(CONFIG.most_examples, 4 * len(experience)) // 2
         rows = np.append(experience.draw((n,)), experience.draw((n,), 2 * self._recent_share, self._own_or_all()))
-        labels = self._objective.label(experience.positions[rows])
+        labels = self._objective.label(experience.stored.select(rows), experience.positions[rows])
         states, actions, next_states = (each[rows] for each in experience.steps)
-        networks.actor.scale.adapt(inputs := th.cat([states, tensor(labels.parameters)], 1), CONFIG.scale_rate)
+        networks.actor.scale.adapt(inputs := networks.with_parameters(states, labels.parameters), CONFIG.scale_rate)
         steps = networks.describe(inputs, actions, next_states)
         is_paid, is_labelled = ~np.isnan(labels.rewards), ~np.isnan(labels.endings)
         self._adapt_units(labels.rewards[is_paid], bool(labels.endings[is_labelled].any()))
@@ -195,7 +203,7 @@ class Trainer:
         rows[1::2] = experience.draw((n // 2,), self._recent_share, self._own_or_all())
         n_early = round(CONFIG.episode_share * n)
         rows[:n_early] = experience.draw((n_early,), among=experience.firsts if self._carries_on else self._early)
-        inputs = th.cat([experience.steps.states[rows], experience.tensor(self._objective.draw(n))], 1)
+        inputs = self._networks.with_parameters(experience.steps.states[rows], self._objective.draw(n))
         if self._carried is not None:
             inputs[: len(self._carried)] = self._carried
         return inputs
@@ -235,47 +243,64 @@ class Trainer:
         """``[H * B]``."""
         return bonus.log_novelty(th.stack(rollouts.features), self._model.whitener[rollouts.members]).flatten()
 
-    def _rewards(self, rollouts: Rollouts, steps: th.Tensor, known: th.Tensor | None) -> th.Tensor:
-        """``[H * B]``. A known reward gives the values, and the network that imitates it the gradients."""
-        networks = self._networks
-        if self._objective.task.explores:
-            return CONFIG.curiosity * self._log_novelty(rollouts).clamp(max=CONFIG.most_log_novelty)
-        rewards = networks.reward.output(hidden := networks.reward.hidden(steps))[0, :, 0]
-        rewards = rewards.clamp(*self._reward_range) if known is None else rewards + (known - rewards).detach()
-        if self._doubts_reward:
-            rewards = rewards - CONFIG.reward_caution * bonus.log_novelty(hidden, networks.reward_whitener)[0].clamp(
-                min=0
-            )
-        if self._is_offline:
-            rewards = rewards - CONFIG.caution * (self._log_novelty(rollouts) - CONFIG.usual_log_novelty).clamp(min=0)
-        return rewards + networks.can_end * networks.reward_mean / networks.reward_unit
-
     def _known_rewards(self, rollouts: Rollouts) -> th.Tensor | None:
-        size, (inputs, actions) = self._state_size, (each.detach() for each in rollouts[:2])
-        batch = inputs[:-1, :, :size], actions, inputs[1:, :, :size], inputs[1:, :, size:]
-        rewards = self._objective.ask(*(each.flatten(0, 1).cpu().numpy() for each in batch))
-        if rewards is None:
+        """A steep barrier may give more than float32 holds, far from the data. A large penalty says as much."""
+        networks, task, (lowest, highest) = self._networks, self._objective.task, self._reward_range
+        if task.reward is None:
             return None
-        return self._experience.tensor((rewards - self._networks.reward_mean) / self._networks.reward_unit)
+        rewards = task.rewards(*networks.as_given(self._experience.coordinates, *rollouts.steps()))
+        rewards = (rewards - networks.reward_mean) / networks.reward_unit
+        return self._experience.tensor(rewards.clip(lowest - CONFIG.largest_reward, highest + CONFIG.largest_reward))
 
     def _outcomes(self, rollouts: Rollouts) -> Outcomes:
+        """A known reward gives the values, and the network that imitates it the gradients."""
         networks, shape = self._networks, rollouts.actions.shape[:2]
-        before, after = rollouts.inputs[:-1].flatten(0, 1), rollouts.inputs[1:].flatten(0, 1)
-        steps = networks.describe(before, rollouts.actions.flatten(0, 1), after[:, : self._state_size])
-        known = self._known_rewards(rollouts)
-        rewards = self._rewards(rollouts, steps, known).view(shape)
-        goes_on = (-networks.ending(steps)).sigmoid().view(shape) if networks.can_end else th.ones_like(rewards)
-        return Outcomes(steps, known, rewards, goes_on)
+        steps, known = networks.describe(*rollouts.steps()), self._known_rewards(rollouts)
+        predicted = networks.reward.output(hidden := networks.reward.hidden(steps))[0, :, 0]
+        if self._objective.task.explores:
+            rewards = CONFIG.curiosity * self._log_novelty(rollouts).clamp(max=CONFIG.most_log_novelty)
+        else:
+            rewards = (
+                predicted.clamp(*self._reward_range) if known is None else predicted + (known - predicted).detach()
+            )
+            rewards = rewards + networks.can_end * networks.reward_mean / networks.reward_unit
+        if self._doubts_reward:
+            novelty = bonus.log_novelty(hidden, networks.reward_whitener)[0].clamp(min=0)
+            rewards = rewards - CONFIG.reward_caution * novelty
+        if self._radius > CONFIG.harmless_disagreement / 10:
+            rewards = rewards - self._radius * (self._log_novelty(rollouts) - CONFIG.usual_log_novelty).clamp(min=0)
+        return Outcomes(steps, known, rewards.view(shape), self._goes_on(steps).view(shape))
 
-    def _update(self, stored: Examples, learning_rate: float) -> float:
+    @th.no_grad()
+    def _disagreement(self, rollouts: Rollouts) -> float:
+        """How far two members differ, on average, on what the rollouts' last steps are worth: their reward, plus the
+        value of what follows (as in MOBILE; Sun et al., 2023)."""
+        model, networks, inputs, actions = self._model, self._networks, rollouts.inputs[-2], rollouts.actions[-1]
+        (states, parameters), worths = inputs.tensor_split([self._state_size], 1), []
+        for member in th.randperm(model.n_members, device="cpu")[:2].tolist():
+            reached = model.next_states(states, model.features(states, actions, member), None, member)
+            steps = networks.describe(inputs, actions, reached)
+            value = self._value_unit * networks.values(th.cat([reached, parameters], 1))
+            worths.append(networks.reward(steps)[0, :, 0] + self._goes_on(steps) * value)
+        return float((worths[0] - worths[1]).abs().mean())
+
+    def _goes_on(self, steps: th.Tensor) -> th.Tensor:
+        """``[B]``: the chance that the episode does not end."""
+        networks = self._networks
+        return (-networks.ending(steps)[0, :, 0]).sigmoid() if networks.can_end else steps.new_ones(steps.shape[1])
+
+    def _update(self, stored: Examples, update: int, learning_rate: float) -> float:
         networks, shape = self._networks, (self._length, self._n_rollouts)
         with networks.descents["actor"]:
             rollouts = self._roll_out(self._starts())
             if not rollouts.inputs.isfinite().all():
                 return math.nan
-            before, after = rollouts.inputs[:-1].flatten(0, 1), rollouts.inputs[1:].flatten(0, 1)
+            before, _, after = rollouts.steps()
+            if self._is_offline and update % CONFIG.updates_between_measures == 0:
+                excess = max(0.0, self._disagreement(rollouts) - CONFIG.harmless_disagreement)
+                self._radius += CONFIG.target_rate * (CONFIG.caution * excess - self._radius)
             steps, known, rewards, goes_on = self._outcomes(rollouts)
-            values = networks.target_critics(networks.actor.scale(after).expand(2, -1, -1)).amin(0).view(shape)
+            values = networks.values(after).view(shape)
             returns = lambda_returns(rewards / self._value_unit, self._discount * goes_on, values, CONFIG.trace)
             alive = th.cat([th.ones_like(goes_on[:1]), goes_on.detach().cumprod(0)])
             gain = (returns * alive[:-1]).mean() * self._value_unit / 4 + networks.entropy_weight * rollouts.entropy

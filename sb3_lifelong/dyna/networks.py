@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch as th
 from torch import nn
 from torch.nn import functional
 
 from sb3_lifelong.dyna.config import CONFIG
+from sb3_lifelong.dyna.coordinates import Coordinates
 from sb3_lifelong.dynamics.layers import Descent, Ensemble, Scale
 
 
@@ -22,9 +24,9 @@ class Architecture:
     :param dynamics_arch: the widths of each member of the model of the dynamics
     """
 
-    net_arch: Any = (128, 128)
+    net_arch: Any
+    dynamics_arch: Any
     activation_fn: type[nn.Module] = nn.SiLU
-    dynamics_arch: Any = (192, 192, 192)
 
     def __post_init__(self) -> None:
         for widths in (self.widths("pi"), self.widths("qf"), self.dynamics_arch):
@@ -40,19 +42,34 @@ class Architecture:
         return self.net_arch.get(network) if isinstance(self.net_arch, Mapping) else self.net_arch
 
 
+def default_widths(n_numbers: int) -> dict[str, list[int]]:
+    """For a state and an action of so many numbers together."""
+    if n_numbers <= CONFIG.few_numbers:
+        return {"net_arch": [64, 64], "dynamics_arch": [64, 64, 64]}
+    return {"net_arch": [128, 128], "dynamics_arch": [192, 192, 192]}
+
+
 class Actor(nn.Module):
     """A tanh-Gaussian policy, as SAC's. Batches are ``[B, ...]``, and an input is a state and the task's parameters."""
 
-    def __init__(self, input_size: int, action_size: int, architecture: Architecture) -> None:
-        super().__init__()
-        self.input_size = input_size
-        sizes = [input_size, *architecture.widths("pi"), 2 * action_size]
-        self.scale, self.network = Scale(input_size), Ensemble(1, sizes, True, architecture.activation_fn)
+    origin: th.Tensor
+    is_trained: th.Tensor
 
-    @property
-    def is_trained(self) -> bool:
-        """For this task, or for the one that it was copied from."""
-        return bool(self.scale.deviation.any())
+    def __init__(self, columns: np.ndarray, n_parameters: int, action_size: int, architecture: Architecture) -> None:
+        """:param columns: of a state's row, in the order in which they are inputs: a goal comes last"""
+        super().__init__()
+        self.columns, self.input_size = columns, len(columns) + n_parameters
+        sizes = [self.input_size, *architecture.widths("pi"), 2 * action_size]
+        self.scale, self.network = Scale(self.input_size), Ensemble(1, sizes, True, architecture.activation_fn)
+        self.register_buffer("origin", th.zeros(self.input_size, dtype=th.float64))
+        self.register_buffer("is_trained", th.tensor(False))  # for this task, or for the one that it was copied from
+
+    def centred(self, values: np.ndarray, first_column: int = 0) -> th.Tensor:
+        """The inputs from ``first_column`` on, measured from the origin before they lose digits."""
+        return (th.as_tensor(values, device=self.origin.device) - self.origin[first_column:]).float()
+
+    def inputs(self, rows: np.ndarray, parameters: np.ndarray) -> th.Tensor:
+        return self.centred(np.hstack([rows[:, self.columns], parameters]))
 
     def gaussian(self, inputs: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
         """The mean and the log deviation before the tanh. The second lies between -3.5 and 0.5."""
@@ -77,13 +94,13 @@ class TaskNetworks(nn.Module):
     reward_whitener: th.Tensor
     _NUMBERS = ("reward_mean", "reward_unit", "entropy_weight", "can_end", "trained_at", "trained_at_own")
 
-    def __init__(self, state_size: int, action_size: int, n_parameters: int, architecture: Architecture) -> None:
+    def __init__(self, actor: Actor, state_size: int, action_size: int, architecture: Architecture) -> None:
         super().__init__()
-        input_size, step_size = state_size + n_parameters, 2 * state_size + action_size + n_parameters
-        self.actor = Actor(input_size, action_size, architecture)
+        self.actor, self._state_size, input_size = actor, state_size, actor.input_size
+        step_size = input_size + action_size + state_size
         self.critics = Ensemble(2, [input_size, *architecture.widths("qf"), 1], True, architecture.activation_fn)
         self.target_critics = copy.deepcopy(self.critics).requires_grad_(False)
-        width = CONFIG.reward_width * (2 if n_parameters else 1)
+        width = CONFIG.reward_width * (2 if input_size > state_size else 1)
         self.reward = Ensemble(1, [step_size, width, width, 1])
         self.ending = Ensemble(1, [step_size, CONFIG.ending_width, CONFIG.ending_width, 1], True)
         self.register_buffer("reward_whitener", th.zeros(1, width, width))
@@ -97,11 +114,31 @@ class TaskNetworks(nn.Module):
         """Once the networks are on their device."""
         self.descents = {name: Descent(getattr(self, name)) for name in ("actor", "critics", "reward", "ending")}
 
+    def with_parameters(self, states: th.Tensor, parameters: np.ndarray) -> th.Tensor:
+        return th.cat([states, self.actor.centred(parameters, self._state_size)], 1)
+
     def describe(self, inputs: th.Tensor, actions: th.Tensor, next_states: th.Tensor) -> th.Tensor:
-        """``[1, B, ...]``: steps as the reward and the ending take them."""
-        size, scale = next_states.shape[1], self.actor.scale
-        reached = scale.forward(th.cat([next_states, inputs[:, size:]], 1))[:, :size]
+        """``[1, B, ...]``: steps as the reward and the ending take them. ``next_states`` may have parameters too."""
+        size, scale = self._state_size, self.actor.scale
+        reached = scale.forward(th.cat([next_states[:, :size], inputs[:, size:]], 1))[:, :size]
         return th.cat([scale.forward(inputs), actions, reached], 1)[None]
+
+    def as_given(
+        self, coordinates: Coordinates, inputs: th.Tensor, actions: th.Tensor, next_states: th.Tensor
+    ) -> tuple[np.ndarray, ...]:
+        """Imagined steps as a task's own functions take them: states, choices, next states and parameters."""
+        size = self._state_size
+        parameters = (inputs[:, size:].detach() + self.actor.origin[size:]).cpu().numpy()
+        states, reached = coordinates.rows(inputs[:, :size]), coordinates.rows(next_states[:, :size])
+        return states, actions.detach().cpu().numpy(), reached, parameters
+
+    def predicted_rewards(self, steps: th.Tensor) -> th.Tensor:
+        """``[B]``, in the task's own units."""
+        return self.reward(steps)[0, :, 0].double() * self.reward_unit + self.reward_mean
+
+    def values(self, inputs: th.Tensor) -> th.Tensor:
+        """``[B]``: the lower of the two target critics'."""
+        return self.target_critics(self.actor.scale(inputs).expand(2, -1, -1)).amin(0)[:, 0]
 
     def saved(self) -> dict[str, Any]:
         return {

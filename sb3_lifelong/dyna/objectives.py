@@ -37,18 +37,17 @@ class Objective:
         """Parameters to train for, ``[n, k]``."""
         return self.task.family.draw(n, self._rng) if self.task.family else np.zeros((n, 0))
 
-    def label(self, positions: np.ndarray) -> Labels:
-        """Stored steps, with parameters that may be others than those they were played for."""
-        steps, parameters = self._buffer.transitions(positions), self.draw(len(positions))
+    def label(self, steps: Transitions, positions: np.ndarray) -> Labels:
+        """Stored steps, with parameters that may be others than those they were played for.
+
+        :param positions: theirs in the buffer
+        """
+        parameters = self.draw(len(positions))
         if self.task.is_paid:
             rewards = np.where(steps.payers == self._number, steps.rewards, np.nan)
         else:
             rewards = self.task.rewards(steps.states, steps.actions, steps.next_states, parameters)
         return Labels(parameters, rewards, 1.0 * self._endings(steps, parameters))
-
-    def ask(self, *steps: np.ndarray) -> np.ndarray | None:
-        """The rewards of imagined states, choices, next states and parameters; None if they cannot be known."""
-        return None if self.task.reward is None else self.task.rewards(*steps)
 
 
 class WeightsObjective(Objective):
@@ -61,8 +60,7 @@ class WeightsObjective(Objective):
         super().__init__(buffer, tasks, number, rng)
         self._played = buffer.played()
 
-    def label(self, positions: np.ndarray) -> Labels:
-        steps = self._buffer.transitions(positions)
+    def label(self, steps: Transitions, positions: np.ndarray) -> Labels:
         if not _is_weighted(steps):
             return Labels(steps.tasks, steps.rewards, 1.0 * steps.terminated)
         weights = self.draw(len(positions))
@@ -87,8 +85,8 @@ class GoalObjective(Objective):
         rows, is_own = self._buffer.states(self._rng.choice(self._played, n)), self._rng.random((n, 1)) < 0.5
         return np.where(is_own, rows[:, self._goals.desired], rows[:, self._goals.achieved])
 
-    def label(self, positions: np.ndarray) -> Labels:
-        steps, goals, buffer = self._buffer.transitions(positions), self._goals, self._buffer
+    def label(self, steps: Transitions, positions: np.ndarray) -> Labels:
+        goals, buffer = self._goals, self._buffer
         assert steps.infos is not None
         later = (positions + self._rng.integers(1, _HINDSIGHT_STEPS, len(positions))) % len(buffer)
         is_hindsight, is_own = self._rng.random((2, len(positions))) < [[0.5], [_OWN_SHARE]]

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 import torch as th
 from gymnasium import spaces
 from torch import nn
@@ -12,9 +11,10 @@ from torch import nn
 from sb3_lifelong.agent_policy import AgentPolicy
 from sb3_lifelong.core.states import Domain
 from sb3_lifelong.dyna.agent import DynaAgent, DynaSettings
-from sb3_lifelong.dyna.networks import Actor, Architecture
+from sb3_lifelong.dyna.networks import Actor, Architecture, default_widths
 from sb3_lifelong.observations import Scaling
 from sb3_lifelong.storage import files, tensors
+from sb3_lifelong.storage.migrations import migrate_dyna
 
 NAME = "LifelongDyna"
 
@@ -47,14 +47,15 @@ class DynaPolicy(AgentPolicy):
     ) -> None:
         super().__init__(observation_space, action_space, scaling, has_goals)
         self._architecture = architecture
-        self.learner = self._new_agent(DynaSettings(**arguments), seed, th.device(device))
+        self._default_widths = default_widths(self.reader.codec.size + self.actions.n_dimensions)
+        self.learner = self._new_agent(DynaSettings(**arguments), seed, th.device(device), self._default_widths)
 
-    def _new_agent(self, settings: DynaSettings, seed: int, device: th.device) -> DynaAgent:
+    def _new_agent(self, settings: DynaSettings, seed: int, device: th.device, widths: dict[str, Any]) -> DynaAgent:
         domain, task_size = (
             Domain(self.reader.codec, self.actions, device),
             len(self.reader.task_low) * self.reader.has_tasks,
         )
-        return DynaAgent(domain, self.goals, task_size, settings, Architecture(**self._architecture), seed)
+        return DynaAgent(domain, self.goals, task_size, settings, Architecture(**widths | self._architecture), seed)
 
     @property
     def actor(self) -> Actor:
@@ -65,7 +66,11 @@ class DynaPolicy(AgentPolicy):
         yield "actor", self.actor
 
     def _flat(self, state: dict[str, Any], prefix: str = "") -> dict[str, th.Tensor]:
-        header = {"format_version": files.FORMAT_VERSION, "algorithm": list(NAME.encode())}
+        header = {
+            "format_version": files.FORMAT_VERSION,
+            "algorithm": list(NAME.encode()),
+            "default_widths": self._default_widths,
+        }
         return tensors.flatten(header | state, self.device, prefix)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -77,19 +82,20 @@ class DynaPolicy(AgentPolicy):
     def restore(self, flat: Mapping[str, Any], *, device: th.device | None = None) -> None:
         state = tensors.nest(flat, device := device or self.device)
         files.check_format(int(state["format_version"]) if "format_version" in state else None, "This state_dict")
-        agent = self._new_agent(self.learner.settings, self.learner.seed, device)
         with self._explaining_a_misfit():
             if bytes(state["algorithm"].tolist()) != NAME.encode():
                 raise ValueError("they belong to another algorithm")
+            migrate_dyna(state, self.learner.domain)
+            widths = {name: each.tolist() for name, each in state["default_widths"].items()}
+            agent = self._new_agent(self.learner.settings, int(state["seed"]), device, widths)
             agent.load_state_dict(state)
         agent.tasks.keep_functions_of(self.learner.tasks)
-        self.learner = agent
+        self.learner, self._default_widths = agent, widths
 
     def greedy_module(self, task: int | None) -> nn.Module:
         agent, task = self.learner, self.task_index(None) if task is None else task
         takes_parameters = self.reader.has_tasks or agent.tasks[task].family is not None
-        columns = np.append(agent.state_columns, agent.goal_columns)
-        return GreedyActor(copy.deepcopy(agent.networks[task].actor), columns, takes_parameters)
+        return GreedyActor(copy.deepcopy(agent.networks[task].actor), takes_parameters)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | {"arguments": vars(self.learner.settings)} | self._architecture
@@ -106,11 +112,12 @@ class DynaPolicy(AgentPolicy):
 class GreedyActor(nn.Module):
     columns: th.Tensor
 
-    def __init__(self, actor: Actor, columns: np.ndarray, takes_parameters: bool) -> None:
+    def __init__(self, actor: Actor, takes_parameters: bool) -> None:
         super().__init__()
         self.actor, self._takes_parameters = actor, takes_parameters
-        self.register_buffer("columns", th.as_tensor(columns))
+        self.register_buffer("columns", th.as_tensor(actor.columns))
 
     def forward(self, rows: th.Tensor, tasks: th.Tensor, steps: th.Tensor, valid: th.Tensor | None) -> th.Tensor:
-        inputs = rows.float().index_select(1, self.columns)
-        return self.actor(th.cat([inputs, tasks.float()], 1) if self._takes_parameters else inputs)
+        inputs = rows.double().index_select(1, self.columns)
+        inputs = th.cat([inputs, tasks.double()], 1) if self._takes_parameters else inputs
+        return self.actor((inputs - self.actor.origin).float())

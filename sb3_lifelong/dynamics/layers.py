@@ -26,6 +26,7 @@ class Ensemble(nn.Module):
     ) -> None:
         super().__init__()
         self.n_members, self._normalises, self.activation = n_members, normalises, activation()
+        self._first_width = [sizes[1]]  # as a number, since the TorchScript exporter cannot read it from a shape
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for n_in, n_out in itertools.pairwise(sizes):
             self.weights.append((2 * th.rand(n_members, n_in, n_out) - 1) / n_in**0.5)
@@ -38,7 +39,7 @@ class Ensemble(nn.Module):
         for index in range(len(self._layers) - 1):
             inputs = self._layer(index, inputs, member)
             if self._normalises and not index:
-                inputs = functional.layer_norm(inputs, (inputs.shape[-1],))
+                inputs = functional.layer_norm(inputs, self._first_width)
             inputs = self.activation.forward(inputs)
         return inputs
 

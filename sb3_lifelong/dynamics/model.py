@@ -12,7 +12,7 @@ from sb3_lifelong.dynamics.layers import Descent, Ensemble, Scale, annealing
 
 WEIGHT_DECAY, _BATCH_SIZE = 0.05, 128
 _SCALE_RATE = 0.3
-_MARGIN = 0.5  # deviations, by which a prediction may leave the range of the data
+_MARGIN = 1.0  # deviations, by which a prediction may leave the range of the data
 _LEAST_LOG_DEVIATION = -5.0
 _MOST_IN_GRAM = 4096  # transitions
 
@@ -58,37 +58,29 @@ class DynamicsModel(nn.Module):
         change, log_deviation = self._gaussian(features, member)
         if noise is not None:
             change = th.addcmul(change, log_deviation.detach().clamp(max=0).exp(), noise)
-        reached = th.addcmul(states + self.changes.mean, change, self.changes.deviation)
-        return reached.maximum(self.bounds[0]).minimum(self.bounds[1])
+        return self.bounded(th.addcmul(states + self.changes.mean, change, self.changes.deviation))
+
+    def bounded(self, states: th.Tensor) -> th.Tensor:
+        return states.maximum(self.bounds[0]).minimum(self.bounds[1])
 
     def log_novelty(self, features: th.Tensor) -> th.Tensor:
         return bonus.log_novelty(features, self.whitener)
 
-    def log_novelty_along(self, features: Sequence[th.Tensor]) -> th.Tensor:
-        """``[H, E * B]``, given the features of each of ``H`` steps."""
-        by_member = self.log_novelty(th.cat(list(features), 1))
-        return by_member.unflatten(1, (len(features), -1)).transpose(0, 1).flatten(1)
+    def features_of_all(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+        """``[B, ...] -> [E, B, d]``: every member's."""
+        return self.features(*(each.expand(self.n_members, -1, -1) for each in (states, actions)))
 
-    def _predictions(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+    def predictions(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
         """``[B, ...] -> [E, B, ...]``: every member's mean."""
-        states, actions = (each.expand(self.n_members, -1, -1) for each in (states, actions))
-        return self.next_states(states, self.features(states, actions))
-
-    def _as_shares(self, squares: th.Tensor) -> th.Tensor:
-        """Of the variance of each number that changes. That is the variance of its change or of its value, whichever is
-        less, so the errors of a model that has learned nothing are 1."""
-        variance = self.changes.deviation.minimum(self.states.deviation).square()
-        return (squares / variance)[..., variance > 0].clamp(max=1)
+        return self.next_states(states, self.features_of_all(states, actions))
 
     @th.no_grad()
     def error(self, steps: Steps) -> float:
-        """The share of a number's variance that the mean prediction misses."""
-        errors = self._predictions(steps.states, steps.actions).mean(0) - steps.next_states
-        return float(self._as_shares(errors.square().mean(0)).mean().nan_to_num())
-
-    def disagreement(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
-        """``[B]``: the share of a number's variance by which the members differ. Unlike the error, it has no noise."""
-        return self._as_shares(self._predictions(states, actions).var(0)).mean(1).nan_to_num()
+        """The share of a number's variance that the mean prediction misses. That is the variance of its change or of
+        its value, whichever is less, so the error of a model that has learned nothing is 1."""
+        squares = (self.predictions(steps.states, steps.actions).mean(0) - steps.next_states).square().mean(0)
+        variance = self.changes.deviation.minimum(self.states.deviation).square()
+        return float((squares / variance)[variance > 0].clamp(max=1).mean().nan_to_num())
 
     def fit(
         self,
@@ -96,18 +88,26 @@ class DynamicsModel(nn.Module):
         descent: Descent,
         draws: th.Tensor,
         learning_rate: float,
+        space_bounds: th.Tensor,
         on_progress: Callable[[float], None] = lambda _: None,
         scale_rate: float = _SCALE_RATE,
     ) -> None:
         """By β-NLL (Seitzer et al., 2022), which does not give up on the steps that are hard to predict.
 
         :param draws: row numbers, shaped by :func:`batch_shape`
+        :param space_bounds: ``[2, D]``, the observation space's, which predictions leave only where the data does
         :param scale_rate: how far the scales follow the data
         """
         self.states.adapt(th.cat([steps.states, steps.next_states]), scale_rate)
         self.changes.adapt(changes := steps.next_states - steps.states, scale_rate)
         margin = _MARGIN * self.states.deviation
-        self.bounds = th.stack([steps.next_states.amin(0) - margin, steps.next_states.amax(0) + margin])
+        lowest, highest = steps.next_states.aminmax(dim=0)
+        self.bounds = th.stack(
+            [
+                (lowest - margin).maximum(space_bounds[0]).minimum(lowest),
+                (highest + margin).minimum(space_bounds[1]).maximum(highest),
+            ]
+        )
         targets = (changes - self.changes.mean) * self.changes.inverse
         for update, rows in enumerate(draws):
             on_progress(update / len(draws))
@@ -117,8 +117,7 @@ class DynamicsModel(nn.Module):
                 loss = (likelihood * log_deviation.detach().exp()).mean()
                 descent.step(loss, learning_rate * annealing(update / len(draws)))
         stride = 1 + len(steps.states) // _MOST_IN_GRAM
-        states, actions = (each[::stride].expand(self.n_members, -1, -1) for each in steps[:2])
-        self.whitener = bonus.whitener(self.features(states, actions))
+        self.whitener = bonus.whitener(self.features_of_all(steps.states[::stride], steps.actions[::stride]))
 
 
 def batch_shape(n_updates: int, n_members: int) -> tuple[int, int, int]:

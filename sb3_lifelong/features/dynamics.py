@@ -106,7 +106,8 @@ class DynamicsEncoder(Encoder):
             module = copy.deepcopy(self.module)
             model, data = module.model.float(), Steps(*(each.float() for each in self._steps(steps)))
             draws = th.randint(len(data.states), batch_shape(_N_UPDATES, 1), device="cpu").to(self.domain.device)
-            model.fit(data, Descent(model, WEIGHT_DECAY), draws, _LEARNING_RATE, scale_rate=1.0)
+            bounds = data.states.new_tensor(np.stack([self.domain.codec.low, self.domain.codec.high]))
+            model.fit(data, Descent(model, WEIGHT_DECAY), draws, _LEARNING_RATE, bounds, scale_rate=1.0)
             return DynamicsEncoder(self.domain, module.double())
 
     def loaded(self, state: dict[str, Any]) -> "DynamicsEncoder":

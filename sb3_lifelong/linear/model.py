@@ -1,5 +1,6 @@
 """The linear value model: sums of past transitions, and a planner that runs least squares on them."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -314,13 +315,14 @@ class LinearModel(ValueModel):
     def prepare(self) -> None:
         """While the feature map adapts, refit it to the states seen, and learn them again."""
         self._reads_data_set = False
-        if not self._is_calibrating or not len(played := self.buffer.played()):
+        if not self._is_calibrating or not len(self.buffer):
             return
-        encoder = self.setup.encoder
+        n_wild, encoder = self.buffer.leave_out_wild_steps(self.problem.reporter), self.setup.encoder
+        played = self.buffer.played()
         with uninterrupted:
             has_changed = encoder.calibrate(self.buffer.states(played))
             self._is_calibrating = len(played) < encoder.calibration_steps
-            if has_changed:
+            if has_changed or n_wild:
                 self._relearn()
 
     def _relearn(self) -> None:
@@ -353,7 +355,7 @@ class LinearModel(ValueModel):
 
         def theorems_radius() -> float:
             d_joint = setup.psi.dimension * sum(
-                len(each.family.anchors()) if each.family else not each.explores for each in self.tasks
+                each.family.n_anchors if each.family else not each.explores for each in self.tasks
             )
             n_steps = settings.lifetime_steps or total_steps
             sizes = Sizes(setup.encoder.dimension, d_joint, setup.horizon, n_steps, setup.ridge, settings.delta)
@@ -366,6 +368,8 @@ class LinearModel(ValueModel):
     def plan_with_no_check(self, context: PlanningContext) -> tuple[LinearPlan, Report]:
         planner = self._planner_of(context.task)
         parameters, report = planner.plan(self.fit(context.total_steps, context.task, context.member), context)
+        if not math.isfinite(parameters.weights.sum()):
+            raise BadOutputError("Planning gave NaN or infinity, so no plan was replaced. Look for huge rewards.")
         self.nonlinear_reward = self.nonlinear_reward or planner.nonlinear_reward(parameters, context.starts)
         return make_plan(planner, parameters), report
 

@@ -21,6 +21,8 @@ def _task_of(actor: Actor) -> np.ndarray:
 class PerTaskLearner(Learner):
     """Each environment has its own episode's plan. Asked about any other task, it plans that task on the side."""
 
+    plans_each_member_apart = True
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._on_the_side: dict[tuple[bytes, bytes, bool, int], Actor] = {}

@@ -42,17 +42,59 @@ def first_move(model, task=None):
     return int(model.predict(2, deterministic=True, task=task)[0])
 
 
-@pytest.mark.parametrize(
-    ("name", "value", "message"), [("prize", 0, "set_task"), ("stride", -1, "keep_experience=False")]
-)
-def test_a_change_in_place_is_reported_once_and_its_remedy_works(name, value, message):
+def test_a_change_of_dynamics_in_place_is_reported_once_and_its_remedy_works():
     model = UCBlvd("MlpPolicy", env := ends(4), seed=0).learn(1000)
-    setattr(env.unwrapped, name, value)
-    with pytest.warns(LifelongWarning, match=message) as caught:
-        model.learn(3000)
+    env.unwrapped.stride = -1
+    with pytest.warns(LifelongWarning, match="keep_experience=False") as caught:
+        model.learn(5000)
     assert (len(caught), model.tasks) == (1, ["default"])
-    model.set_task("new", env=env) if name == "prize" else model.set_env(env, keep_experience=False)
+    model.set_env(env, keep_experience=False)
     assert first_move(model.learn(300)) == 0
+
+
+@pytest.mark.parametrize("n_envs", [1, 3])
+@pytest.mark.parametrize(("kind", "arguments"), [(UCBlvd, {"seed": 0}), (UCBlvdGPI, QUICK)])
+def test_each_change_of_reward_in_place_moves_its_steps_to_a_task_of_their_own(kind, arguments, n_envs):
+    model = kind("MlpPolicy", env := make_vec_env(lambda: ends(4), n_envs), **arguments).learn(1200)
+    for prize, message in [(0, "new task, 'task 2'"), (4, "gone back.*'default'"), (0, "gone back.*'task 2'")]:
+        for each in env.envs:
+            each.unwrapped.prize = prize
+        with pytest.warns(LifelongWarning, match=message) as caught:
+            model.learn(4200, reset_num_timesteps=False)
+        assert len(caught) == 1
+    assert [first_move(model, task) for task in model.tasks] == [1, 0]
+    steps = model.policy.learner.buffer.sample()[0]
+    np.testing.assert_array_equal(steps.rewards, steps.next_states[:, 0] == np.where(steps.payers, 0, 4))
+
+
+def test_a_change_early_in_a_new_task_is_noticed():
+    model = UCBlvd("MlpPolicy", ends(4), seed=0).learn(600).set_task("second", env=(env := ends(0))).learn(420)
+    env.unwrapped.prize = 3
+    with pytest.warns(LifelongWarning, match="rewards contradict"):
+        model.learn(3000, reset_num_timesteps=False)
+
+
+def test_each_task_with_other_dynamics_is_reported():
+    model = UCBlvd("MlpPolicy", ends(4), seed=0).learn(600)
+    for stride in (-1, 2):
+        (env := ends(4)).unwrapped.stride = stride
+        with pytest.warns(LifelongWarning, match="dynamics contradict"):
+            model.set_task(str(stride), env=env).learn(600)
+
+
+def test_a_policy_that_climbs_a_reward_among_many_numbers_is_no_change():
+    """The old steps seldom leave the foot of the slope, and the new ones are all a little way up it."""
+    rng = np.random.default_rng(0)
+    old, new = rng.normal(size=(2048, 60)), rng.normal(size=(512, 60))
+    old[:, 0], new[:, 0] = 0.1 * old[:, 0] + 3 * (rng.random(2048) < 0.02), 1 + 0.1 * new[:, 0]
+
+    def differ(prize):
+        samples = Samples(old, old[:, 0], np.arange(2048) // 50), Samples(new, prize + new[:, 0], np.arange(512) // 50)
+        return outcomes_differ(*samples, is_smooth=True)
+
+    assert not differ(0)
+    new[:, 0] = old[:512, 0] + 0.01
+    assert differ(2)
 
 
 def test_a_data_set_that_the_environment_contradicts_is_reported():
@@ -64,9 +106,12 @@ def test_a_data_set_that_the_environment_contradicts_is_reported():
         model.learn(800)
 
 
-def test_a_wrapper_whose_scale_moves_is_named():
-    with pytest.warns(LifelongWarning, match="NormalizeReward"):
-        UCBlvd("MlpPolicy", gym.wrappers.NormalizeReward(ends(4)))
+@pytest.mark.parametrize("wrapper", [gym.wrappers.NormalizeReward, gym.wrappers.NormalizeObservation])
+def test_a_wrapper_whose_scale_moves_is_refused(wrapper):
+    with pytest.raises(ValueError, match=f"{wrapper.__name__}.*update_running_mean"):
+        UCBlvd("MlpPolicy", env := wrapper(gym.make("CartPole-v1")))
+    env.update_running_mean = False
+    assert UCBlvd("MlpPolicy", env).learn(5).num_timesteps == 5
 
 
 def test_an_environment_that_fits_an_older_task_brings_it_back(algorithm):

@@ -146,28 +146,11 @@ def test_a_known_ending_ends_episodes_and_forecasts(quick):
     assert np.mean([episode["l"] for episode in quick.learn(60).ep_info_buffer]) < 10
 
 
-def test_a_forecast_that_outlasts_the_real_episodes_is_flagged(quick):
-    """The stored steps are made to end often, which the task's networks have not learned."""
-    assert quick.forecast().is_supported
-    quick.policy.learner.buffer.columns["terminated"][::8] = True
-    assert not quick.forecast().is_supported
-
-
 def test_a_task_that_was_never_planned_has_no_forecast_until_it_is_learned():
     model = LifelongDyna("MlpPolicy", point(), **TINY).explore(260)
     with pytest.warns(LifelongWarning, match="not been planned yet.*Call learn"):
         assert not model.forecast().is_supported
     assert -40 < model.learn(260).forecast().episode_return < 0
-
-
-def test_a_forecast_is_flagged_where_the_members_disagree_on_single_steps(quick):
-    """Their errors cancel over an episode, since the policy steers against them."""
-    model = quick.policy.learner.model
-    states, actions = th.zeros(1, 1), th.zeros(1, 1)
-    model.network.biases[-1][:, 0, 0] += th.tensor([0.3, -0.3, 0.3, -0.3])
-    assert float(model.disagreement(states, actions)) == pytest.approx(0.3**2 * 4 / 3, rel=0.3)
-    with mock.patch.dict(vars(CONFIG), most_uncertainty=np.inf, most_novelty=np.inf):
-        assert not quick.forecast().is_supported
 
 
 @pytest.mark.parametrize(
@@ -218,9 +201,12 @@ def test_a_planning_call_that_fails_changes_nothing(quick):
 def test_a_model_that_gives_nan_never_reaches_the_policy(quick):
     quick.effort = 0.01
     quick.set_task("same", reward=near(0.5)).policy.learner.model.network.biases[-1].fill_(np.nan)
-    with pytest.warns(LifelongWarning, match="NaN or infinity"):
-        quick.set_task("left", reward=near(-0.4))
-    assert np.isfinite(resting_places(quick)).all()
+    before = resting_places(quick)
+    with pytest.raises(ValueError, match="NaN or infinity"):
+        quick.set_task("same", reward=near(-0.4))
+    with pytest.warns(LifelongWarning, match="NaN or infinity, so it keeps its last plan"):
+        quick.learn(260)
+    np.testing.assert_array_equal(resting_places(quick), before)
 
 
 def test_an_environment_that_cannot_be_predicted_is_reported():

@@ -178,8 +178,10 @@ class DynamicsFeaturesModel(LinearModel):
     def prepare(self) -> None:
         is_asked = self._reads_data_set or (self.tasks[None].reward is not None and not self._fitted_at)
         self._reads_data_set = False
-        if not ((self.needs_planning or is_asked) and (stored := self.buffer.sample(_MOST_FITTED))):
+        if not ((self.needs_planning or is_asked) and len(self.buffer)):
             return
+        self.buffer.leave_out_wild_steps(self.problem.reporter)
+        stored = self.buffer.sample(_MOST_FITTED)
         if not self._n_fits and self.rewards.needs_psi and is_nonlinear_in_task(self.problem.task_space, stored[0]):
             self.nonlinear_reward = NONLINEAR_REWARD
         with restoring_on_error(self):
