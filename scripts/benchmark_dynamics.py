@@ -26,6 +26,10 @@ def near(place: float) -> Reward:
     return lambda states, actions, next_states: 1 - np.minimum(abs(next_states[:, 0] - place), 1)
 
 
+def binned(name: str, n_actions: int) -> Callable[[], gym.Env]:
+    return lambda: gym.wrappers.DiscretizeAction(gym.make(name), n_actions)
+
+
 ENVIRONMENTS: dict[str, tuple[Callable[[], gym.Env], dict[str, Reward]]] = {
     "CartPole": (lambda: gym.make("CartPole-v1"), {"right": near(1), "left": near(-0.5)}),
     "Acrobot": (
@@ -37,9 +41,11 @@ ENVIRONMENTS: dict[str, tuple[Callable[[], gym.Env], dict[str, Reward]]] = {
         {"rest": lambda s, a, t: -abs(t[:, 0] + 0.3), "swing": lambda s, a, t: 20 * abs(t[:, 1])},
     ),
     "Pendulum": (
-        lambda: gym.wrappers.DiscretizeAction(gym.make("Pendulum-v1"), 5),
+        binned("Pendulum-v1", 5),
         {"spin": lambda s, a, t: t[:, 2] / 8, "hang": lambda s, a, t: -(1 + t[:, 0]) - abs(t[:, 2]) / 8},
     ),
+    "InvertedPendulum-3": (binned("InvertedPendulum-v5", 3), {}),
+    "InvertedPendulum-7": (binned("InvertedPendulum-v5", 7), {}),
 }
 
 

@@ -196,9 +196,12 @@ def with_declared(values: dict[str, Any], env: VecEnv) -> dict[str, Any]:
     # Declared anchors suit the declared features. With the user's own, they only mark out where the tasks lie.
     if any(values[name] is not None for name in _ABOUT_TASK_FEATURES[:3]):
         declared = {name: value for name, value in declared.items() if name not in _ABOUT_TASK_FEATURES}
-    if any(layer.changes_problem for layer in above(stacks_of(env)[0], "lifelong_spec")):
-        # The declaration does not know of the wrapper, so the reward is learned from what is really paid.
-        declared = {name: value for name, value in declared.items() if name not in ("reward_fn", "reward_range")}
+    changing = [layer.name for layer in above(stacks_of(env)[0], "lifelong_spec") if layer.changes_problem]
+    if changing and values["reward_fn"] is None and declared.get("reward_fn") is not None:
+        raise ValueError(
+            f"The environment declares its reward_fn, which does not know what {changing[0]} does to the rewards, "
+            "states or actions. Remove the wrapper, or pass a reward_fn= that includes it."
+        )
     declared.setdefault("horizon", time_limit(env))
     merged = {**values, **{name: value for name, value in declared.items() if values[name] is None}}
     if values["anchor_budget"] is None:

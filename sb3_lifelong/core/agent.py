@@ -99,9 +99,9 @@ class Forecast:
     uncertainty: float
     reason: str = ""
 
-    @staticmethod
-    def unknown(reason: str) -> "Forecast":
-        return Forecast(math.nan, math.inf, False, math.inf, reason)
+
+def no_forecast(reason: str) -> Forecast:
+    return Forecast(math.nan, math.inf, False, math.inf, reason)
 
 
 NO_FIRST_STATES = "its first states are not known, since none of its episodes has been seen to begin"

@@ -152,7 +152,7 @@ class TransitionBuffer:
         # What is left of such a step is a row that is only a state, and that must not be a wild one.
         self.columns["is_played"][played[is_left_out]] = False
         sound = self.columns["states"][played[~is_left_out][0]].copy()
-        for positions, is_wild_there in zip((played, after), is_wild.any(2), strict=True):
+        for positions, is_wild_there in ((played, is_wild[0].any(1)), (after, is_wild[1].any(1))):
             self.columns["states"][positions[is_wild_there]] = sound
         reporter.warn(
             f"wild readings until {self.n_transitions}",

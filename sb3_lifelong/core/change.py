@@ -156,9 +156,8 @@ class ChangeCheck:
         if kind == "rewards" and old.terminated.any() and (old.next_states == old.states)[old.terminated].all():
             # The old steps do not say where an episode ended, as in files of older formats.
             new = new._replace(next_states=np.where(new.terminated[:, None], new.states, new.next_states))
-        return outcomes_differ(
-            *(self._samples(agent, each, kind, is_switch) for each in (old, new)), is_smooth=is_smooth
-        )
+        before, after = (self._samples(agent, each, kind, is_switch) for each in (old, new))
+        return outcomes_differ(before, after, is_smooth)
 
     @staticmethod
     def _samples(agent: Agent, steps: Transitions, kind: str, is_switch: bool) -> Samples:

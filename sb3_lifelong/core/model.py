@@ -314,10 +314,9 @@ class ValueModel(ABC):
                 if abs(terms.sum(1) - transitions.rewards).max() <= 1e-4 * abs(terms).max():
                     self.rewards = replace(rewards, weighted_by_rho=by_rho)
                     return
-        self.problem.reporter.warn(
-            "vector_reward",
-            'The reward paid is not task @ info["vector_reward"], and it is the vector that is learned from. Put any '
-            "reward wrapper inside TaskStream, or remove vector_reward from the info to learn from the scalar.",
+        raise ValueError(
+            'The reward paid is not task @ info["vector_reward"], so it is not clear which to learn. Put any reward '
+            "wrapper inside TaskStream, or remove vector_reward from the info to learn from the scalar."
         )
 
     def state_dict(self) -> dict[str, Any]:

@@ -24,7 +24,7 @@ def wild_readings(states: np.ndarray, next_states: np.ndarray, low: np.ndarray, 
     highest, lowest = np.maximum(states.max(0), next_states.max(0)), np.minimum(states.min(0), next_states.min(0))
     for column in np.flatnonzero((highest - usual[1] > spread) | (usual[0] - lowest > spread)).tolist():
         values = np.stack([states[:, column], next_states[:, column]]).astype(np.float64)
-        is_wild[..., column] = _wild_values(values, *usual[:, column], low[column], high[column])
+        is_wild[..., column] = _wild_values(values, usual[0, column], usual[1, column], low[column], high[column])
     return is_wild
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.agent import NO_HORIZON, Agent, DataSet, Forecast, PlanningEvent, Report
+from sb3_lifelong.core.agent import NO_HORIZON, Agent, DataSet, Forecast, PlanningEvent, Report, no_forecast
 from sb3_lifelong.core.buffer import TransitionBuffer
 from sb3_lifelong.core.errors import BadOutputError, Reporter
 from sb3_lifelong.core.first_states import FirstStates
@@ -342,14 +342,14 @@ class DynaAgent(Agent):
         if self._task_size:
             return None
         if not (self.networks[task].reward_unit and self.fitted_at):
-            return Forecast.unknown("it has not been planned yet")
+            return no_forecast("it has not been planned yet")
         buffer = copy.deepcopy(self._buffer) if self.pending else self._buffer
         if self.pending:
             buffer.add(Transitions.join(self.pending))
         buffer.leave_out_wild_steps(self.reporter)
         experience = Experience(buffer, self._coordinates, np.random.default_rng(self.seed))
         if self.tasks[task].is_paid and not (experience.payers == task).any():
-            return Forecast.unknown("none of the steps that it was paid for is stored")
+            return no_forecast("none of the steps that it was paid for is stored")
         with own_torch_state(self.seed):
             experience.predict_missing_next_states(self.model)
         return self._forecast_of(task, self.networks[task], experience, member, first_states)

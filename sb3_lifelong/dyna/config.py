@@ -14,7 +14,7 @@ class Config:
     policy_updates: float = 0.2  # for each new step
     first_reward_updates: int = 300
     first_policy_updates: int = 250  # at least
-    offline_updates: int = 1000  # of a policy that is planned with no step of its own
+    offline_updates: int = 900  # of a policy that is planned with no step of its own
     family_factor: float = 3.0  # on those, for a task with parameters
     practice_growth: float = 2.0  # of the data, after which a task that is not being played is trained again
     practice_updates: int = 400
@@ -53,7 +53,7 @@ class Config:
     first_entropy_weight: float = 0.02
     entropy_rate: float = 0.02
 
-    largest_reward: float = 100.0  # deviations beyond the stored ones, past which an imagined reward is clipped
+    largest_reward: float = 10.0  # deviations beyond the stored ones, past which an imagined reward is clipped
 
     # Caution, in a plan with no real step.
     harmless_disagreement: float = 0.15  # in deviations of the reward

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.agent import Forecast
+from sb3_lifelong.core.agent import Forecast, no_forecast
 from sb3_lifelong.core.tasks import Task
 from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.experience import Experience
@@ -91,7 +91,7 @@ class Forecaster:
         checked = self._play(first_inputs, horizon, residuals=residuals)
         random = self._play(first_inputs, horizon, is_random=True)
         if plain is None or checked is None or random is None:
-            return Forecast.unknown("its imagined episodes are not finite")
+            return no_forecast("its imagined episodes are not finite")
         (before, drift), (after, _) = plain.returns(horizon), checked.returns(horizon)
         before, after = (each.double().view(self._model.n_members, -1) for each in (before, after))
         correction, reward_variance = self._reward_error(checked, horizon) if self._task.is_paid else (0.0, 0.0)
@@ -137,7 +137,7 @@ class Forecaster:
         :param residuals: in place of the model's own noise
         """
         model, horizon = self._model, min(horizon, _MOST_STEPS)
-        inputs, actions, rewards = [first_inputs.repeat(model.n_members, 1)], [], []
+        inputs, actions, rewards = [first_inputs.repeat(model.n_members, 1)], list[th.Tensor](), list[th.Tensor]()
         running = [first_inputs.new_ones(len(inputs[0]))]
         while len(actions) < horizon and running[-1].max() > _NEGLIGIBLE:
             n_steps = min(_STEPS_AT_ONCE, horizon - len(actions))

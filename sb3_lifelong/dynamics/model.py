@@ -68,7 +68,7 @@ class DynamicsModel(nn.Module):
 
     def features_of_all(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
         """``[B, ...] -> [E, B, d]``: every member's."""
-        return self.features(*(each.expand(self.n_members, -1, -1) for each in (states, actions)))
+        return self.features(states.expand(self.n_members, -1, -1), actions.expand(self.n_members, -1, -1))
 
     def predictions(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
         """``[B, ...] -> [E, B, ...]``: every member's mean."""

@@ -104,11 +104,17 @@ class DynamicsEncoder(Encoder):
         """A copy, whose network has gone on learning from ``steps``."""
         with own_torch_state(seed):
             module = copy.deepcopy(self.module)
-            model, data = module.model.float(), Steps(*(each.float() for each in self._steps(steps)))
+            # It is fitted in float32, so the states are measured from their mean while it is.
+            model, data, codec = module.model, self._steps(steps), self.domain.codec
+            origin, space = data.states.mean(0), self.domain.tensor(np.stack([codec.low, codec.high]))
+            data = Steps((data.states - origin).float(), data.actions.float(), (data.next_states - origin).float())
             draws = th.randint(len(data.states), batch_shape(_N_UPDATES, 1), device="cpu").to(self.domain.device)
-            bounds = data.states.new_tensor(np.stack([self.domain.codec.low, self.domain.codec.high]))
-            model.fit(data, Descent(model, WEIGHT_DECAY), draws, _LEARNING_RATE, bounds, scale_rate=1.0)
-            return DynamicsEncoder(self.domain, module.double())
+            model.states.mean.zero_()
+            descent = Descent(model.float(), WEIGHT_DECAY)
+            model.fit(data, descent, draws, _LEARNING_RATE, (space - origin).float(), scale_rate=1.0)
+            model.double().states.mean += origin
+            model.bounds += origin
+            return DynamicsEncoder(self.domain, module)
 
     def loaded(self, state: dict[str, Any]) -> "DynamicsEncoder":
         with th.inference_mode(False):

@@ -168,16 +168,10 @@ class ValueIteration(Planner):
             return self.setup.domain.tensor(np.zeros((len(fit.backup(step).point_ids), n_columns)))
         terms = fit.terms_after(step, tasks, modes)
         q = self._q(terms, step + 1, following.weights, following.radius)
-        if fit.damping:
-            shares = self.setup.domain.tensor([[fit.damping.random_share[explores]] for explores in modes])
-            q = equations.with_random_actions(q, shares, terms.valid)
         floor, cap = (
             (None, None) if fit.is_exact else self.rule.value_range(step + 1, fit.estimates.bounds, self.has_floor)
         )
-        values = equations.state_values(q, floor, cap, terms.valid)
-        if cap is not None:
-            fit.watch(step, values[:, -1], cap)
-        return values.flatten(1).mul_(self.rule.discount)
+        return equations.state_values(q, floor, cap, terms.valid).flatten(1).mul_(self.rule.discount)
 
     @staticmethod
     def regress(fit: Fit, step: int, values: th.Tensor, modes: tuple[bool, ...]) -> Step:

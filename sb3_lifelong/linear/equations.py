@@ -24,13 +24,6 @@ def state_values(q: th.Tensor, floor: float | None, cap: float | None, valid: th
     return values if cap is None else values.clamp_(max=cap)
 
 
-def with_random_actions(q: th.Tensor, share: th.Tensor, valid: th.Tensor | None = None) -> th.Tensor:
-    """``q`` ``[B, A, ...]`` for an agent whose action is replaced by a random valid one with this chance."""
-    weights = q.new_ones(q.shape[:2]) if valid is None else valid.to(q.dtype)
-    weights = (weights / weights.sum(1, keepdim=True)).view(*q.shape[:2], *[1] * (q.dim() - 2))
-    return q.lerp((q * weights).sum(1, keepdim=True), share)
-
-
 def excess_width(width: th.Tensor, free_width: float) -> th.Tensor:
     """What caution is paid on, ``[B, A, ...]``."""
     return (width - free_width).clamp(min=0)

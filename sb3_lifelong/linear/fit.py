@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import torch as th
@@ -11,16 +10,12 @@ from sb3_lifelong.core.rewards import RewardBounds, RewardModel
 from sb3_lifelong.features.blocks import IndexedFeatures, WideFeatures
 from sb3_lifelong.linear.experience import Experience
 from sb3_lifelong.linear.regression import Backup, TaskReward
-from sb3_lifelong.linear.rule import Damping, Pass, PassLimits, Residuals, Rule, Step
+from sb3_lifelong.linear.rule import Pass, PassLimits, Residuals, Rule, Step
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.terms import Estimates, QTerms
 
 # With pooled steps the noise changes slowly, and is measured again only when the steps left have grown by this factor.
 _REMEASURE_AFTER = 1.1
-
-
-class _StartAgain(Exception):
-    """Leaves a backward pass."""
 
 
 class Fit:
@@ -63,8 +58,6 @@ class Fit:
         self._is_sparse = isinstance(self._phi, IndexedFeatures) and len(self._gram[0]) > 1
         self.is_exact = rule.tries_everything and setup.is_one_hot and psi is None
         """One-hot regression is an average, which cannot run away: it is not clipped unless the paper is asked for."""
-        self.damping: Damping | None = None
-        self._is_watching = True
         self._backups: dict[int, Backup] = {}
         self._last_radius: tuple[Backup | None, int, float] = None, 0, 0.0
         self._last_terms: tuple[th.Tensor | None, QTerms] | None = None
@@ -87,14 +80,6 @@ class Fit:
             }
         return self._backups[group]
 
-    def watch(self, step: int, values: th.Tensor, cap: float) -> None:
-        """If the rule asks for damping in the first backward pass, that starts again. So all the passes of a planning
-        call are alike, and can be compared."""
-        if self._is_watching and (damping := self.rule.damping(step, values, cap)):
-            self.estimates = replace(self.estimates, caution=damping.caution, free_width=0.0)
-            self.damping, self._last_terms = damping, None
-            raise _StartAgain
-
     def is_noiseless(self) -> bool:
         return self.setup.n_groups == 1 and self.backup(0).is_noiseless
 
@@ -104,12 +89,7 @@ class Fit:
         limits = PassLimits(
             self.depth, setup.steps_are_alike, setup.is_one_hot, self.is_noiseless, setup.settings, setup.reporter
         )
-        try:
-            solved = self.rule.backward_pass(limits, solve)
-        except _StartAgain:
-            solved = None
-        self._is_watching = False
-        return solved or self.rule.backward_pass(limits, solve)
+        return self.rule.backward_pass(limits, solve)
 
     def radius(self, step: int, regression: Callable[[], tuple[th.Tensor, th.Tensor]]) -> float:
         """``β`` for a step. ``regression`` gives some values and their fit, should the rule need their residual.

@@ -267,13 +267,8 @@ class LinearModel(ValueModel):
         if len(self.buffer) > 4 * self._n_latest * (len(self.experience.paid) + 1):
             self._drop_old_steps()
 
-    def _regressed(self, steps: Transitions) -> Transitions:
-        """Those that the regression takes."""
-        return steps
-
     def _encode(self, transitions: Transitions) -> list[Encoded]:
-        steps = self._regressed(transitions)
-        return [self.experience.encode(steps)] if len(steps.steps) else []
+        return [self.experience.encode(transitions)]
 
     def _store(self, batches: list[Transitions]) -> None:
         for transitions in batches:

@@ -57,17 +57,6 @@ class Pass(NamedTuple):
     steps: list[int]
 
 
-class Damping(NamedTuple):
-    """What keeps values off their cap.
-
-    :param caution: what a greedy policy pays for each unit of ``‖φ‖``
-    :param random_share: the chance of a random action that values allow for, by whether they explore
-    """
-
-    caution: float
-    random_share: dict[bool, float]
-
-
 class PassLimits(NamedTuple):
     """What decides how many steps a backward pass solves and keeps.
 
@@ -131,10 +120,6 @@ class Rule:
         """What ``V`` is clipped to. ``has_floor`` is whether the paper writes the algorithm's ``Q`` as ``{·}⁺``."""
         n_steps = self.steps_left(step)
         return n_steps * bounds.low if has_floor else None, n_steps * bounds.high
-
-    def damping(self, step: int, values: th.Tensor, cap: float) -> Damping | None:
-        """What a backward pass needs, given the values after ``step``."""
-        return None
 
     def q_floor(self, bounds: RewardBounds) -> float | None:
         """The floor of ``{Q}⁺`` when acting."""

@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from helpers import ROOT, scalars
-from sb3_lifelong import UCBlvdGPI
+from sb3_lifelong import UCBlvd, UCBlvdGPI
 from sb3_lifelong.cli import executors, usage
 from sb3_lifelong.cli.main import main
 
@@ -264,3 +264,13 @@ def test_runs_wait_for_a_clusters_only_worker_and_tuples_stay_tuples(tmp_path):
         assert compare(f"{words} --scheduler {cluster.scheduler_address}", tmp_path / "out") == 0
         joining.join()
         assert [worker.state.executed_count for worker in cluster.workers.values()] == [2]
+
+
+def test_a_task_that_comes_again_is_the_same_task(tmp_path):
+    halls = [f"sequences:Hall-v0@prize={prize}" for prize in (0, 6, 0)]
+    options = f"--algorithms UCBlvd --seeds 1 --timesteps 200 --horizon 10 --jobs 1 --out {tmp_path}"
+    assert main(["compare", *halls, *options.split()]) == 0
+    returns = pd.read_csv(tmp_path / "results.csv").pivot(index="timestep", columns="task", values="return")
+    assert returns.shape == (15, 2)
+    assert returns.iloc[-1].tolist() == [1, 1]
+    assert UCBlvd.load(tmp_path / "runs" / "UCBlvd" / "seed_0" / "model.zip").task == "default"

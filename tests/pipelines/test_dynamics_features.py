@@ -13,6 +13,7 @@ from helpers import QUICK, assert_same_parameters, lake, reloaded, shown_as
 from sb3_lifelong import LifelongLSVI, LifelongWarning, SharedLSVI, UCBlvd
 from sb3_lifelong.callbacks import RegretCallback, ReplanningCallback
 from sb3_lifelong.features import Dynamics, Learned, OneHot
+from sb3_lifelong.linear.practical import dynamics
 
 SMALL = {"features": Dynamics(32), "seed": 0}
 STATES = np.float32([[-0.6], [0.0], [0.6]])
@@ -172,12 +173,20 @@ def test_a_plain_numpy_function_works_as_features():
 
 
 @pytest.mark.parametrize("kind", [UCBlvd, LifelongLSVI, SharedLSVI])
-def test_values_that_reach_their_cap_are_damped_and_no_others(kind):
+def test_values_keep_to_what_the_rewards_allow(kind):
     """Every step of CartPole pays the most that any does. The corridor pays only once."""
     model = kind("MlpPolicy", gym.make("CartPole-v1", max_episode_steps=60), **SMALL).learn(500)
     states = np.float32(np.random.default_rng(0).normal(0, 0.05, (50, 4)))
     cap = (1 - 0.99**60) / 0.01
-    assert 5 < np.median(model.policy.q_values(states, deterministic=True).max(1)) < 0.9 * cap
+    assert 5 < np.median(model.policy.q_values(states, deterministic=True).max(1)) < 1.05 * cap
     np.testing.assert_array_equal(*(each.predict(states, deterministic=True)[0] for each in (model, reloaded(model))))
     model = kind("MlpPolicy", gym.wrappers.TimeLimit(Corridor(1), 60), **SMALL).learn(500)
     assert model.policy.q_values(STATES, deterministic=True).max(1).min() > 0.85
+
+
+def test_past_its_limit_the_regression_takes_whole_runs_of_steps(monkeypatch):
+    monkeypatch.setattr(dynamics, "_MOST_REGRESSED", 900)
+    model = UCBlvd("MlpPolicy", corridor(), **SMALL).learn(2100)
+    model.policy.learner._update()
+    assert 256 <= model.policy.learner.model.experience.n_samples.sum() < 1400
+    assert earned(model) == 1

@@ -1,6 +1,5 @@
 """A budget, a limit or an ambiguous input gives a refusal or a warning, and never a silent failure."""
 
-import io
 import itertools
 
 import gymnasium as gym
@@ -12,7 +11,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from environments import Cue
-from helpers import QUICK, lake
+from helpers import QUICK, lake, reloaded
 from sb3_lifelong import LifelongWarning, UCBlvdGPI
 from sb3_lifelong.callbacks import ReplanningCallback
 
@@ -50,7 +49,7 @@ def test_a_replay_buffer_whose_actions_may_or_may_not_be_scaled():
     buffer = ReplayBuffer(600, env.observation_space, env.action_space)
     for state, action in np.random.default_rng(0).random((600, 2, 1)):
         buffer.add(state, state, action, -((action - 0.3) ** 2), True, [{}])
-    with pytest.warns(LifelongWarning, match="scaled_actions=False"):
+    with pytest.raises(ValueError, match="scaled_actions=False"):
         UCBlvdGPI("MlpPolicy", env, **QUICK).learn_offline(buffer)
     for is_scaled, best in ((False, 0.3), (True, 0.65)):
         model = UCBlvdGPI("MlpPolicy", env, seed=0).learn_offline(buffer, scaled_actions=is_scaled)
@@ -67,6 +66,6 @@ def test_statistics_that_one_nan_has_spoiled():
         model.learn(20)
     with pytest.raises(ValueError, match="new VecNormalize"):
         model.learn(20)
-    with pytest.warns(LifelongWarning, match="not normalised"):
-        model.save(file := io.BytesIO())
-    assert np.isfinite(UCBlvdGPI.load(io.BytesIO(file.getvalue())).predict(np.zeros(3))[0]).all()
+    mean, deviation = reloaded(model).policy.normalisation(None).scaling()[None]
+    seen = np.vstack([steps.states for steps in model.policy.learner.latest()])
+    np.testing.assert_allclose([mean, deviation], [seen.mean(0), seen.std(0)], atol=0.25)

@@ -197,8 +197,8 @@ def test_normalised_rewards_under_a_frame_stack(algorithm):
         (lambda: wrappers.TransformReward(small_mdp(), lambda reward: -reward), "declares its reward_fn"),
     ],
 )
-def test_wrappers_that_would_mislead_are_reported(make, message):
-    with pytest.warns(LifelongWarning, match=message):
+def test_wrappers_that_would_mislead_are_refused(make, message):
+    with pytest.raises(ValueError, match=message):
         UCBlvdGPI("MlpPolicy", make())
 
 

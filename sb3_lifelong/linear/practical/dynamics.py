@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -21,13 +21,13 @@ from sb3_lifelong.core.transitions import ObservationBatch, Transitions
 from sb3_lifelong.features.dynamics import Dynamics, DynamicsEncoder, FrozenDynamics
 from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.linear.backward import Parameters, Planner
-from sb3_lifelong.linear.experience import Experience
+from sb3_lifelong.linear.experience import Encoded, Experience
 from sb3_lifelong.linear.fit import Fit
 from sb3_lifelong.linear.misfit import is_nonlinear_in_task
 from sb3_lifelong.linear.model import NONLINEAR_REWARD, LinearModel
 from sb3_lifelong.linear.plan import LinearActor, LinearPlan
 from sb3_lifelong.linear.practical.rule import GeneralisingRule
-from sb3_lifelong.linear.rule import Damping, Defaults, Residuals, Rule
+from sb3_lifelong.linear.rule import Defaults, Residuals, Rule
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.tables import make_plan
 from sb3_lifelong.linear.task_view import TaskView, relearned
@@ -36,30 +36,18 @@ _FIRST_FIT, _FIT_GROWTH = 400, 1.5  # in steps, and of the data
 _LOG_DET_GROWTH = 1.04  # the factor that replan_threshold=1 stands for
 _DISCOUNT = 0.99  # in place of 1
 _EPSILON = 0.02  # of the actions
-_MOST_REGRESSED = 4500  # transitions of the present task, and of all others together; past it, a uniform sample
+# The regression needs a step's next state to be among its own states, or it extrapolates at every backup. So it takes
+# all the steps that it can, and past that whole runs of them.
+_MOST_REGRESSED, _RUN_LENGTH = 16_000, 256  # transitions of the present task, and of all others together
 _MOST_FITTED = 50_000  # transitions, to which the network is fitted
-_CAUTION = 2.0  # typical rewards, for each unit of excess width; for a known reward
-_CAUTION_OFF_DATA = 12.0  # after a data set, or beyond a paid task's own steps
+_CAUTION = 2.0  # typical rewards, for each unit of excess width, in a plan that no real step has corrected
 _FREE_WIDTH = 0.5  # a pair in the data has a width under 1, and one that others support far less
-_MOST_AT_CAP = 0.05  # of the values
-_CAUTION_AT_CAP = 5.0  # typical rewards, for each unit of width
-_RANDOM_SHARE_AT_CAP = {True: 0.5, False: 0.25}  # by whether the values explore
-_LAST_STEPS = 20  # of an episode, in which a few good rewards reach the cap
 _DEFAULTS = Defaults(ridge=0.01, headroom=1.0)
 
 
 @dataclass(frozen=True)
 class DynamicsRule(GeneralisingRule):
-    """:param reward_size: that of a typical reward"""
-
-    reward_size: float = 1.0
-
-    def damping(self, step: int, values: th.Tensor, cap: float) -> Damping | None:
-        """Where actions differ by less than the regression's errors, the maximum picks errors. Their sum over a pass
-        drives the values to their cap, where they no longer tell states apart. Allowing for random actions then keeps
-        a policy away from cliffs, and subtracting the bonus keeps it where the regression is good."""
-        is_saturated = self.horizon - step > _LAST_STEPS and (values >= cap).double().mean() > _MOST_AT_CAP
-        return Damping(_CAUTION_AT_CAP * self.reward_size, _RANDOM_SHARE_AT_CAP) if is_saturated else None
+    """``β`` is fixed, as in the paper."""
 
     def radius(self, residuals: Residuals, bounds: RewardBounds) -> float:
         return self.beta
@@ -169,11 +157,25 @@ class DynamicsFeaturesModel(LinearModel):
         self.buffer.expect(n_transitions)
         self._n_logged += n_transitions
 
-    def _regressed(self, steps: Transitions) -> Transitions:
-        """Steps are sampled by their own numbers, so the choice does not depend on their batches."""
+    def _sampled(self, steps: Transitions, n_before: int) -> Transitions:
+        """:param n_before: the steps that have been offered to the same regression"""
         shares = np.array([self._shares.get(payer, 1.0) for payer in steps.payers.tolist()])
-        draws = (steps.states.sum(1, dtype=np.float64) * 1e6 + steps.steps * (math.sqrt(5) - 1) / 2) % 1
-        return steps.select(draws < shares)
+        runs = (n_before + np.arange(len(shares))) // _RUN_LENGTH
+        return steps.select(runs * (math.sqrt(5) - 1) / 2 % 1 < shares)
+
+    def _stored_sample(self) -> Iterator[Transitions]:
+        n_before = 0
+        for steps in self.buffer.replay():
+            yield self._sampled(steps, n_before)
+            n_before += len(steps.steps)
+
+    def _encode(self, transitions: Transitions) -> list[Encoded]:
+        steps = self._sampled(transitions, self.n_samples)
+        return super()._encode(steps) if len(steps.steps) else []
+
+    def _relearn(self) -> None:
+        self._restart()
+        self._commit([self.experience.encode(steps) for steps in self._stored_sample() if len(steps.steps)])
 
     def prepare(self) -> None:
         is_asked = self._reads_data_set or (self.tasks[None].reward is not None and not self._fitted_at)
@@ -215,7 +217,7 @@ class DynamicsFeaturesModel(LinearModel):
         endings = Endings(self.buffer, self.tasks, number, task)
         if endings.is_as_stored:
             return self.experience
-        return relearned(self.experience, map(self._regressed, self.buffer.replay()), endings)
+        return relearned(self.experience, self._stored_sample(), endings)
 
     def _report_lost_steps(self, n_labelled: int) -> None:
         return None
@@ -230,13 +232,10 @@ class DynamicsFeaturesModel(LinearModel):
                 fit.estimates.bounds, low=min(0.0, float(rewards.min())), high=max(0.0, float(rewards.max()))
             )
             fit.estimates = replace(fit.estimates, bounds=bounds)
-        fit.rule = replace(cast(DynamicsRule, fit.rule), reward_size=size)
         if self.settings.beta == "auto":
             fit.rule = replace(fit.rule, beta=fit.rule.beta * size)
             fit.estimates = replace(fit.estimates, reward_radius=fit.estimates.reward_radius * size)
-        if fit.estimates.paid is not None or 2 * self._n_logged > self.n_samples:
-            fit.estimates = replace(fit.estimates, caution=_CAUTION_OFF_DATA * size, free_width=_FREE_WIDTH)
-        elif self.tasks[task].reward is not None:
+        if fit.estimates.paid is not None or self.tasks[task].reward is not None or 2 * self._n_logged > self.n_samples:
             fit.estimates = replace(fit.estimates, caution=_CAUTION * size, free_width=_FREE_WIDTH)
         return fit
 
