@@ -18,7 +18,7 @@ demo: .venv/has-compare
 HAS_NUMPY1 := $(shell $(PYTHON) -c "import sys; print('yes' * (sys.version_info < (3, 13)))")
 
 check: lint
-	$(PYTEST) -m "not numpy1" tests/unit
+	$(PYTEST) -m "not numpy1 and not slow" tests/paper tests/agent/test_contract.py
 
 test:
 	$(MAKE) -j2 .venv/has-torch $(if $(HAS_NUMPY1),.venv-numpy1/has-torch)
@@ -43,8 +43,7 @@ site: .venv/has-dev
 
 ifeq ($(HAS_NUMPY1),yes)
 test-numpy1: .venv-numpy1/has-qpth
-	.venv-numpy1/bin/python -m pytest -q -m numpy1 tests/unit/test_solver.py tests/unit/test_paper_agreement.py \
-		tests/pipelines/test_saved_models.py
+	.venv-numpy1/bin/python -m pytest -q -m numpy1 tests/paper tests/storage/test_saved_models.py
 else
 test-numpy1:
 	@echo 'Skipping the tests of solver="qpth" and of loading under NumPy 1.x: they need Python 3.12 or earlier.'

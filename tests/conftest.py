@@ -28,10 +28,3 @@ def close_tensorboard_writers(monkeypatch):
     yield
     for writer in writers:
         writer.close()
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.path.parent.name == "learning":
-            item.add_marker(pytest.mark.slow)

@@ -97,9 +97,8 @@ def reloaded(model, env=None, **changes):
 
 
 def n_transitions(model):
-    learner = model.policy.learner
-    n_stored = learner.buffer.n_transitions if isinstance(model, sb3_lifelong.LifelongDyna) else learner.model.n_samples
-    return n_stored + sum(len(batch.steps) for batch in learner.pending)
+    agent = model.policy.agent
+    return agent.engine.n_samples + sum(len(batch.steps) for batch in agent.pending)
 
 
 def scalars(folder):

@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 import torch as th
 
-from sb3_lifelong.distillation.designs import JointDesign, ProductDesign
-from sb3_lifelong.distillation.qcqp import QCQP
+from sb3_lifelong.paper.distillation.designs import JointDesign, ProductDesign
+from sb3_lifelong.paper.distillation.qcqp import QCQP
 
 
 @dataclass

@@ -14,15 +14,14 @@ import numpy as np
 import torch as th
 from stable_baselines3 import DQN, PPO, SAC, TD3
 
-from sb3_lifelong.core.errors import LifelongWarning
-from sb3_lifelong.core.learner import Learner
-from sb3_lifelong.core.problem import Settings
-from sb3_lifelong.distillation.solve import SOLVERS, require_qpth
+from sb3_lifelong.adapters.networks import Architecture
+from sb3_lifelong.agent.errors import LifelongWarning
+from sb3_lifelong.algorithms.value_policy import CnnPolicy, LinearPolicy
 from sb3_lifelong.features.maps import FeatureMap, PerAction
-from sb3_lifelong.learned_features import LearnedFeaturesModel
-from sb3_lifelong.linear.per_task import PerTaskLearner
-from sb3_lifelong.networks import Architecture
-from sb3_lifelong.policies import CnnPolicy, LinearPolicy
+from sb3_lifelong.linear.practical.network import LearnedFeaturesEngine
+from sb3_lifelong.paper.distillation.solve import SOLVERS, require_qpth
+from sb3_lifelong.values.engine import ValueEngine
+from sb3_lifelong.values.problem import Settings
 
 SETTING_NAMES = tuple(field.name for field in dataclasses.fields(Settings))
 ARCHITECTURE_NAMES = tuple(field.name for field in dataclasses.fields(Architecture))
@@ -46,6 +45,7 @@ _NUMBERS: dict[str, _Rule] = {
     "memory_limit": (lambda x: x > 0, "a positive number of bytes", float),
     "anchor_budget": (lambda x: 0 <= x < math.inf and x == int(x), "a whole number, at least 0", int),
     "effort": _POSITIVE,
+    "history": (lambda x: 0 <= x <= 256 and x == int(x), "a whole number of steps, from 0 to 256", int),
     "learning_starts": (lambda x: 0 <= x < math.inf, "a number of steps, at least 0", int),
     "buffer_size": (lambda x: 100 <= x < math.inf, "a number of states, at least 100", int),
     "library_size": (lambda x: 2 <= x < math.inf and x == int(x), "a whole number, at least 2", int),
@@ -167,16 +167,16 @@ def require_solver(solver: str) -> None:
         require_qpth()
 
 
-def warn_of_idle_arguments(given: dict[str, Any], learner: Learner) -> None:
+def warn_of_idle_arguments(given: dict[str, Any], engine: ValueEngine) -> None:
     """Those that were given, and have no effect beside the others."""
-    settings, has_network = learner.model.settings, isinstance(learner.model, LearnedFeaturesModel)
+    settings, has_network = engine.settings, isinstance(engine, LearnedFeaturesEngine)
     reasons = {
         "delta": settings.beta != "theory" and 'it is for beta="theory"',
         "lifetime_steps": settings.beta != "theory" and 'it is for beta="theory"',
         "beta_constant": not isinstance(settings.beta, str) and "a numeric beta is used as it is",
         "reward_beta": (settings.beta == "auto" and 'beta="auto" sizes the reward\'s bonus itself')
         or (settings.reward_fn is not None and "a reward_fn is known, and has no bonus"),
-        "replan_threshold": (isinstance(learner, PerTaskLearner) and "LifelongLSVI plans for every episode")
+        "replan_threshold": (engine.plans_each_episode and "LifelongLSVI plans for every episode")
         or (
             has_network
             and settings.replan_threshold < 1

@@ -1,6 +1,5 @@
 """LifelongDyna."""
 
-import dataclasses
 import inspect
 from typing import Any, ClassVar
 
@@ -11,14 +10,11 @@ from stable_baselines3 import SAC
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv
 
-from sb3_lifelong.algorithms import environment
+from sb3_lifelong.adapters.observations import ObservationReader
 from sb3_lifelong.algorithms.arguments import checked_number
-from sb3_lifelong.algorithms.goal_functions import has_goals
-from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
-from sb3_lifelong.dyna.agent import DynaSettings
-from sb3_lifelong.dyna.networks import Architecture
-from sb3_lifelong.dyna.policy import NAME, DynaPolicy
-from sb3_lifelong.observations import ObservationReader
+from sb3_lifelong.algorithms.base import BaseLifelongAlgorithm
+from sb3_lifelong.algorithms.dyna_policy import DynaPolicy
+from sb3_lifelong.dyna.engine import DynaSettings
 
 
 class LifelongDyna(BaseLifelongAlgorithm):
@@ -29,6 +25,11 @@ class LifelongDyna(BaseLifelongAlgorithm):
 
     :param policy: ``"MlpPolicy"``; ``"MultiInputPolicy"`` is the same
     :param env: an environment, its id or a VecEnv. Its observations may hold a task or a goal.
+    :param history: the past steps that the model and the policies see, for a plant with a delay or a hidden state
+    :param offset_free: whether policies estimate a constant disturbance and counter it, as integral action does.
+        This and ``history`` need the ``state`` of ``predict`` passed back.
+    :param limits: a ``Box`` of the observations' shape, in the environment's own units, within which every task's
+        policy stays. It is infinite where a number is free. For dictionaries, it is a ``Dict`` with some of the keys.
     :param effort: multiplies the gradient steps, and so the seconds, of each planning call. More can save real steps.
     :param gamma: the discount. By default it is 0.98, or 0.995 where episodes can terminate. With a time limit ``T``,
         it is at most ``1 - 1 / T``.
@@ -44,7 +45,7 @@ class LifelongDyna(BaseLifelongAlgorithm):
     :param _init_setup_model: False leaves the model unbuilt, for ``load``
     """
 
-    zoo_name = "lifelong_dyna"
+    algorithm_name, zoo_name = "LifelongDyna", "lifelong_dyna"
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = dict.fromkeys(
         ("MlpPolicy", "MultiInputPolicy", "LinearPolicy"), DynaPolicy
     )
@@ -55,6 +56,9 @@ class LifelongDyna(BaseLifelongAlgorithm):
         policy: str | type[DynaPolicy],
         env: GymEnv | str | None,
         *,
+        history: int = 0,
+        offset_free: bool = False,
+        limits: spaces.Box | spaces.Dict | None = None,
         effort: float = 1.0,
         gamma: float | None = None,
         learning_starts: int = 1000,
@@ -81,42 +85,35 @@ class LifelongDyna(BaseLifelongAlgorithm):
             seed=seed,
         )
         self.effort, self.gamma, self.learning_starts, self.buffer_size = effort, gamma, learning_starts, buffer_size
-        self.horizon: int | None = None
-        self._follows_time_limit = True
+        self.history, self.offset_free, self.limits = history, offset_free, limits
         if _init_setup_model:
-            wrapped = self._require_env()
+            self._require_env()
             _check_spaces(self.observation_space, self.action_space)
-            self.horizon, self._has_goals = environment.time_limit(wrapped), has_goals(wrapped)
-            self.set_random_seed(seed)
-            self._setup_model()
+            self._start()
 
     def _settings(self) -> DynaSettings:
         numbers = {
-            name: checked_number(name, getattr(self, name)) for name in ("effort", "learning_starts", "buffer_size")
+            name: checked_number(name, getattr(self, name))
+            for name in ("effort", "learning_starts", "buffer_size", "history")
         }
         gamma = None if self.gamma is None else checked_number("gamma", self.gamma)
-        return DynaSettings(**numbers, gamma=gamma, horizon=self.horizon)
-
-    def _setup_model(self) -> None:
-        self.policy = self.policy_class(  # type: ignore[assignment]
-            self.observation_space,
-            self.action_space,
-            arguments=vars(self._settings()),
-            seed=int(np.random.randint(2**31)) if self.seed is None else self.seed,
-            device=self.device,
-            has_goals=self._has_goals,
-            **self.policy_kwargs,
+        if not isinstance(self.offset_free, bool | np.bool_):
+            raise ValueError(f"offset_free must be True or False; got {self.offset_free!r}.")
+        return DynaSettings(
+            **numbers, gamma=gamma, horizon=self.horizon, offset_free=bool(self.offset_free), limits=self.limits
         )
-        self._connect_policy()
+
+    def _policy_arguments(self) -> dict[str, Any]:
+        return {"arguments": vars(self._settings())}
 
     def _prepare_to_learn(self) -> None:
         """As in SB3, an attribute such as ``gamma`` may be set between calls of ``learn``."""
         super()._prepare_to_learn()
-        self.policy.learner.settings = self._settings()
-
-    @classmethod
-    def _saved_as(cls) -> str:
-        return NAME
+        settings, engine = self._settings(), self.policy.engine
+        for name in ("history", "offset_free", "limits"):
+            if getattr(settings, name) != getattr(engine.settings, name):
+                raise ValueError(f"{name} cannot be changed, since every plan rests on it. Build a new model with it.")
+        engine.settings = settings
 
 
 def _check_arguments(policy: Any, policy_kwargs: dict[str, Any] | None, unknown: dict[str, Any]) -> None:
@@ -126,7 +123,7 @@ def _check_arguments(policy: Any, policy_kwargs: dict[str, Any] | None, unknown:
         raise TypeError(f"LifelongDyna has no argument {name}: remove it. {reason}.")
     if not (isinstance(policy, type) and issubclass(policy, DynaPolicy)):
         raise ValueError('The policy of LifelongDyna is "MlpPolicy". For images, use UCBlvdGPI with "CnnPolicy".')
-    names = [field.name for field in dataclasses.fields(Architecture)]
+    names = ["net_arch", "activation_fn", "dynamics_arch"]
     if policy is DynaPolicy and (others := [name for name in policy_kwargs or {} if name not in names]):
         raise ValueError(f"policy_kwargs may have {', '.join(names)}: remove {', '.join(others)}.")
 

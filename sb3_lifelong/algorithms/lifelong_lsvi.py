@@ -1,13 +1,12 @@
 """Lifelong-LSVI."""
 
-from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.algorithms.model_selection import papers_model
-from sb3_lifelong.core.learner import Learner
-from sb3_lifelong.core.problem import Problem
-from sb3_lifelong.core.schedule import EVERY_EPISODE
-from sb3_lifelong.linear.lsvi import LSVIPlanner
-from sb3_lifelong.linear.per_task import PerTaskLearner
-from sb3_lifelong.networks import Layers
+from sb3_lifelong.adapters.networks import Layers
+from sb3_lifelong.algorithms.engine_choice import papers_engine
+from sb3_lifelong.algorithms.value_algorithm import LifelongAlgorithm
+from sb3_lifelong.linear.planners import LSVIPlanner
+from sb3_lifelong.values.engine import ValueEngine
+from sb3_lifelong.values.problem import ValueProblem
+from sb3_lifelong.values.schedule import EVERY_EPISODE
 
 
 class LifelongLSVI(LifelongAlgorithm):
@@ -54,14 +53,10 @@ class LifelongLSVI(LifelongAlgorithm):
     """
 
     zoo_name = "lifelong_lsvi"
-    planner_class = LSVIPlanner
+    algorithm_name = "LifelongLSVI"
 
     @classmethod
-    def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
-        """It plans for every episode.
-
-        :param problem: the settings, the spaces and the tasks
-        :param seed: of all that the learner draws
-        :param layers: builds the network, if one is needed
-        """
-        return PerTaskLearner(papers_model(problem, cls.planner_class, layers, seed), EVERY_EPISODE, seed)
+    def _new_engine(cls, problem: ValueProblem, layers: Layers) -> ValueEngine:
+        engine = papers_engine(problem, LSVIPlanner, layers)
+        engine.schedule = EVERY_EPISODE
+        return engine

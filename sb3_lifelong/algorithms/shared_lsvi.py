@@ -1,7 +1,11 @@
 """Lifelong-LSVI with computation sharing."""
 
-from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.linear.shared import SharedPlanner
+from sb3_lifelong.adapters.networks import Layers
+from sb3_lifelong.algorithms.engine_choice import papers_engine
+from sb3_lifelong.algorithms.value_algorithm import LifelongAlgorithm
+from sb3_lifelong.linear.planners import SharedPlanner
+from sb3_lifelong.values.engine import ValueEngine
+from sb3_lifelong.values.problem import ValueProblem
 
 
 class SharedLSVI(LifelongAlgorithm):
@@ -48,4 +52,8 @@ class SharedLSVI(LifelongAlgorithm):
     """
 
     zoo_name = "shared_lsvi"
-    planner_class = SharedPlanner
+    algorithm_name = "SharedLSVI"
+
+    @classmethod
+    def _new_engine(cls, problem: ValueProblem, layers: Layers) -> ValueEngine:
+        return papers_engine(problem, SharedPlanner, layers)

@@ -17,18 +17,19 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage
 
-from sb3_lifelong.agent_policy import AgentPolicy
-from sb3_lifelong.algorithms import environment
-from sb3_lifelong.algorithms.goal_functions import goal_function
-from sb3_lifelong.algorithms.progress import planning_progress
-from sb3_lifelong.core.change import Change, ChangeCheck
-from sb3_lifelong.core.errors import LifelongWarning
-from sb3_lifelong.core.family import Family
-from sb3_lifelong.core.interrupts import deferring_interrupts, restoring_on_error
-from sb3_lifelong.core.known import KnownFunction
-from sb3_lifelong.core.tasks import Task
-from sb3_lifelong.core.transitions import Transitions
-from sb3_lifelong.observations import Normalisation, is_goal_space
+from sb3_lifelong.adapters import environment
+from sb3_lifelong.adapters.goal_functions import goal_function
+from sb3_lifelong.adapters.observations import Normalisation, is_goal_space
+from sb3_lifelong.adapters.progress import planning_progress
+from sb3_lifelong.agent.change import Change, ChangeCheck
+from sb3_lifelong.agent.engine import Forecasting
+from sb3_lifelong.agent.errors import LifelongWarning
+from sb3_lifelong.agent.family import Family
+from sb3_lifelong.agent.interrupts import deferring_interrupts, restoring_on_error
+from sb3_lifelong.agent.known import KnownFunction
+from sb3_lifelong.agent.tasks import Task
+from sb3_lifelong.agent.transitions import Transitions
+from sb3_lifelong.algorithms.policy import AgentPolicy
 
 Self = TypeVar("Self", bound="TaskSwitching")
 
@@ -53,7 +54,7 @@ class TaskSwitching(BaseAlgorithm):
     @property
     def task(self) -> str:
         """The name of the task that ``learn`` and ``predict`` play. The first is ``"default"``."""
-        return self.policy.learner.tasks[self.policy.task_index(None)].name
+        return self.policy.agent.tasks[self.policy.task_index(None)].name
 
     @property
     def tasks(self) -> list[str]:
@@ -86,14 +87,14 @@ class TaskSwitching(BaseAlgorithm):
         :return: the model
         """
         _check_arguments(name, env, reward, terminated, parameters, unknown)
-        agent, task = self.policy.learner, None
+        agent, task = self.policy.agent, None
         if agent.tasks.find(name) is None and env is None and reward is None:
             self.policy.task_index(name)  # raises, and lists the tasks
         wrapped = None if env is None else self._checked_env(maybe_make_env(env, self.verbose))
         if agent.tasks.find(name) is None or reward is not None or terminated is not None:
             self._try_out(task := self._described(name, wrapped, reward, terminated, parameters))
             self._prepare_to_learn()
-        with self.policy.learner.atomically(), restoring_on_error(self, self.policy):
+        with self.policy.agent.atomically(), restoring_on_error(self, self.policy):
             self._switch_task(name, task, wrapped, progress_bar)
             if reward is not None:
                 self._report_support()
@@ -107,7 +108,7 @@ class TaskSwitching(BaseAlgorithm):
         normalisation, self._left_normalisation = self.policy.normalisation(None), None
         wrapped = self._task_envs.get(name) if env is None else env
         if task is None:
-            self.policy.learner.select(self.policy.task_index(name))
+            self.policy.agent.select(self.policy.task_index(name))
         else:
             self._put_task(task, progress_bar)
         if is_new and env is None:
@@ -134,10 +135,10 @@ class TaskSwitching(BaseAlgorithm):
     def _described(self, name: str, env: VecEnv | None, reward: Any, terminated: Any, parameters: Any) -> Task:
         if reason := self._why_no_named_tasks():
             raise ValueError(f"set_task cannot add a task here. {reason}")
-        agent, number = self.policy.learner, self.policy.learner.tasks.find(name)
+        agent, number = self.policy.agent, self.policy.agent.tasks.find(name)
         if reward is not None and number is not None and agent.tasks[number].is_paid:
             raise ValueError(f"The task {name!r} is paid by an environment: give the known reward another name.")
-        holders = self, self.policy, agent
+        holders = self, self.policy, agent, agent.engine
         like = agent.tasks.present if number is None else number
         task = Task(name, time_limit=agent.tasks[like].time_limit) if number is None else agent.tasks[number]
         if env is not None and number is None:
@@ -172,21 +173,21 @@ class TaskSwitching(BaseAlgorithm):
 
     def _put_task(self, task: Task, progress_bar: bool | None = None) -> None:
         self._prepare_to_learn()
-        agent = self.policy.learner
+        agent = self.policy.agent
         with deferring_interrupts(), planning_progress(agent.reporter, progress_bar):
             self._try_out(task)
             agent.set_task(task)
 
     def _try_out(self, task: Task) -> None:
-        agent = self.policy.learner
+        agent = self.policy.agent
         is_due = not all(known.is_tried_out for known in task.functions.values())
         if is_due and (stored := agent.buffer.sample() + agent.pending):
             task.try_out(Transitions.join(stored), agent.reporter)
 
     def _report_support(self) -> None:
         """Of the plan for a known reward."""
-        agent, name = self.policy.learner, self.task
-        if not agent.n_steps:
+        agent, name = self.policy.agent, self.task
+        if not agent.progress.n_steps:
             agent.reporter.warn(
                 "no experience",
                 f"This model has no experience to plan the task {name!r} from, so it plays no better than a new one. "
@@ -194,7 +195,8 @@ class TaskSwitching(BaseAlgorithm):
             )
             return
         family, stored = agent.tasks[None].family, agent.buffer.sample()
-        if stored and not (agent.predicts_next_states or self._shows_last_states()) and _lacks_all_endings(stored[0]):
+        predicts = isinstance(agent.engine, Forecasting) and agent.engine.predicts_next_states
+        if stored and not (predicts or self._shows_last_states()) and _lacks_all_endings(stored[0]):
             warnings.warn(
                 f"The plan for the task {name!r} cannot see where episodes end, since the environment has given no "
                 'last observations. Make the VecEnv put them in info["terminal_observation"].',
@@ -223,7 +225,7 @@ class TaskSwitching(BaseAlgorithm):
         """
         self._switch_env(env, force_reset or not keep_experience)
         if not keep_experience:
-            self.policy.learner.forget()
+            self.policy.agent.forget()
             self._task_envs = {self.task: self._task_envs[self.task]}
         self._follow_time_limit()
 
@@ -232,18 +234,22 @@ class TaskSwitching(BaseAlgorithm):
         self._use_env(wrapped, force_reset)
         self._task_envs[self.task], self._check, self._has_switched = wrapped, None, True
         if self._follows_time_limit is None:
-            self._follows_time_limit = environment.time_limit(wrapped) == self.policy.learner.horizon()
+            self._follows_time_limit = environment.time_limit(wrapped) == self.policy.agent.horizon()
 
     def _time_limit_in(self, env: VecEnv) -> int | None:
         """The present task's, were it played there. None is the model's own horizon."""
-        agent, limit = self.policy.learner, environment.time_limit(env) if self._follows_time_limit else None
+        agent, limit = self.policy.agent, environment.time_limit(env) if self._follows_time_limit else None
         if limit is None:
             return agent.tasks[None].time_limit
         # With a regression for each step, there is none for a later one.
-        return None if limit == agent.own_horizon or (limit > agent.own_horizon and not agent.is_stationary) else limit
+        return (
+            None
+            if limit == agent.problem.horizon or (limit > agent.problem.horizon and not agent.engine.is_stationary)
+            else limit
+        )
 
     def _follow_time_limit(self) -> None:
-        agent, task = self.policy.learner, self.policy.learner.tasks[None]
+        agent, task = self.policy.agent, self.policy.agent.tasks[None]
         if self.env is None or self._task_envs.get(task.name) is not self.env or task.is_lost:
             return
         if agent.has_experience and (limit := self._time_limit_in(self.env)) != task.time_limit:
@@ -286,7 +292,7 @@ class TaskSwitching(BaseAlgorithm):
             self.ep_info_buffer, self.ep_success_buffer = (deque(maxlen=self._stats_window_size) for _ in range(2))
 
     def _start_checking(self) -> ChangeCheck:
-        self._check = ChangeCheck(self.policy.learner, not self._why_no_named_tasks(), self._has_switched)
+        self._check = ChangeCheck(self.policy.agent, not self._why_no_named_tasks(), self._has_switched)
         self._has_switched = False
         return self._check
 
@@ -301,9 +307,7 @@ class TaskSwitching(BaseAlgorithm):
                 f"{old!r} in its last {len(change.steps.steps):,} steps, so the model has {done}, {self.task!r}, and "
                 "kept the old one. To name tasks yourself, and go back to old ones, call set_task(name, env=...)."
             )
-        if (
-            "dynamics" in change.kinds and "unmet states" not in self.policy.learner.reporter
-        ):  # which explains it better
+        if "dynamics" in change.kinds and "unmet states" not in self.policy.agent.reporter:  # which explains it better
             messages.append(
                 "This environment's dynamics contradict the stored experience, and the model is learning a mix of the "
                 "two. Tasks must share their dynamics. To drop the old transitions, call "
@@ -314,7 +318,7 @@ class TaskSwitching(BaseAlgorithm):
 
     def _move_steps(self, change: Change, was_switched: bool) -> None:
         """Those since the change, to an older task or to a new one. The task that they leave gets back what it had."""
-        agent, left, left_number = self.policy.learner, self.task, self.policy.learner.tasks.present
+        agent, left, left_number = self.policy.agent, self.task, self.policy.agent.tasks.present
         normalisation = self.policy.normalisation(None)
         if change.older_task is None:
             names = (f"task {number}" for number in itertools.count(len(self.tasks) + 1))

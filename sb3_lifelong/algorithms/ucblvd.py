@@ -1,23 +1,22 @@
 """UCBlvd."""
 
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch as th
 from numpy.typing import ArrayLike
 from stable_baselines3.common.type_aliases import GymEnv
 
+from sb3_lifelong.adapters.networks import Layers
 from sb3_lifelong.algorithms.arguments import passed_on
-from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.algorithms.model_selection import papers_model
-from sb3_lifelong.core.learner import Learner
-from sb3_lifelong.core.problem import Problem, Settings
-from sb3_lifelong.core.schedule import Schedule
+from sb3_lifelong.algorithms.engine_choice import papers_engine
+from sb3_lifelong.algorithms.value_algorithm import LifelongAlgorithm
+from sb3_lifelong.algorithms.value_policy import LinearPolicy
 from sb3_lifelong.features.maps import FeatureMap
 from sb3_lifelong.linear.ucblvd import CHECK_GROWTH, UCBlvdPlanner
-from sb3_lifelong.networks import Layers
-from sb3_lifelong.policies import LinearPolicy
+from sb3_lifelong.values.engine import ValueEngine
+from sb3_lifelong.values.problem import Settings, ValueProblem
+from sb3_lifelong.values.schedule import Schedule
 
 
 class UCBlvd(LifelongAlgorithm):
@@ -69,7 +68,7 @@ class UCBlvd(LifelongAlgorithm):
     """
 
     zoo_name = "ucblvd"
-    planner_class = UCBlvdPlanner
+    algorithm_name = "UCBlvd"
     _own_arguments = ("solver", "anchor_budget")
 
     def __init__(
@@ -110,14 +109,9 @@ class UCBlvd(LifelongAlgorithm):
         super().__init__(**passed_on(locals()))
 
     @classmethod
-    def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
-        """A grid of anchors that may be refined is also checked as the episodes grow.
-
-        :param problem: the settings, the spaces and the tasks
-        :param seed: of all that the learner draws
-        :param layers: builds the network, if one is needed
-        """
-        model = papers_model(problem, UCBlvdPlanner, layers, seed)
-        assert isinstance(model.planner, UCBlvdPlanner)
-        growth = CHECK_GROWTH if model.planner.grids.can_refine else math.inf
-        return Learner(model, Schedule(problem.settings.replan_threshold, growth), seed)
+    def _new_engine(cls, problem: ValueProblem, layers: Layers) -> ValueEngine:
+        """A grid of anchors that may be refined is also checked as the episodes grow."""
+        engine = papers_engine(problem, UCBlvdPlanner, layers)
+        if cast(UCBlvdPlanner, engine.planner).grids.can_refine:
+            engine.schedule = Schedule(problem.settings.replan_threshold, CHECK_GROWTH)
+        return engine

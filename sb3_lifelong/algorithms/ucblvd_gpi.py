@@ -1,27 +1,21 @@
 """UCBlvd's schedule with generalised policy improvement."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch as th
-from gymnasium import spaces
 from numpy.typing import ArrayLike
 from stable_baselines3.common.type_aliases import GymEnv
 
+from sb3_lifelong.adapters.networks import Layers
 from sb3_lifelong.algorithms.arguments import passed_on
-from sb3_lifelong.algorithms.base import LifelongAlgorithm
-from sb3_lifelong.algorithms.model_selection import SMALL_SPACE, AdaptiveLearner, linear_model
-from sb3_lifelong.core.actions import Enumerated
-from sb3_lifelong.core.learner import Learner
-from sb3_lifelong.core.model import ValueModel
-from sb3_lifelong.core.problem import Problem, Settings
-from sb3_lifelong.core.schedule import Schedule
-from sb3_lifelong.deep.model import DeepModel
-from sb3_lifelong.features.maps import FeatureMap, Learned, OneHot
-from sb3_lifelong.linear.gpi import GPIPlanner
-from sb3_lifelong.networks import Layers
-from sb3_lifelong.policies import LinearPolicy
+from sb3_lifelong.algorithms.engine_choice import gpi_engine
+from sb3_lifelong.algorithms.value_algorithm import LifelongAlgorithm
+from sb3_lifelong.algorithms.value_policy import LinearPolicy
+from sb3_lifelong.features.maps import FeatureMap
+from sb3_lifelong.values.engine import ValueEngine
+from sb3_lifelong.values.problem import Settings, ValueProblem
 
 
 class UCBlvdGPI(LifelongAlgorithm):
@@ -70,8 +64,8 @@ class UCBlvdGPI(LifelongAlgorithm):
     """
 
     zoo_name = "ucblvd_gpi"
-    planner_class = GPIPlanner
-    learns_features = True
+    algorithm_name = "UCBlvdGPI"
+    _network_acts = True
     _own_arguments = ("library_size",)
 
     def __init__(
@@ -111,41 +105,8 @@ class UCBlvdGPI(LifelongAlgorithm):
         super().__init__(**passed_on(locals()))
 
     @classmethod
-    def make_learner(cls, problem: Problem, seed: int, layers: Layers) -> Learner:
-        """A table or a network, which the states that are met may change.
-
-        :param problem: the settings, the spaces and the tasks
-        :param seed: of all that the learner draws
-        :param layers: builds the network, if one is needed
-        """
-        settings, codec = problem.settings, problem.domain.codec
-        schedule, can_learn = (
-            Schedule(settings.replan_threshold, 2),
-            settings.beta == "auto" and not settings.joint_features,
-        )
-
-        def make_model(features: Any) -> ValueModel:
-            if isinstance(features, Learned) and can_learn:
-                return DeepModel(problem, layers.trunk, seed)
-            return linear_model(problem, GPIPlanner, features, seed)
-
-        is_open = settings.features is None or isinstance(settings.features, OneHot | Learned)
-        if not (settings.adapts_features and is_open and can_learn):
-            return Learner(make_model(settings.features), schedule, seed)
-        is_listed = isinstance(codec.space, spaces.Discrete)
-        lacks_horizon = settings.horizon is None and not (is_listed or codec.is_small(SMALL_SPACE))
-        has_extractor = layers.architecture.features_extractor_class is not None
-        if (
-            has_extractor
-            or lacks_horizon
-            or problem.goals is not None
-            or not isinstance(problem.domain.actions, Enumerated)
-        ):
-            return Learner(make_model(Learned()), schedule, seed)
-        if is_listed and not problem.task_space.region.varies:
-            return Learner(make_model(OneHot()), schedule, seed)
-        first = settings.features or (Learned() if not is_listed and (codec.is_float or layers.convolves) else OneHot())
-        return AdaptiveLearner(make_model, first, schedule, seed)
+    def _new_engine(cls, problem: ValueProblem, layers: Layers) -> ValueEngine:
+        return gpi_engine(problem, layers)
 
     def value_vectors(self, observation: Any, step: int = 0) -> np.ndarray:
         """The learned Pareto front: each library policy's expected return per objective, from this state on.
@@ -158,5 +119,7 @@ class UCBlvdGPI(LifelongAlgorithm):
         :return: ``[n_policies, m]``, or ``[B, n_policies, m]`` for a batch
         """
         batch, is_batch = self.policy.read(observation, step)
-        vectors = self.policy.learner.actor(batch).plan.value_vectors(batch)
+        vectors = cast(
+            Any, self.policy.agent.plans.actor(batch, self.policy.agent.tasks.present, False).plan
+        ).value_vectors(batch)
         return vectors if is_batch else vectors[0]

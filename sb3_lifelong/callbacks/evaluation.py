@@ -1,6 +1,7 @@
 """Evaluating the greedy policy on fixed tasks."""
 
 import importlib.util
+import inspect
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,14 +13,14 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.logger import Figure
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from sb3_lifelong.algorithms.environment import attribute
-from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
-from sb3_lifelong.algorithms.stacks import stacks_of
+from sb3_lifelong.adapters.environment import attribute
+from sb3_lifelong.adapters.stacks import stacks_of
+from sb3_lifelong.agent.errors import LifelongWarning, Reporter
+from sb3_lifelong.algorithms.base import BaseLifelongAlgorithm
 from sb3_lifelong.callbacks.events import EventCallback
 from sb3_lifelong.callbacks.metrics import as_tag, family_figure, forgetting, front_figure, tasks_figure
 from sb3_lifelong.callbacks.oracles import known_task
 from sb3_lifelong.callbacks.playing import SEED, Played, play_greedily, require_tasks
-from sb3_lifelong.core.errors import LifelongWarning, Reporter
 
 _N_TASKS = 20
 _MOST_OBJECTIVES, _MOST_OBJECTIVES_OF_MANY_TASKS = 12, 6  # for the hypervolume, whose cost is exponential in them
@@ -35,7 +36,9 @@ class TaskEvalCallback(EventCallback):
     numbers, and ``front`` the last return vectors ``[n, m]``.
 
     Given a dictionary of environments, it logs each one's ``eval/return/NAME``, their mean ``eval/expected_utility``,
-    ``eval/forgetting`` and the figure ``eval/tasks``. ``history`` then has ``forgetting`` and ``return/NAME`` too.
+    ``eval/forgetting`` and the figure ``eval/tasks``. Where success is reported, it logs ``eval/success_rate/NAME``.
+    ``history`` then has ``forgetting``, ``return/NAME`` and ``success_rate/NAME`` too. Another algorithm is told which
+    task to play if its ``predict`` takes ``task=``, once it has been trained on it.
 
     A task is scored by its own ``reward`` and ``terminated``, where it has them. A family plays another member in each
     episode, and logs the figure ``eval/family/NAME``.
@@ -74,7 +77,8 @@ class TaskEvalCallback(EventCallback):
             )
         if n_eval_episodes < 1:
             raise ValueError(f"n_eval_episodes must be at least 1; got {n_eval_episodes}.")
-        self._columns += ("forgetting", *(f"return/{name}" for name in self._named)) if self._named else ()
+        by_task = (f"{figure}/{name}" for figure in ("return", "success_rate") for name in self._named)
+        self._columns += ("forgetting", *by_task) if self._named else ()
         super().__init__(verbose)
         self.eval_env = next(iter(self._named.values())) if self._named else _as_vec_env(eval_env)
         self.eval_freq, self.n_eval_episodes, self.front = eval_freq, n_eval_episodes, np.zeros((0, 0))
@@ -149,7 +153,7 @@ class TaskEvalCallback(EventCallback):
         members = task.family.spread(n_episodes)
         played = play_greedily(model, env, None, n_episodes, self._reporter, name, members)
         if importlib.util.find_spec("matplotlib"):
-            forecasts = [model.policy.learner.forecast(model.policy.task_index(name), member) for member in members]
+            forecasts = [model.policy.agent.forecast(model.policy.task_index(name), member) for member in members]
             expected = np.array([math.nan if each is None else each.episode_return for each in forecasts])
             self._record_figure(
                 f"family/{as_tag(task.name)}", family_figure(task.name, members, played.returns, expected)
@@ -167,10 +171,13 @@ class TaskEvalCallback(EventCallback):
 
     def _evaluate_named_tasks(self) -> dict[str, float]:
         """A task that the model does not have yet is played as its present one."""
-        known = self.model.tasks if isinstance(self.model, BaseLifelongAlgorithm) else []
+        turn = self._turn()
+        if isinstance(self.model, BaseLifelongAlgorithm):
+            known: list[Any] = self.model.tasks
+        else:
+            known = [*self._turns, turn] if "task" in inspect.signature(self.model.predict).parameters else []
         played = {name: self._play(env, name if name in known else None) for name, env in self._named.items()}
         returns = {name: float(each.returns.mean()) for name, each in played.items()}
-        turn = self._turn()
         self._turns.append(turn)
         self._steps_so_far.append(self._n_steps)
         return {
@@ -178,6 +185,7 @@ class TaskEvalCallback(EventCallback):
             "success_rate": float(np.mean([each.successes for each in played.values()])),
             "forgetting": self._forgetting(returns, turn),
             **{f"return/{name}": value for name, value in returns.items()},
+            **{f"success_rate/{name}": float(each.successes.mean()) for name, each in played.items()},
         }
 
     def _forgetting(self, returns: dict[str, float], turn: str | None) -> float:
@@ -191,7 +199,7 @@ class TaskEvalCallback(EventCallback):
         }
         if before:
             return forgetting(list(before.values()), [returns[name] for name in before])
-        agent: Any = getattr(self.model.policy, "learner", None)
+        agent: Any = getattr(self.model.policy, "agent", None)
         others = [agent.tasks.find(name) for name in returns if name != turn] if is_ours else []
         if not any(task is not None and agent.latest(task) for task in others):
             return 0.0

@@ -15,12 +15,12 @@ from stable_baselines3.common.vec_env import VecEnv
 from lifelong_envs.inspection import full_name
 from lifelong_envs.oracles import TabularModel, table_optimum
 from lifelong_envs.tabular import every_observation
-from sb3_lifelong.algorithms.environment import has, time_limit, time_limits
-from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
-from sb3_lifelong.algorithms.stacks import Stack, above, stacks_of, vec_wrappers
-from sb3_lifelong.core.actions import ActionCodec
-from sb3_lifelong.core.tasks import Task
-from sb3_lifelong.observations import is_task_space
+from sb3_lifelong.adapters.environment import has, time_limit, time_limits
+from sb3_lifelong.adapters.observations import is_task_space
+from sb3_lifelong.adapters.stacks import Stack, above, stacks_of, vec_wrappers
+from sb3_lifelong.agent.actions import ActionCodec
+from sb3_lifelong.agent.tasks import Task
+from sb3_lifelong.algorithms.base import BaseLifelongAlgorithm
 
 _HARMLESS_VEC_WRAPPERS = {
     f"stable_baselines3.Vec{name}"
@@ -98,7 +98,7 @@ class ExactOracle(EnvironmentOracle):
 
     def policy(self, env: int, observation: Any) -> np.ndarray | None:
         if isinstance(model := self._model, BaseLifelongAlgorithm) and (
-            getattr(model.policy.learner, "network", None) is not None or has(self._env, "action_masks")
+            hasattr(model.policy, "network") or has(self._env, "action_masks")
         ):
             return self._exact[env].optimal_q(observation["task"]).argmax(2)
         space: Any = self._env.observation_space
@@ -199,8 +199,8 @@ def known_task(model: BaseAlgorithm, name: str | None = None) -> Task | None:
     """A task, by default the one that is being played, unless the environment alone pays and ends it."""
     if not isinstance(model, BaseLifelongAlgorithm):
         return None
-    task = model.policy.learner.tasks[None if name is None else model.policy.task_index(name)]
-    task.verify(model.policy.learner.reporter)
+    task = model.policy.agent.tasks[None if name is None else model.policy.task_index(name)]
+    task.verify(model.policy.agent.reporter)
     return task if task.functions or task.explores else None
 
 

@@ -12,11 +12,11 @@ import torch as th
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
-from sb3_lifelong.agent_policy import AgentPolicy
-from sb3_lifelong.algorithms.environment import current_masks, has, masks_are_data, time_limit
+from sb3_lifelong.adapters.environment import current_masks, has, masks_are_data, time_limit
+from sb3_lifelong.agent.errors import Reporter
+from sb3_lifelong.agent.goals import success
+from sb3_lifelong.algorithms.policy import AgentPolicy
 from sb3_lifelong.callbacks.oracles import known_task
-from sb3_lifelong.core.errors import Reporter
-from sb3_lifelong.core.goals import success
 
 SEED = 20_220_601
 MOST_STEPS = 20_000  # of an episode with no time limit
@@ -113,7 +113,7 @@ def _rows(policy: AgentPolicy, observations: Any, infos: Any = ()) -> np.ndarray
     rows = policy.reader.read(observations, 0)[0].rows
     for index, info in enumerate(infos):
         if (last := info.get("terminal_observation")) is not None:
-            rows[index] = policy.learner.recognise(policy.reader.read(last, 0)[0].rows)[0]
+            rows[index] = policy.agent.engine.recognise(policy.reader.read(last, 0)[0].rows)[0]
     return rows
 
 

@@ -9,7 +9,9 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
+from sb3_lifelong.adapters.observations import entry
+from sb3_lifelong.agent.errors import LifelongWarning
+from sb3_lifelong.algorithms.base import BaseLifelongAlgorithm
 from sb3_lifelong.callbacks.events import EventCallback
 from sb3_lifelong.callbacks.oracles import (
     ArrayOracle,
@@ -20,8 +22,6 @@ from sb3_lifelong.callbacks.oracles import (
     find_oracle,
     known_task,
 )
-from sb3_lifelong.core.errors import LifelongWarning
-from sb3_lifelong.observations import entry
 
 
 @dataclass
@@ -88,7 +88,7 @@ class RegretCallback(EventCallback):
     def _stage(self) -> tuple[Any, Any]:
         """The environment and the named task, either of which may change within a call of ``learn``."""
         is_ours = isinstance(self.model, BaseLifelongAlgorithm)
-        return self.training_env, cast(Any, self.model).policy.learner.tasks[None] if is_ours else None
+        return self.training_env, cast(Any, self.model).policy.agent.tasks[None] if is_ours else None
 
     def _find_oracle(self) -> None:
         self._played = self._stage()

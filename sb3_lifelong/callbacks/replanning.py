@@ -44,7 +44,7 @@ class ReplanningCallback(EventCallback):
             report, timestep = event.report, self.num_timesteps - self.training_env.num_envs
             values = {
                 "calls": event.calls,
-                "bound": self.locals["self"].policy.learner.call_bound(event.episode),
+                "bound": self.locals["self"].policy.agent.engine.call_bound(event.episode),
                 "seconds": event.seconds,
                 "tasks_solved": report.tasks_solved,
                 "log_det_growth": event.log_det_growth,
@@ -53,7 +53,9 @@ class ReplanningCallback(EventCallback):
                 "completeness_gap": math.nan if report.completeness_gap is None else report.completeness_gap,
                 "check_seconds": math.nan if report.completeness_gap is None else report.check_seconds,
                 "anchors": report.anchors,
-                "learned_features": self.locals["self"].policy.learner.statistics().get("model/learned_features", 0),
+                "learned_features": self.locals["self"]
+                .policy.agent.engine.statistics()
+                .get("model/learned_features", 0),
                 "discount": report.discount,
                 "loss": report.loss,
                 "bonus": report.bonus,

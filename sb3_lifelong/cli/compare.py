@@ -16,17 +16,19 @@ from typing import TYPE_CHECKING, Any
 from rich import progress
 
 from lifelong_envs.tasks import NAMED_SOURCES
-from sb3_lifelong.cli.sweep import ALGORITHMS, BASELINE_ARGUMENTS, Sweep
+from sb3_lifelong.adapters.observations import is_goal_space, is_task_space
+from sb3_lifelong.cli.sweep import ALGORITHMS, Sweep, default_arguments, is_lifelong
 from sb3_lifelong.cli.usage import UsageError, choose, require
-from sb3_lifelong.observations import is_goal_space, is_task_space
 
 if TYPE_CHECKING:
     from sb3_lifelong.cli.executors import Executor
     from sb3_lifelong.cli.folder import Folder
     from sb3_lifelong.cli.worker import Run
 
+_NEXT_ASSIGNMENT = re.compile(r"[,;&]\s*(?=[A-Za-z_]\w*=)")
 _DEFAULT_EPISODES = 1000
 _DEFAULT_TURN = 10_000  # steps of each task of a sequence
+_DEFAULT_EVALUATION = 100  # episodes; the standard error of a success rate is then at most 0.05
 
 
 def _count(text: str) -> int:
@@ -62,8 +64,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--algorithms",
         nargs="+",
         metavar="NAME",
-        help=f"any of {', '.join(ALGORITHMS)} (default: LifelongLSVI UCBlvd UCBlvdGPI; for continuous actions or "
-        "goals, UCBlvdGPI and a baseline)",
+        help=f"any of {', '.join(ALGORITHMS)}, or MODULE:CLASS for another SB3 algorithm (default: LifelongLSVI UCBlvd "
+        "UCBlvdGPI; for continuous actions or goals, UCBlvdGPI and a baseline)",
     )
     add("--seeds", type=_count, default=3, metavar="N", help="run seeds 0 to N - 1 (default: 3)")
     budget = parser.add_mutually_exclusive_group()
@@ -73,6 +75,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_count,
         metavar="N",
         help=f"per run, in place of --episodes; in a sequence, per task (default: {_DEFAULT_TURN})",
+    )
+    add(
+        "--eval-episodes",
+        type=_count,
+        metavar="N",
+        help=f"in a sequence, the episodes of each evaluation of a task (default: {_DEFAULT_EVALUATION})",
     )
     add("--horizon", type=_count, metavar="H", help="the most steps in an episode (default: the time limit)")
     add("--tasks", metavar="NAME", help="uniform, vertices or drift (default: uniform, or the environment's own)")
@@ -92,15 +100,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _environment(word: str, shared: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     name, *assignments = word.split("@")
     try:
-        return name, shared | dict(map(_assignment, assignments))
+        given = dict(map(_assignment, assignments))
     except argparse.ArgumentTypeError as error:
         raise UsageError(f"{word}: after each @, {error}.") from error
+    for key, value in given.items():
+        if isinstance(value, str) and _NEXT_ASSIGNMENT.search(value):
+            raise UsageError(
+                f"{word}: give each argument an @ of its own, as in {_NEXT_ASSIGNMENT.sub('@', word)}. If the comma is "
+                f"part of {key}, pass that with --env-kwargs."
+            )
+    return name, shared | given
 
 
 def _sweep(arguments: argparse.Namespace) -> Sweep:
     (env, env_kwargs), *later = (_environment(word, dict(arguments.env_kwargs)) for word in arguments.env)
     if later and arguments.episodes:
         raise UsageError("The tasks of a sequence get equal numbers of steps: pass --timesteps in place of --episodes.")
+    if arguments.eval_episodes and not later:
+        raise UsageError("--eval-episodes is for a sequence. One environment is scored by its training episodes.")
     timesteps = arguments.timesteps or (_DEFAULT_TURN if later else None)
     sweep = Sweep(
         env=env,
@@ -110,14 +127,22 @@ def _sweep(arguments: argparse.Namespace) -> Sweep:
         horizon=arguments.horizon,
         tasks=arguments.tasks and choose("task stream", arguments.tasks, NAMED_SOURCES),
         env_kwargs=env_kwargs,
+        eval_episodes=arguments.eval_episodes or (_DEFAULT_EVALUATION if later else None),
     )
     with _blaming(sweep.env):
         words = arguments.algorithms or sweep.default_algorithms()
-    names = [choose("algorithm", name, ALGORITHMS) for word in words for name in word.split(",") if name]
-    per_algorithm = {name: dict(BASELINE_ARGUMENTS.get(name, {})) for name in names}
+    given = [name for word in words for name in word.split(",") if name]
+    names = [name if ":" in name else choose("algorithm", name, ALGORITHMS) for name in given]
+    per_algorithm = {}
+    for name in names:
+        with _blaming(name):
+            per_algorithm[name] = default_arguments(name)
     for key, value in sorted(arguments.set, key=lambda pair: "." in pair[0]):
         owner, _, argument = key.rpartition(".")
-        owners = [choose("algorithm in --set", owner, names)] if owner else set(names) - set(BASELINE_ARGUMENTS)
+        by_class = [name for name in names if name.endswith(f":{owner}") and owner not in names]
+        owners = by_class or (
+            [choose("algorithm in --set", owner, names)] if owner else list(filter(is_lifelong, names))
+        )
         if not owners:
             raise UsageError(f"--set {key} is for the lifelong algorithms, and none is run. Write {names[0]}.{key}.")
         for name in owners:
@@ -182,7 +207,7 @@ def run(arguments: argparse.Namespace) -> int:
     _rehearse(sweep)
     folder = Folder(arguments.out or Path("runs", re.sub(r"[^\w.-]", "_", "+".join(arguments.env))[:200]))
     # The baselines take longest, so they start first and no core is left with one at the end.
-    names = sorted(sweep.arguments, key=lambda name: name not in BASELINE_ARGUMENTS)
+    names = sorted(sweep.arguments, key=is_lifelong)
     runs = [Run(name, seed) for name in names for seed in range(arguments.seeds)]
     try:
         with executor(arguments.scheduler, arguments.jobs) as outcomes:

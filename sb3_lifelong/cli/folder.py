@@ -17,6 +17,11 @@ from sb3_lifelong.version import versions
 _ELSEWHERE = "Choose another folder with --out."
 
 
+def _file_name(algorithm: str) -> str:
+    """Windows allows no colon in one."""
+    return algorithm.replace(":", ".")
+
+
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path, self._settings_path = path, path / "settings.json"
@@ -27,8 +32,13 @@ class Folder:
         saved = self._saved() or {"settings": asked, "seeds": [], "versions": versions()}
         arguments = saved["settings"]["arguments"]
         # An algorithm that has finished no run has no result that other arguments could be mixed up with.
-        finished = {path.parent.name for path in self.path.glob("runs/*/seed_*")}
-        held = {"later": [], **saved["settings"], **{f"{name}'s arguments": arguments.get(name) for name in finished}}
+        finished = {name for name in arguments if any(self.path.glob(f"runs/{_file_name(name)}/seed_*"))}
+        held = {
+            "later": [],
+            "eval_episodes": None,
+            **saved["settings"],
+            **{f"{name}'s arguments": arguments.get(name) for name in finished},
+        }
         wanted = {**asked, **{f"{name}'s arguments": value for name, value in asked["arguments"].items()}}
         for name in held.keys() & wanted.keys() - {"arguments"}:
             if held[name] != wanted[name]:
@@ -65,13 +75,13 @@ class Folder:
         files.write_atomically(self.path / name, lambda file: file.write(text.encode()))
 
     def _home(self, run: Run) -> Path:
-        return self.path / "runs" / run.algorithm / f"seed_{run.seed}"
+        return self.path / "runs" / _file_name(run.algorithm) / f"seed_{run.seed}"
 
     def has(self, run: Run) -> bool:
         return (self._home(run) / "run.json").exists()
 
     def error_path(self, run: Run) -> Path:
-        return self.path / "failures" / f"{run.algorithm}_seed_{run.seed}.txt"
+        return self.path / "failures" / f"{_file_name(run.algorithm)}_seed_{run.seed}.txt"
 
     def store(self, outcome: Outcome) -> None:
         if outcome.error is not None:

@@ -15,6 +15,7 @@ COLOURS = {
     "SharedLSVI": "#CC79A7",
     "UCBlvd": "#E69F00",
     "UCBlvdGPI": "#0072B2",
+    "LifelongDyna": "#8C564B",
     "DQN": "#D55E00",
     "PPO": "#56B4E9",
     "SAC": "#000000",

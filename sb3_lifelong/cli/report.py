@@ -1,5 +1,7 @@
 """The tables and plots of the runs in a folder."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -8,7 +10,7 @@ from sb3_lifelong.cli import plots, summary
 from sb3_lifelong.cli.folder import Folder
 from sb3_lifelong.cli.fronts import true_front
 from sb3_lifelong.cli.sweep import Sweep
-from sb3_lifelong.cli.worker import task_names
+from sb3_lifelong.cli.worker import Run, task_names
 
 
 def write_report(sweep: Sweep, folder: Folder) -> str:
@@ -53,28 +55,28 @@ def _sequence_report(sweep: Sweep, folder: Folder) -> str:
     span = np.concatenate([returns, fresh], 2).max((0, 2))[:, None] - random
     scores, fresh_scores = ((each - random) / np.where(span > 0, span, np.inf) for each in (returns, fresh))
     steps = (1 + np.arange(returns.shape[2])) * max(1, sweep.most_timesteps() // fresh.shape[2])
-    results = pd.DataFrame(
-        {**run._asdict(), "task": name, "timestep": step, "return": returns[r, t, c], "score": scores[r, t, c]}
-        for r, run in enumerate(runs)
-        for t, name in enumerate(names)
-        for c, step in enumerate(steps)
-    )
+    successes, fresh_successes = (np.array([each[key] for each in details]) for key in ("successes", "fresh_successes"))
+    # A fresh model's curve is set at its task's first turn.
+    fresh_steps = [steps.reshape(len(turns), -1)[turns.index(name)] for name in names]
+    fresh_runs = [run._replace(algorithm=f"{run.algorithm} (fresh)") for run in runs]
+    results = _curves(runs, names, [steps] * len(names), returns, scores, successes)
+    fresh_results = _curves(fresh_runs, names, fresh_steps, fresh, fresh_scores, fresh_successes)
     rows = []
-    for run, own, alone in zip(runs, scores, fresh_scores, strict=True):
+    for index, (run, own, alone) in enumerate(zip(runs, scores, fresh_scores, strict=True)):
         by_turn = own.reshape(len(names), len(turns), -1)
         first_turns = np.array([by_turn[task, turns.index(name)] for task, name in enumerate(names)])
         rested = [task for task, name in enumerate(names) if name != turns[-1]]
         last_turns = [len(turns) - 1 - turns[::-1].index(names[task]) for task in rested]
         rows.append(
             {
-                "algorithm": run.algorithm,
-                "final_score": own[:, -1].mean(),
+                **_final(run, names, returns[index], own, successes[index]),
                 "forgetting": forgetting(by_turn[rested, last_turns, -1], own[rested, -1]) if rested else np.nan,
                 "forward_transfer": forward_transfer(first_turns, alone),
             }
         )
+    rows += map(_final, fresh_runs, [names] * len(runs), fresh, fresh_scores, fresh_successes)
     figures = summary.over_seeds(pd.DataFrame(rows))
-    folder.write("results.csv", results.to_csv(index=False))
+    folder.write("results.csv", pd.concat([results, fresh_results]).dropna(axis=1, how="all").to_csv(index=False))
     folder.write("summary.csv", figures.to_csv(index=False))
     titles = [" ".join([turn.env, *(f"{k}={v}" for k, v in turn.env_kwargs.items())]) for turn in sweep.turns()]
     plots.plot_sequence(results, dict(zip(turns, titles, strict=True)), turns, folder.path)
@@ -83,7 +85,32 @@ def _sequence_report(sweep: Sweep, folder: Folder) -> str:
         for run, each in zip(runs, details, strict=True)
         for note in each["warnings"]
     }
-    reasons = [summary.NO_FORWARD_TRANSFER] if figures["forward_transfer"].isna().any() else []
+    has_no_transfer = figures["forward_transfer"][: len(figures) // 2].isna().any()
+    reasons = [summary.NO_FORWARD_TRANSFER] if has_no_transfer else []
     text = "\n\n".join([summary.as_table(figures), summary.SEQUENCE_CAPTION, *reasons, *notes.values()]) + "\n"
     folder.write("summary.md", text)
     return text
+
+
+def _curves(runs: list[Run], names: list[str], steps: list[np.ndarray], *figures: np.ndarray) -> pd.DataFrame:
+    """A row for each evaluation. The returns, the scores and the success rates are each ``[run, task, check]``."""
+    return pd.DataFrame(
+        {**run._asdict(), "task": name, "timestep": step}
+        | {column: values[r, t, c] for column, values in zip(("return", "score", "success"), figures, strict=True)}
+        for r, run in enumerate(runs)
+        for t, name in enumerate(names)
+        for c, step in enumerate(steps[t])
+    )
+
+
+def _final(
+    run: Run, names: list[str], returns: np.ndarray, scores: np.ndarray, successes: np.ndarray
+) -> dict[str, Any]:
+    """At the last evaluation. Each figure is ``[task, check]``."""
+    return {
+        "algorithm": run.algorithm,
+        "final_return": returns[:, -1].mean(),
+        "final_success": successes[:, -1].mean(),
+        "final_score": scores[:, -1].mean(),
+        **{f"return/{name}": value for name, value in zip(names, returns[:, -1], strict=True)},
+    }

@@ -14,13 +14,16 @@ _TITLES = {
     "late_success": "late success",
     "planning_calls": "planning calls",
     "seconds": "seconds",
+    "final_return": "final return",
+    "final_success": "final success",
     "final_score": "final score",
     "forgetting": "forgetting",
     "forward_transfer": "forward transfer",
 }
 SEQUENCE_CAPTION = (
     "Means over seeds ± 95% confidence intervals. A score is 0 for random play, and 1 for the best return of any run "
-    "here. Forward transfer is against fresh models of the same algorithm."
+    "here, so it changes when a better run joins the folder. A fresh row has a new model for each task, and forward "
+    "transfer is against it."
 )
 NO_FORWARD_TRANSFER = (
     "Forward transfer is left out where a fresh model solves every later task by its first evaluation, which leaves "
@@ -83,9 +86,20 @@ def markdown(header: list[str], rows: list[list[str]]) -> str:
 
 
 def as_table(summary: pd.DataFrame) -> str:
-    shown = [name for name in _TITLES if name in summary and (summary[name].notna().any() or "forgetting" in summary)]
+    always = ("forgetting", "forward_transfer")
+    titles = {
+        name: title
+        for name, title in _TITLES.items()
+        if name in summary and (name in always or summary[name].notna().any())
+    }
+    titles |= {
+        name: name.replace("return/", "return, ")
+        for name in summary
+        if name.startswith("return/") and not name.endswith("_ci95")
+    }
+    shown = list(titles)
     rows = [
         [row["algorithm"], str(row["seeds"]), *(_cell(row[name], row[f"{name}_ci95"]) for name in shown)]
         for _, row in summary.iterrows()
     ]
-    return markdown(["algorithm", "seeds", *(_TITLES[name] for name in shown)], rows)
+    return markdown(["algorithm", "seeds", *titles.values()], rows)

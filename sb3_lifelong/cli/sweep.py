@@ -3,6 +3,9 @@
 import contextlib
 import difflib
 import importlib
+import inspect
+import os
+import sys
 import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,10 +22,10 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 import sb3_lifelong
 from lifelong_envs import NetworkInput, TaskStream
 from lifelong_envs.inspection import is_a, wrappers
-from sb3_lifelong.algorithms.environment import time_limit
-from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
+from sb3_lifelong.adapters.environment import time_limit
+from sb3_lifelong.adapters.observations import is_goal_space, is_task_space
+from sb3_lifelong.algorithms.base import BaseLifelongAlgorithm
 from sb3_lifelong.cli.usage import UsageError, install_command, is_installed
-from sb3_lifelong.observations import is_goal_space, is_task_space
 
 ALGORITHMS: dict[str, Any] = {
     kind.__name__: kind for kind in (*sb3_lifelong.ALGORITHMS, sb3_lifelong.LifelongDyna, DQN, PPO, SAC, TD3)
@@ -37,12 +40,49 @@ BASELINE_ARGUMENTS: dict[str, dict[str, Any]] = {
 }
 
 
+def _imported(module: str, word: str) -> Any:
+    """As with ``python -m``, a module may be in the working directory."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise UsageError(f"{word} names a module that cannot be imported: {error}.") from error
+
+
+def algorithm_class(name: str) -> Any:
+    """Of one of ``ALGORITHMS``, or of ``MODULE:CLASS``."""
+    if name in ALGORITHMS:
+        return ALGORITHMS[name]
+    module, _, class_name = name.partition(":")
+    if not (all(part.isidentifier() for part in module.split(".")) and class_name.isidentifier()):
+        raise UsageError(f"{name} is not of the form MODULE:CLASS, as in sb3_contrib:TQC, or mine:Method for mine.py.")
+    kind = getattr(_imported(module, name), class_name, None)
+    if not (isinstance(kind, type) and issubclass(kind, BaseAlgorithm)):
+        raise UsageError(f"The module {module} has no {class_name} that is a subclass of SB3's BaseAlgorithm.")
+    return kind
+
+
+def is_lifelong(name: str) -> bool:
+    return issubclass(algorithm_class(name), BaseLifelongAlgorithm)
+
+
+def default_arguments(name: str) -> dict[str, Any]:
+    """A subclass of a baseline gets those of the baseline's that it takes, so that the two can be compared."""
+    kind = algorithm_class(name)
+    taken = inspect.signature(kind).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in taken.values())
+    usual = next((each for base, each in BASELINE_ARGUMENTS.items() if issubclass(kind, ALGORITHMS[base])), {})
+    return {argument: value for argument, value in usual.items() if takes_any or argument in taken}
+
+
 @dataclass(frozen=True)
 class Sweep:
     """Everything but the algorithm and the seed that decides a run's result. One of the two budgets is set.
 
     :param arguments: constructor arguments, by the name of the algorithm
     :param later: in a sequence of tasks, the id and the arguments of each environment after the first
+    :param eval_episodes: of each evaluation in a sequence
     """
 
     env: str
@@ -53,6 +93,7 @@ class Sweep:
     env_kwargs: dict[str, Any] = field(default_factory=dict)
     arguments: dict[str, dict[str, Any]] = field(default_factory=dict)
     later: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
+    eval_episodes: int | None = None
 
     def turns(self) -> list["Sweep"]:
         """A sweep for each task of a sequence."""
@@ -98,7 +139,7 @@ class Sweep:
 
     def env_for(self, algorithm: str) -> gym.Env:
         """With the observations that suit the algorithm."""
-        env, kind = self.make_env(), ALGORITHMS[algorithm]
+        env, kind = self.make_env(), algorithm_class(algorithm)
         space = env.observation_space
         if issubclass(kind, BaseLifelongAlgorithm) or isinstance(space, spaces.Discrete) or is_goal_space(space):
             return env
@@ -108,14 +149,16 @@ class Sweep:
         return NetworkInput(env)
 
     def make_model(self, algorithm: str, seed: int, tensorboard_log: str | None = None) -> BaseAlgorithm:
-        env, kind = self.env_for(algorithm), ALGORITHMS[algorithm]
+        env, kind = self.env_for(algorithm), algorithm_class(algorithm)
         arguments: dict[str, Any] = {"policy": "MlpPolicy", "device": "cpu"}
+        if "MlpLstmPolicy" in kind.policy_aliases:
+            arguments["policy"] = "MlpLstmPolicy"
         if is_goal_space(env.observation_space):
-            arguments["policy"] = "MultiInputPolicy"
+            arguments["policy"] = arguments["policy"].replace("Mlp", "MultiInput")
             if issubclass(kind, OffPolicyAlgorithm):  # HER samples only from episodes that have ended
                 first = max(100, (time_limit(DummyVecEnv([self.make_env])) or 1000) + 1)
                 arguments |= {"replay_buffer_class": HerReplayBuffer, "learning_starts": first, "train_freq": 1}
-        if kind is TD3 and isinstance(env.action_space, spaces.Box):  # with its defaults it does not explore
+        if issubclass(kind, TD3) and isinstance(env.action_space, spaces.Box):  # with its defaults it does not explore
             zeros = np.zeros(env.action_space.shape)
             arguments["action_noise"] = NormalActionNoise(zeros, zeros + 0.1)
         return kind(
@@ -127,10 +170,7 @@ def _spec(env_id: str) -> Any:
     """As in ``gymnasium.make``, ``module:id`` imports the module that registers the id."""
     module, _, name = env_id.rpartition(":")
     if module:
-        try:
-            importlib.import_module(module)
-        except ImportError as error:
-            raise UsageError(f"{env_id} names a module that cannot be imported: {error}.") from error
+        _imported(module, env_id)
     if name not in gym.registry:
         with contextlib.suppress(ImportError):
             importlib.import_module("mo_gymnasium")

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,22 +21,24 @@ import torch as th
 from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import ConvertCallback, StopTrainingOnMaxEpisodes
 from stable_baselines3.common.utils import configure_logger
+from stable_baselines3.common.vec_env import DummyVecEnv
 
-from sb3_lifelong.algorithms.loop import BaseLifelongAlgorithm
+from sb3_lifelong.agent.errors import LifelongWarning
+from sb3_lifelong.agent.goals import success
+from sb3_lifelong.agent.tasks import DEFAULT_TASK
+from sb3_lifelong.algorithms.base import BaseLifelongAlgorithm
 from sb3_lifelong.callbacks.evaluation import TaskEvalCallback
-from sb3_lifelong.callbacks.playing import MOST_STEPS
+from sb3_lifelong.callbacks.playing import MOST_STEPS, SEED
 from sb3_lifelong.callbacks.regret import RegretCallback
 from sb3_lifelong.callbacks.replanning import ReplanningCallback
 from sb3_lifelong.cli.fronts import learned_front
 from sb3_lifelong.cli.sweep import Sweep
-from sb3_lifelong.core.errors import LifelongWarning
-from sb3_lifelong.core.goals import success
-from sb3_lifelong.core.tasks import DEFAULT_TASK
 from sb3_lifelong.version import versions
 
 # SB3's own algorithms draw from the global generators, so two runs in one process's threads would change each other.
 _ONE_AT_A_TIME = threading.Lock()
-_CHECKS_PER_TURN, _N_EPISODES = 5, 5
+_CHECKS_PER_TURN = 5
+_MOST_AT_ONCE = 20  # environments, which are evaluated in one batch
 
 
 class Run(NamedTuple):
@@ -154,9 +157,18 @@ def task_names(sweep: Sweep) -> list[str]:
     return [f"task {distinct.index(turn) + 1}" if distinct.index(turn) else DEFAULT_TASK for turn in turns]
 
 
-def _evaluation(turns: dict[str, Sweep], algorithm: str, steps: int) -> TaskEvalCallback:
-    envs = {name: turn.env_for(algorithm) for name, turn in turns.items()}
-    return TaskEvalCallback(envs, max(1, steps // _CHECKS_PER_TURN), n_eval_episodes=_N_EPISODES)
+def _evaluation(turns: dict[str, Sweep], algorithm: str, sweep: Sweep) -> TaskEvalCallback:
+    """Every method and every seed is evaluated on the same episodes."""
+    assert sweep.eval_episodes is not None
+    n_envs = min(sweep.eval_episodes, _MOST_AT_ONCE)
+    envs = {name: DummyVecEnv([partial(turn.env_for, algorithm)] * n_envs) for name, turn in turns.items()}
+    every = max(1, sweep.most_timesteps() // _CHECKS_PER_TURN)
+    return TaskEvalCallback(envs, every, n_eval_episodes=sweep.eval_episodes)
+
+
+def _curves(evaluation: TaskEvalCallback, name: str) -> list[list[float]]:
+    """A task's returns, and its success rates."""
+    return [evaluation.history[f"{figure}/{name}"].tolist() for figure in ("return", "success_rate")]
 
 
 def _learn(model: Any, evaluation: TaskEvalCallback, is_first: bool) -> None:
@@ -169,50 +181,53 @@ def _learn(model: Any, evaluation: TaskEvalCallback, is_first: bool) -> None:
     )
 
 
-def _random_return(env: gym.Env) -> float:
+def _random_return(env: gym.Env, n_episodes: int) -> float:
     total = 0.0
     env.action_space.seed(0)
-    for seed in range(4 * _N_EPISODES):
-        env.reset(seed=seed)
+    for seed in range(n_episodes):
+        env.reset(seed=SEED + seed)
         for _ in range(MOST_STEPS):
             _, reward, terminated, truncated, _ = env.step(env.action_space.sample())
             total += float(reward)
             if terminated or truncated:
                 break
-    return total / (4 * _N_EPISODES)
+    return total / n_episodes
 
 
 def train_sequence(sweep: Sweep, algorithm: str, seed: int, folder: Path) -> dict[str, bytes]:
-    """One model plays the tasks in turn: ours by ``set_task``, and a baseline by ``set_env``. For the forward transfer,
+    """One model plays the tasks in turn: by ``set_task`` if it has that, or else ``set_env``. For the forward transfer,
     a fresh one learns each later task. Returns the run's files."""
-    names, steps = task_names(sweep), sweep.most_timesteps()
+    names = task_names(sweep)
     turns = dict(zip(names, sweep.turns(), strict=True))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LifelongWarning)
         model: Any = sweep.make_model(algorithm, seed, str(folder))
-        evaluation = _evaluation(turns, algorithm, steps)
+        evaluation = _evaluation(turns, algorithm, sweep)
         with _logging(model):
             _learn(model, evaluation, is_first=True)
             for name, turn in ((name, turns[name]) for name in names[1:]):
-                if isinstance(model, BaseLifelongAlgorithm):
+                if hasattr(model, "set_task"):
                     model.set_task(name, env=turn.env_for(algorithm))
                 else:
                     model.set_env(turn.env_for(algorithm))
+                if not isinstance(model, BaseLifelongAlgorithm):
                     model.env.seed(seed)
                 _learn(model, evaluation, is_first=False)
-        returns = [evaluation.history[f"return/{name}"].tolist() for name in turns]
-        fresh = [returns[0][:_CHECKS_PER_TURN]]
+        own = [_curves(evaluation, name) for name in turns]
+        fresh = [[curve[:_CHECKS_PER_TURN] for curve in own[0]]]
         for turn in list(turns.values())[1:]:
-            alone = _evaluation({DEFAULT_TASK: turn}, algorithm, steps)
+            alone = _evaluation({DEFAULT_TASK: turn}, algorithm, sweep)
             _learn(turn.make_model(algorithm, seed), alone, is_first=True)
-            fresh.append(alone.history[f"return/{DEFAULT_TASK}"].tolist())
+            fresh.append(_curves(alone, DEFAULT_TASK))
     notes = [str(warning.message) for warning in caught if issubclass(warning.category, LifelongWarning)]
+    (returns, successes), (fresh_returns, fresh_successes) = zip(*own, strict=True), zip(*fresh, strict=True)
     if any(len(curve) != _CHECKS_PER_TURN * len(names) for curve in returns):
         raise ValueError(" ".join(notes))
     saved = io.BytesIO()
     model.save(saved)
-    random = [_random_return(turn.make_env()) for turn in turns.values()]
-    details = {"versions": versions(), "warnings": notes, "returns": returns, "fresh": fresh, "random": random}
+    random = [_random_return(turn.make_env(), max(_MOST_AT_ONCE, sweep.eval_episodes or 0)) for turn in turns.values()]
+    details = {"versions": versions(), "warnings": notes, "returns": returns, "fresh": fresh_returns, "random": random}
+    details |= {"successes": successes, "fresh_successes": fresh_successes}
     return {
         **{path.name: path.read_bytes() for path in folder.rglob("events.out.tfevents*")},
         "model.zip": saved.getvalue(),

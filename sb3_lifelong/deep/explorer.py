@@ -8,14 +8,15 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.actions import ActionCodec, Continuous
-from sb3_lifelong.core.model import Actor
-from sb3_lifelong.core.problem import Settings
-from sb3_lifelong.core.schedule import steps_until_refit
-from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.agent.actions import ActionCodec, Continuous
+from sb3_lifelong.agent.plan import Actor
+from sb3_lifelong.agent.schedule import steps_until_refit
+from sb3_lifelong.agent.transitions import ObservationBatch
 from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.deep.network import SuccessorNetwork
-from sb3_lifelong.linear import equations
+from sb3_lifelong.paper import equations
+from sb3_lifelong.values.actions import ValueActor
+from sb3_lifelong.values.problem import Settings
 
 _BLOCK = 2 * CONFIG.least_spacing  # steps, whose random numbers are drawn together
 
@@ -61,7 +62,7 @@ class Explorable(Protocol):
     def state_dict(self) -> dict[str, Any]: ...
 
 
-class Explorer(Actor):
+class Explorer(ValueActor):
     """Explores in four ways, which all fade with the task's own steps.
 
     - It adds some of the bonus to the task's value, and for some stretches of steps seeks the bonus alone.
@@ -152,11 +153,11 @@ class Explorer(Actor):
 
     def state_dict(self) -> dict[str, Any]:
         played = sorted((env, key) for env, keys in self._played.items() for key in keys)
-        return {"plan": self.plan.state_dict(), "n_samples": self._n_samples, "played": played}
+        return {"n_samples": self._n_samples, "played": played}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._n_samples = int(state["n_samples"])
-        for env, key in state["played"].tolist() if "played" in state else ():
+        for env, key in state["played"].tolist():
             self._played.setdefault(env, set()).add(key)
 
 

@@ -9,13 +9,13 @@ import torch as th
 from torch import nn
 from torch.nn import functional
 
-from sb3_lifelong.core.states import Domain, StateCodec
-from sb3_lifelong.core.task_space import TaskSpace
+from sb3_lifelong.agent.states import Domain, StateCodec
 from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.deep.network import REWARDS, SuccessorNetwork
 from sb3_lifelong.features.blocks import DenseFeatures, Features
 from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.features.maps import FeatureMap, Learned
+from sb3_lifelong.features.task_space import TaskSpace
 
 
 class NetworkFeatures(nn.Module):

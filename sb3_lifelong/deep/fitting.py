@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.agent import Report
-from sb3_lifelong.core.problem import Problem
+from sb3_lifelong.agent.results import Report
 from sb3_lifelong.deep import losses, targets
 from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.deep.explorer import EllipticalBonus
@@ -17,6 +16,8 @@ from sb3_lifelong.deep.network import BONUS, REWARDS, SuccessorNetwork
 from sb3_lifelong.deep.optimizer import Optimizer
 from sb3_lifelong.deep.relabelling import Relabeller
 from sb3_lifelong.deep.segments import Replay, Segments
+from sb3_lifelong.nn.returns import lambda_returns
+from sb3_lifelong.values.problem import ValueProblem
 
 
 class Examples(NamedTuple):
@@ -36,7 +37,7 @@ class Trainer:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: ValueProblem,
         network: SuccessorNetwork,
         optimizer: Optimizer,
         replay: Replay,
@@ -164,9 +165,11 @@ class Trainer:
         discounts = best.new_tensor([*[self._discount] * (best.shape[1] - 1), CONFIG.bonus_discount]) * goes_on[:, None]
         bonuses = bonus(self._without_goal(standardised), basis[:, 0, 1:])
         cumulants = th.cat([tensor(segments.cumulants).float(), bonuses[:, None]], 1)
-        by_segment = (each.unflatten(0, (-1, length)) for each in (cumulants, discounts, traces, next_values))
+        by_step = (
+            each.unflatten(0, (-1, length)).transpose(0, 1) for each in (cumulants, discounts, next_values, traces)
+        )
         returns = targets.widened(
-            targets.lambda_returns(*by_segment).flatten(0, 1), taken, best, network.readout.gap_increase
+            lambda_returns(*by_step).transpose(0, 1).flatten(0, 1), taken, best, network.readout.gap_increase
         )
         kept = tensor(np.flatnonzero(segments.is_played))
         normalised = self._normalised(basis[kept], returns[kept], weights[kept], cumulants[kept].any(0))

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from sb3_lifelong.core.errors import Reporter
-from sb3_lifelong.core.goals import GoalFunctions, success
-from sb3_lifelong.core.problem import Problem
-from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.agent.errors import Reporter
+from sb3_lifelong.agent.goals import GoalFunctions, success
+from sb3_lifelong.agent.transitions import Transitions
 from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.deep.network import SuccessorNetwork
 from sb3_lifelong.deep.relabelling import Relabeller
 from sb3_lifelong.deep.segments import Replay, Segments
+from sb3_lifelong.values.problem import ValueProblem
 
 
 class GoalRecord:
@@ -71,7 +71,7 @@ class GoalRecord:
         return {**vars(self), "_waiting": Transitions.state_dict(self._waiting)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: value.item() for name, value in state.items() if not name.startswith("_")})
+        vars(self).update({name: value for name, value in state.items() if not name.startswith("_")})
         self._waiting = Transitions.from_state_dict(state.get("_waiting"))
         self._sums = state["_sums"].cpu().numpy() if "_sums" in state else self._sums
 
@@ -81,7 +81,7 @@ class GoalRelabeller(Relabeller):
     reached. Hindsight picks the goal by the outcome, which makes luck look like skill; a goal drawn blindly does not.
     So hindsight fades as blind goals come to be reached often enough."""
 
-    def __init__(self, problem: Problem, replay: Replay, rng: np.random.Generator, record: GoalRecord) -> None:
+    def __init__(self, problem: ValueProblem, replay: Replay, rng: np.random.Generator, record: GoalRecord) -> None:
         super().__init__(problem, replay, rng)
         assert problem.goals is not None
         self._goals, self._record = problem.goals, record

@@ -14,7 +14,7 @@ import torch as th
 from torch import nn
 from torch.nn import functional
 
-from sb3_lifelong.core.actions import ActionCodec, Continuous, Enumerated, Factored
+from sb3_lifelong.agent.actions import ActionCodec, Continuous, Enumerated, Factored
 from sb3_lifelong.deep.config import Readout
 
 _UNSUPPORTED = 100  # stands for infinity, in a form that keeps the ranking of actions

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch as th
 from torch import nn
 
-from sb3_lifelong.core.goals import GoalFunctions
-from sb3_lifelong.core.states import Domain
+from sb3_lifelong.agent.goals import GoalFunctions
+from sb3_lifelong.agent.states import Domain
 from sb3_lifelong.deep.config import CONFIG
 
 

@@ -5,10 +5,10 @@ import torch as th
 from torch import nn
 from torch.nn import functional
 
-from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.deep.config import Readout
 from sb3_lifelong.deep.heads import head_for
 from sb3_lifelong.deep.inputs import Standardiser, TrunkFactory, clock
+from sb3_lifelong.values.problem import ValueProblem
 
 REWARDS, BONUS = slice(None, -1), slice(-1, None)
 """Of the components."""
@@ -23,7 +23,7 @@ class SuccessorNetwork(nn.Module):
     scale: th.Tensor
     """``[C, 1 + K]``, the units of the outputs."""
 
-    def __init__(self, problem: Problem, make_trunk: TrunkFactory, readout: Readout) -> None:
+    def __init__(self, problem: ValueProblem, make_trunk: TrunkFactory, readout: Readout) -> None:
         super().__init__()
         self.readout = readout
         codec, self._m, settings = problem.domain.codec, len(problem.task_space.basic_tasks), problem.settings

@@ -7,7 +7,7 @@ from typing import Any
 import torch as th
 from torch import nn
 
-from sb3_lifelong.core.torch_state import adamw_step
+from sb3_lifelong.nn.torch_state import adamw_step
 
 _SLOTS = ("lead", "mean", "square", "step")
 

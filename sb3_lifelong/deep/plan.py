@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.model import Plan
-from sb3_lifelong.core.task_space import TaskSpace
-from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.agent.plan import Plan
+from sb3_lifelong.agent.transitions import ObservationBatch
 from sb3_lifelong.deep.heads import ChoiceHead
 from sb3_lifelong.deep.network import SuccessorNetwork
 from sb3_lifelong.deep.targets import narrowed
+from sb3_lifelong.features.task_space import TaskSpace
 
 
 class DeepPlan(Plan):
@@ -67,6 +67,12 @@ class DeepPlan(Plan):
         """The best choices. A share of 0 is for the task's mean return, and one of 1 for the bonus alone."""
         with th.inference_mode():
             return self._choose(batch, bonus_shares)[1].cpu().numpy()
+
+    def choose(self, batch: ObservationBatch) -> np.ndarray:
+        return self.act(batch, np.zeros(len(batch.rows)))
+
+    def export(self) -> th.nn.Module:
+        return copy.deepcopy(self.network)
 
     def _evaluate(self, batch: ObservationBatch, bonus_share: float) -> tuple[th.Tensor, ...]:
         """The features, the terms, the utility and the best choices."""

@@ -5,18 +5,18 @@ from collections.abc import Callable
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.endings import Endings
-from sb3_lifelong.core.problem import Problem
-from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.agent.endings import Endings
+from sb3_lifelong.agent.transitions import Transitions
 from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.deep.network import SuccessorNetwork
 from sb3_lifelong.deep.segments import Replay, Segments
+from sb3_lifelong.values.problem import ValueProblem
 
 
 class Relabeller:
     """One task, or weights on a reward vector, whose cumulants serve every task. It lives for one planning call."""
 
-    def __init__(self, problem: Problem, replay: Replay, rng: np.random.Generator) -> None:
+    def __init__(self, problem: ValueProblem, replay: Replay, rng: np.random.Generator) -> None:
         self._problem, self._replay, self._rng = problem, replay, rng
 
     def draw(self, n: int) -> np.ndarray:
@@ -60,7 +60,7 @@ class NamedTaskRelabeller(Relabeller):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: ValueProblem,
         replay: Replay,
         rng: np.random.Generator,
         reward: Callable[..., np.ndarray],
@@ -109,7 +109,9 @@ class ScalarRewardRelabeller(_AnyTask):
     :param units: the largest reward, and the largest task's weights
     """
 
-    def __init__(self, problem: Problem, replay: Replay, rng: np.random.Generator, units: tuple[float, float]) -> None:
+    def __init__(
+        self, problem: ValueProblem, replay: Replay, rng: np.random.Generator, units: tuple[float, float]
+    ) -> None:
         super().__init__(problem, replay, rng)
         self._reward_unit, self._weight_unit = units[0] or 1.0, units[1] or 1.0
         self._examples: list[th.Tensor] = []

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_lifelong.core.buffer import TransitionBuffer
-from sb3_lifelong.core.schedule import steps_until_refit
+from sb3_lifelong.agent.buffer import TransitionBuffer
+from sb3_lifelong.agent.schedule import steps_until_refit
 from sb3_lifelong.deep.config import CONFIG
 
 

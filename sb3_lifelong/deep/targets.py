@@ -16,20 +16,6 @@ def discount(gamma: float, episode_length: int) -> float:
     return gamma if gamma < 1 else min(max(own, CONFIG.least_discount), CONFIG.most_discount)
 
 
-def lambda_returns(cumulants: th.Tensor, discounts: th.Tensor, traces: th.Tensor, next_values: th.Tensor) -> th.Tensor:
-    """Peng's ``Q(λ)``, with a trace for each step: ``G_t = c_t + γ_t ((1 − λ_t) V_{t+1} + λ_t G_{t+1})``.
-
-    All broadcast to ``[N, L, C]``. A segment's last step takes ``V`` alone, whatever its trace.
-    """
-    one_step = cumulants + discounts * next_values
-    carried = (discounts * traces).expand_as(one_step)
-    returns = one_step - carried * next_values
-    returns[:, -1] = one_step[:, -1]
-    for step in reversed(range(returns.shape[1] - 1)):
-        returns[:, step].addcmul_(carried[:, step], returns[:, step + 1])
-    return returns
-
-
 def off_policy_factor(n_dimensions: int) -> float:
     """How much further an action strays from the greedy one for having many dimensions. Their errors add as squares."""
     return math.sqrt(max(1, n_dimensions - 1))

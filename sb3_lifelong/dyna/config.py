@@ -27,6 +27,7 @@ class Config:
     n_folds: int = 16  # each member is not fitted to one of them
     segment_length: int = 16  # steps, which are in the same fold
     model_learning_rate: float = 6e-3
+    history_weight_decay: float = 0.4  # a history tells the steps apart, so a network could learn their noise by heart
     reward_width: int = 64  # doubled for a task with parameters
     ending_width: int = 64
 
@@ -36,6 +37,7 @@ class Config:
     undiscounted_horizons: tuple[int, int] = (50, 1000)  # the least and the most steps that gamma=1 looks ahead
     imagined_steps: int = 512  # of all the rollouts
     rollout_length: float = 0.6  # times the root of the discount's horizon: 4 steps at 0.98, and 8 at 0.995
+    history_share: float = 0.5  # of the history, by which rollouts are longer, so that a delayed effect falls in them
     most_trial_rollouts: int = 25  # in a row, which judge the actor that a new task starts from
     most_rollout_length: int = 16
     noise: float = 0.7  # of the model's own, part of which is its error and leads to states that cannot be
@@ -50,6 +52,7 @@ class Config:
     scale_rate: float = 0.3  # how far a task's units follow the data, at each planning call
     least_unit: float = 0.1  # of the mean reward, where episodes can end
     target_entropy: float = -1.0  # for each action dimension
+    controller_entropy: float = -2.0  # in its place, for a policy with a memory, whose noise would blur its estimates
     first_entropy_weight: float = 0.02
     entropy_rate: float = 0.02
 
@@ -60,6 +63,19 @@ class Config:
     caution: float = 6.0  # times two members' disagreement on what a step is worth, for each unit of log novelty
     usual_log_novelty: float = 0.4  # up to which a step costs nothing
     updates_between_measures: int = 8  # of that disagreement
+
+    # Limits. An excess is in deviations of a step's change.
+    limit_margin: float = 0.1
+    share_near_limit: float = 0.01  # of the imagined steps, which may lack that margin
+    limit_softness: float = 5.0  # the excess from which the penalty grows more slowly
+    limit_weights: tuple[float, float] = (1.0, 300.0)  # the first and least, and the most, in deviations of the reward
+    limit_rate: float = 0.02  # of the weight's logarithm, at each update
+
+    # The observer of offset-free control.
+    disturbance_range: float = 0.6  # of the deviation of the changes that holding an action would bring
+    drift: float = 0.15  # of a disturbance's range, by which it is taken to move in a step
+    most_observer_gain: float = 0.15
+    most_disturbance: float = 2.0  # times its range, to which an estimate is clipped
 
     # The bonus, in deviations of the reward for each unit of log novelty.
     reward_caution: float = 0.5

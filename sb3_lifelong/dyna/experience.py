@@ -5,10 +5,10 @@ import zlib
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.buffer import TransitionBuffer
+from sb3_lifelong.agent.buffer import TransitionBuffer
 from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.coordinates import Coordinates
-from sb3_lifelong.dynamics.model import DynamicsModel, Steps, batch_shape
+from sb3_lifelong.nn.dynamics import DynamicsModel, Steps, batch_shape
 
 
 class Experience:
@@ -18,9 +18,11 @@ class Experience:
     def __init__(self, buffer: TransitionBuffer, coordinates: Coordinates, rng: np.random.Generator) -> None:
         self.positions, self.coordinates, self._rng = buffer.played(), coordinates, rng
         self.stored = stored = buffer.transitions(self.positions)
-        self.steps = Steps(
-            coordinates.states(stored.states), self.tensor(stored.actions), coordinates.states(stored.next_states)
-        )
+        before, after = coordinates.observations(stored.states), coordinates.observations(stored.next_states)
+        actions, memory = self.tensor(stored.actions), coordinates.memory
+        if memory.size:
+            before = memory.recalled(before, actions, after, th.as_tensor(self.previous(), device=coordinates.device))
+        self.steps = Steps(before, actions, memory.advanced(before, actions, after))
         self.payers, self.firsts = stored.payers, np.flatnonzero(stored.steps == 0)
         self.has_next_state = ~stored.lack_next_states()
         self.follows = np.append(False, np.diff(self.positions) == 1)
@@ -28,6 +30,16 @@ class Experience:
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    def previous(self) -> np.ndarray:
+        """``[N]``: the row of the step before each in its episode, or -1 if none is stored."""
+        stored, previous = self.stored, np.full(len(self), -1)
+        order = np.argsort(stored.envs, kind="stable")
+        before, after = order[:-1], order[1:]
+        goes_on = (stored.envs[before] == stored.envs[after]) & (stored.steps[before] + 1 == stored.steps[after])
+        goes_on &= (stored.next_states[before] == stored.states[after]).all(1)
+        previous[after[goes_on]] = before[goes_on]
+        return previous
 
     def tensor(self, values: np.ndarray) -> th.Tensor:
         return th.as_tensor(values, dtype=th.float32, device=self.coordinates.device)
@@ -45,7 +57,9 @@ class Experience:
     def predict_missing_next_states(self, model: DynamicsModel) -> None:
         """For the terminal steps of a ``VecEnv`` that gives no ``terminal_observation``."""
         if len(rows := np.flatnonzero(~self.has_next_state)):
-            self.steps.next_states[rows] = model.predictions(self.steps.states[rows], self.steps.actions[rows]).mean(0)
+            states, actions = self.steps.states[rows], self.steps.actions[rows]
+            reached = model.predictions(states, actions).mean(0)
+            self.steps.next_states[rows] = self.coordinates.memory.advanced(states, actions, reached)
             self.stored.next_states[rows] = self.coordinates.rows(
                 self.steps.next_states[rows], self.stored.states[rows]
             )

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.agent import Forecast, no_forecast
-from sb3_lifelong.core.tasks import Task
+from sb3_lifelong.agent.forecast import Forecast, no_forecast, with_episodes
+from sb3_lifelong.agent.problem import Problem
 from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.experience import Experience
+from sb3_lifelong.dyna.model import PlantModel
 from sb3_lifelong.dyna.networks import TaskNetworks
 from sb3_lifelong.dyna.residuals import RewardResiduals, StateResiduals
-from sb3_lifelong.dynamics.model import DynamicsModel
+from sb3_lifelong.nn.torch_state import own_torch_state
 
 _NEGLIGIBLE = 1e-3  # the chance that an episode is still running
 _STEPS_AT_ONCE = 25  # which are paid in one batch
@@ -55,46 +56,56 @@ class Forecaster:
     """Plays one task's policy in the model.
 
     :param number: the task's
+    :param horizon: the steps of an episode
     :param n_unseen: the latest steps, which the model has not been fitted to
     """
 
     def __init__(
         self,
-        task: Task,
+        problem: Problem,
         number: int,
+        horizon: int,
         networks: TaskNetworks,
-        model: DynamicsModel,
+        model: PlantModel,
         experience: Experience,
         n_unseen: int,
     ) -> None:
-        self._task, self._number, self._networks, self._model = task, number, networks, model
-        self._experience, self._n_unseen, self._size = experience, n_unseen, len(model.states.mean)
+        self._problem, self._number, self._task, self._horizon = problem, number, problem.tasks[number], horizon
+        self._networks, self._model, self._experience, self._n_unseen = networks, model, experience, n_unseen
+        self._size = len(model.states.mean)
 
-    @th.no_grad()
-    def episode_return(self, first_inputs: th.Tensor, horizon: int) -> float:
-        """With no check of it."""
-        episodes = self._play(first_inputs, horizon)
-        return math.nan if episodes is None else float(episodes.returns(horizon)[0].mean())
+    def imagined_return(self, first_states: np.ndarray | None) -> float:
+        """Of a few episodes, with no check of it."""
+        with own_torch_state(self._problem.progress.seed), th.no_grad():
+            episodes = None if first_states is None else self._play(self._first_inputs(first_states[-2:], None))
+        return math.nan if episodes is None else float(episodes.returns(self._horizon)[0].mean())
 
-    @th.no_grad()
-    def forecast(self, first_inputs: th.Tensor, n_first_states: int, horizon: int) -> Forecast:
+    def forecast(self, first_states: np.ndarray, member: np.ndarray | None) -> Forecast:
+        """:param member: of a family; None takes members from all over"""
+        n_episodes = int(np.clip(CONFIG.forecast_steps // self._horizon, *CONFIG.forecast_episodes))
+        rows = first_states[-n_episodes:]
+        with own_torch_state(self._problem.progress.seed), th.no_grad():
+            return self._forecast(self._first_inputs(np.tile(rows, (n_episodes // len(rows), 1)), member), len(rows))
+
+    def _first_inputs(self, rows: np.ndarray, member: np.ndarray | None) -> th.Tensor:
+        if (family := self._task.family) is None:
+            parameters = self._experience.stored.tasks[-1:, : self._problem.task_size].repeat(len(rows), 0)
+        else:
+            parameters = family.spread(len(rows)) if member is None else np.tile(member, (len(rows), 1))
+        return self._networks.actor.inputs(rows, parameters)
+
+    def _forecast(self, first_inputs: th.Tensor, n_first_states: int) -> Forecast:
         """Each member plays the greedy policy from each first state twice: as it is, and with the errors that it makes
         on real steps that it has not seen. The uncertainty holds the difference between the two, the spread between the
-        members, and the error of a mean over only so many first states.
-
-        Those real steps say nothing of states that are far from them all, so a plan must also stay near the data.
-
-        :param first_inputs: the ``n_first_states`` first states, repeated in turn
-        """
-        residuals = StateResiduals(self._model, self._experience, self._n_unseen)
-        plain = self._play(first_inputs, horizon)
-        checked = self._play(first_inputs, horizon, residuals=residuals)
-        random = self._play(first_inputs, horizon, is_random=True)
+        members, and the error of a mean over only so many first states."""
+        plain = self._play(first_inputs)
+        checked = self._play(first_inputs, residuals=StateResiduals(self._model, self._experience, self._n_unseen))
+        random = self._play(first_inputs, is_random=True)
         if plain is None or checked is None or random is None:
             return no_forecast("its imagined episodes are not finite")
-        (before, drift), (after, _) = plain.returns(horizon), checked.returns(horizon)
+        (before, drift), (after, _) = plain.returns(self._horizon), checked.returns(self._horizon)
         before, after = (each.double().view(self._model.n_members, -1) for each in (before, after))
-        correction, reward_variance = self._reward_error(checked, horizon) if self._task.is_paid else (0.0, 0.0)
+        correction, reward_variance = self._reward_error(checked) if self._task.is_paid else (0.0, 0.0)
         variance = (
             after.mean(1).var()
             + (after - before).mean(1).square().mean()
@@ -102,41 +113,52 @@ class Forecaster:
             + drift**2
             + reward_variance
         )
-        episode_return, uncertainty, novelty = (
-            float(after.mean()) + correction,
-            float(variance.sqrt()),
-            self._novelty(plain),
-        )
-        gain = episode_return - float(random.returns(horizon)[0].mean())
-        if self._share_held_at_edge(plain) > _MOST_AT_EDGE:
-            reason = "it stops at the edge of the data, and its task would pay more beyond"
-        elif not novelty <= CONFIG.most_novelty:
-            reason = f"it goes far from the data, at a novelty of {novelty:.1f}"
-        elif not uncertainty < CONFIG.most_uncertainty * gain:
-            reason = f"it gains {gain:.3g} on random actions in the model, which is too little for the model's errors"
-        else:
-            reason = ""
-        return Forecast(episode_return, novelty, not reason, uncertainty, reason)
+        episode_return, uncertainty = float(after.mean()) + correction, float(variance.sqrt())
+        gain, novelty = episode_return - float(random.returns(self._horizon)[0].mean()), self._novelty(plain)
+        reason = self._doubt(plain, novelty, uncertainty, gain)
+        limits = self._experience.coordinates.limits
+        return self._shown(Forecast(episode_return, novelty, not reason, uncertainty, reason, limits=limits), checked)
 
-    def _reward_error(self, episodes: Episodes, horizon: int) -> tuple[float, float]:
+    def _shown(self, forecast: Forecast, episodes: Episodes) -> Forecast:
+        """With its episodes, each of which ends where a draw says."""
+        coordinates, inputs = self._experience.coordinates, episodes.inputs
+        actor, n = self._networks.actor, self._model.memory.observation_size
+        like = np.zeros((inputs[..., 0].numel(), len(coordinates.origin)))
+        goals = inputs.flatten(0, 1)[:, self._size :] + actor.origin[n:]
+        like[:, actor.columns[n:]] = goals[:, : len(actor.columns) - n].cpu().numpy()
+        rows = coordinates.rows(inputs.flatten(0, 1)[:, :n], like).reshape(*inputs.shape[:2], -1)
+        lengths = (episodes.running[:-1].cpu() > th.rand(inputs.shape[1], device="cpu")).sum(0).numpy()
+        return with_episodes(forecast, self._problem.domain, rows, episodes.actions.cpu().numpy(), lengths)
+
+    def _doubt(self, episodes: Episodes, novelty: float, uncertainty: float, gain: float) -> str:
+        """Real steps say nothing of states that are far from them all, so a plan must also stay near the data."""
+        if self._share_held_at_edge(episodes) > _MOST_AT_EDGE:
+            return "it stops at the edge of the data, and its task would pay more beyond"
+        if not novelty <= CONFIG.most_novelty:
+            return f"it goes far from the data, at a novelty of {novelty:.1f}"
+        if not uncertainty < CONFIG.most_uncertainty * gain:
+            return f"it gains {gain:.3g} on random actions in the model, which is too little for the model's errors"
+        return ""
+
+    def _reward_error(self, episodes: Episodes) -> tuple[float, float]:
         """What the learned reward's errors on the nearest real steps add to the mean return. Also returns the variance
         between three estimates of that return: as learned, so corrected, and as those real steps were paid."""
         residuals = RewardResiduals(self._networks, self._experience, self._number)
         errors, paid = (each.view_as(episodes.rewards) for each in residuals.at(*self._steps(episodes)))
         estimates = [
-            float(episodes._replace(rewards=rewards).returns(horizon)[0].mean())
+            float(episodes._replace(rewards=rewards).returns(self._horizon)[0].mean())
             for rewards in (episodes.rewards, episodes.rewards + errors, paid)
         ]
         return estimates[1] - estimates[0], float(np.var(estimates, ddof=1))
 
     def _play(
-        self, first_inputs: th.Tensor, horizon: int, is_random: bool = False, residuals: StateResiduals | None = None
+        self, first_inputs: th.Tensor, is_random: bool = False, residuals: StateResiduals | None = None
     ) -> Episodes | None:
         """None if they are not finite.
 
         :param residuals: in place of the model's own noise
         """
-        model, horizon = self._model, min(horizon, _MOST_STEPS)
+        model, horizon = self._model, min(self._horizon, _MOST_STEPS)
         inputs, actions, rewards = [first_inputs.repeat(model.n_members, 1)], list[th.Tensor](), list[th.Tensor]()
         running = [first_inputs.new_ones(len(inputs[0]))]
         while len(actions) < horizon and running[-1].max() > _NEGLIGIBLE:
@@ -157,10 +179,13 @@ class Forecaster:
         states, actions = inputs[:, : self._size].unflatten(0, by_member), actions.unflatten(0, by_member)
         features = model.features(states, actions)
         if residuals is None:
-            reached = model.next_states(states, features, self._experience.normal(*states.shape))
+            reached = model.next_states(
+                states, features, self._experience.normal(*states.shape[:2], model.memory.observation_size)
+            )
         else:
             reached = model.bounded(model.next_states(states, features) + residuals.at(states, actions))
-        return th.cat([reached.flatten(0, 1), inputs[:, self._size :]], 1)
+        observed = model.observe(*(each.flatten(0, 1) for each in (states, actions, reached)))
+        return th.cat([observed, inputs[:, self._size :]], 1)
 
     @staticmethod
     def _steps(episodes: Episodes) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
@@ -196,17 +221,20 @@ class Forecaster:
     def _share_held_at_edge(self, episodes: Episodes) -> float:
         """Of the steps: those at the edge of the data that would be paid more beyond it. Imagined states cannot go
         there, so the forecast may be true, but of a plan that does not do its task."""
-        stored, inputs, actions, reached = self._experience.steps.next_states, *self._steps(episodes)
+        n = self._model.memory.observation_size
+        stored, inputs, actions, reached = self._experience.steps.next_states[:, :n], *self._steps(episodes)
         low, high = stored[:: 1 + len(stored) // CONFIG.most_examples].quantile(
             stored.new_tensor([_EDGE, 1 - _EDGE]), 0
         )
-        space = self._experience.coordinates.space_bounds()
+        space = (coordinates := self._experience.coordinates).space_bounds()
+        if coordinates.limits is not None:
+            space = coordinates.observations(coordinates.limits).clamp(*space)
 
         def moved(inputs: th.Tensor) -> th.Tensor:
-            states, parameters = inputs.tensor_split([self._size], 1)
+            states, others = inputs.tensor_split([n], 1)
             sides = (states >= high).float() - (states <= low).float()
-            outside = (states + _OUTWARDS * self._model.states.deviation * sides).clamp(*space)
-            return th.cat([outside, parameters], 1)
+            outside = (states + _OUTWARDS * self._model.states.deviation[:n] * sides).clamp(*space)
+            return th.cat([outside.where(sides != 0, states), others], 1)
 
         gains = self._rewards(moved(inputs), actions, moved(reached)).view_as(episodes.rewards) - episodes.rewards
         return episodes.share(gains > _EDGE * self._networks.reward_unit)

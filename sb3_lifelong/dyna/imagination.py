@@ -15,19 +15,13 @@ from torch.nn import functional
 
 from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.experience import Experience
+from sb3_lifelong.dyna.limits import Limits
+from sb3_lifelong.dyna.model import PlantModel
 from sb3_lifelong.dyna.networks import TaskNetworks, entropy
 from sb3_lifelong.dyna.objectives import Objective
-from sb3_lifelong.dynamics import bonus
-from sb3_lifelong.dynamics.layers import annealing
-from sb3_lifelong.dynamics.model import DynamicsModel
-
-
-def lambda_returns(rewards: th.Tensor, discounts: th.Tensor, next_values: th.Tensor, trace: float) -> th.Tensor:
-    """``G_t = r_t + γ_t ((1 − λ) V_{t+1} + λ G_{t+1})``, where the last ``G_{t+1}`` is ``V``. All are ``[H, B]``."""
-    own, carried, returns = rewards + discounts * (1 - trace) * next_values, discounts * trace, [next_values[-1]]
-    for step_own, step_carried in zip(own.unbind()[::-1], carried.unbind()[::-1], strict=True):
-        returns.append(th.addcmul(step_own, step_carried, returns[-1]))
-    return th.stack(returns[:0:-1])
+from sb3_lifelong.nn import bonus
+from sb3_lifelong.nn.layers import annealing
+from sb3_lifelong.nn.returns import lambda_returns
 
 
 class Rollouts(NamedTuple):
@@ -84,7 +78,7 @@ class Trainer:
     def __init__(
         self,
         networks: TaskNetworks,
-        model: DynamicsModel,
+        model: PlantModel,
         experience: Experience,
         objective: Objective,
         own: np.ndarray,
@@ -96,12 +90,19 @@ class Trainer:
         self._recent_share = 0.0 if is_offline else CONFIG.recent_share
         self._state_size = experience.steps.states.shape[1]
         self._value_unit = 2 / math.sqrt(1 - discount)  # in rewards; a critic's outputs are then near 1
-        self._length = min(max(2, round(CONFIG.rollout_length / math.sqrt(1 - discount))), CONFIG.most_rollout_length)
+        length = CONFIG.rollout_length / math.sqrt(1 - discount) + CONFIG.history_share * model.memory.history
+        self._length = min(max(2, round(length)), CONFIG.most_rollout_length)
         self._n_rollouts = CONFIG.imagined_steps // self._length
         self._doubts_reward = objective.task.is_paid and len(own) < len(experience)
+        is_controller = model.memory.size > 0 and not objective.task.explores
+        self._target_entropy = CONFIG.controller_entropy if is_controller else CONFIG.target_entropy
         self._radius = 0.0
         """What a step pays for each unit of log novelty. As the paper's ``β`` is, it is sized by the model's errors in
         value. So it is large on a robot that can fall, and next to nothing on a plant whose model is good."""
+        limits = experience.coordinates.limits
+        self._limits = (
+            None if limits is None else Limits(experience.coordinates.observations(limits), model.changes.inverse)
+        )
         self._carried: th.Tensor | None = None
         self._carries_on = is_offline and len(experience.firsts) > 0
         self._early = experience.draw_early(CONFIG.most_examples, discount, self._own_or_all())
@@ -131,7 +132,8 @@ class Trainer:
         rows = np.append(experience.draw((n,)), experience.draw((n,), 2 * self._recent_share, self._own_or_all()))
         labels = self._objective.label(experience.stored.select(rows), experience.positions[rows])
         states, actions, next_states = (each[rows] for each in experience.steps)
-        networks.actor.scale.adapt(inputs := networks.with_parameters(states, labels.parameters), CONFIG.scale_rate)
+        inputs = networks.with_parameters(self._model.disturbed(states), labels.parameters)
+        networks.actor.scale.adapt(inputs, CONFIG.scale_rate)
         steps = networks.describe(inputs, actions, next_states)
         is_paid, is_labelled = ~np.isnan(labels.rewards), ~np.isnan(labels.endings)
         self._adapt_units(labels.rewards[is_paid], bool(labels.endings[is_labelled].any()))
@@ -203,7 +205,9 @@ class Trainer:
         rows[1::2] = experience.draw((n // 2,), self._recent_share, self._own_or_all())
         n_early = round(CONFIG.episode_share * n)
         rows[:n_early] = experience.draw((n_early,), among=experience.firsts if self._carries_on else self._early)
-        inputs = self._networks.with_parameters(experience.steps.states[rows], self._objective.draw(n))
+        inputs = self._networks.with_parameters(
+            self._model.disturbed(experience.steps.states[rows]), self._objective.draw(n)
+        )
         if self._carried is not None:
             inputs[: len(self._carried)] = self._carried
         return inputs
@@ -221,7 +225,7 @@ class Trainer:
         n_actions = self._experience.steps.actions.shape[1]
         members = th.randint(model.n_members, (self._length,), device="cpu").tolist()
         action_noise = self._experience.normal(self._length, len(inputs), n_actions)
-        state_noise = CONFIG.noise * self._experience.normal(self._length, *states.shape)
+        state_noise = CONFIG.noise * self._experience.normal(self._length, len(inputs), model.memory.observation_size)
         path, actions, features, samples, log_deviations = [inputs], [], [], [], []
         for step, member in enumerate(members):
             mean, log_deviation = self._networks.actor.gaussian(path[-1])
@@ -229,7 +233,7 @@ class Trainer:
             log_deviations.append(log_deviation)
             actions.append(samples[-1].tanh())
             features.append(model.features(states, actions[-1], member))
-            states = model.next_states(states, features[-1], state_noise[step], member)
+            states = model.imagine(states, actions[-1], features[-1], state_noise[step], member)
             path.append(th.cat([states, parameters], 1))
         return Rollouts(
             th.stack(path),
@@ -269,6 +273,8 @@ class Trainer:
             rewards = rewards - CONFIG.reward_caution * novelty
         if self._radius > CONFIG.harmless_disagreement / 10:
             rewards = rewards - self._radius * (self._log_novelty(rollouts) - CONFIG.usual_log_novelty).clamp(min=0)
+        if self._limits is not None:
+            rewards = rewards - networks.limit_weight * self._limits.penalties(rollouts.inputs[1:]).flatten()
         return Outcomes(steps, known, rewards.view(shape), self._goes_on(steps).view(shape))
 
     @th.no_grad()
@@ -278,7 +284,7 @@ class Trainer:
         model, networks, inputs, actions = self._model, self._networks, rollouts.inputs[-2], rollouts.actions[-1]
         (states, parameters), worths = inputs.tensor_split([self._state_size], 1), []
         for member in th.randperm(model.n_members, device="cpu")[:2].tolist():
-            reached = model.next_states(states, model.features(states, actions, member), None, member)
+            reached = model.imagine(states, actions, model.features(states, actions, member), None, member)
             steps = networks.describe(inputs, actions, reached)
             value = self._value_unit * networks.values(th.cat([reached, parameters], 1))
             worths.append(networks.reward(steps)[0, :, 0] + self._goes_on(steps) * value)
@@ -308,8 +314,10 @@ class Trainer:
                 return math.nan
         if self._carries_on:
             self._carry_on(rollouts.inputs[-1].detach(), alive[-1])
-        shortfall = min(max(CONFIG.target_entropy - rollouts.entropy.item(), -1), 1)
+        shortfall = min(max(self._target_entropy - rollouts.entropy.item(), -1), 1)
         networks.entropy_weight = max(1e-6, networks.entropy_weight * math.exp(CONFIG.entropy_rate * shortfall))
+        if self._limits is not None:
+            networks.limit_weight = self._limits.tuned(networks.limit_weight, rollouts.inputs)
         if known is not None:
             imagined, real = Examples(steps.detach(), known).sample(), stored.sample()
             self._fit_reward(

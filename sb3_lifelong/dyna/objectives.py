@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_lifelong.core.buffer import TransitionBuffer
-from sb3_lifelong.core.endings import Endings
-from sb3_lifelong.core.goals import GoalFunctions
-from sb3_lifelong.core.tasks import Task, Tasks
-from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.agent.buffer import TransitionBuffer
+from sb3_lifelong.agent.endings import Endings
+from sb3_lifelong.agent.goals import GoalFunctions
+from sb3_lifelong.agent.tasks import Task, Tasks
+from sb3_lifelong.agent.transitions import Transitions
 
 _OWN_SHARE = 0.3  # of the steps, which keep the parameters that they were played for
 _HINDSIGHT_STEPS = 16  # within which a goal is taken from what was achieved later

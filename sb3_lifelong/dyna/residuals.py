@@ -5,7 +5,7 @@ import torch as th
 
 from sb3_lifelong.dyna.experience import Experience
 from sb3_lifelong.dyna.networks import TaskNetworks
-from sb3_lifelong.dynamics.model import DynamicsModel
+from sb3_lifelong.nn.dynamics import DynamicsModel
 
 _MOST_HELD_OUT, _MOST_PAID = 512, 2048  # real steps, which are searched
 _N_NEIGHBOURS, _N_PAID_NEIGHBOURS = 16, 4
@@ -40,7 +40,8 @@ class StateResiduals:
         self._places, self._n_neighbours = self._place(states, actions), min(_N_NEIGHBOURS, int(counts.min()))
         is_padding = experience.tensor(np.arange(rows.shape[1]) >= counts[:, None]) > 0
         self._squares = self._places.square().sum(2).masked_fill(is_padding, th.inf)[:, None]
-        self._errors = next_states - model.next_states(states, model.features(states, actions))
+        predicted = model.next_states(states, model.features(states, actions))
+        self._errors = experience.coordinates.memory.observations(next_states) - predicted
         is_next = (np.roll(rows, -1, 1) == rows + 1) & experience.follows[np.roll(rows, -1, 1)]
         self._successors = experience.tensor(np.where(is_next, np.arange(rows.shape[1]) + 1, -1)).long()
         self._following: th.Tensor | None = None
@@ -69,6 +70,7 @@ class RewardResiduals:
         self._networks, rows = networks, _latest_and_spread(np.flatnonzero(experience.payers == task), _MOST_PAID)
         stored = experience.stored.select(rows)
         inputs = networks.actor.inputs(stored.states, np.zeros((len(rows), 0)))
+        inputs[:, : experience.steps.states.shape[1]] = experience.steps.states[rows]
         steps = networks.describe(inputs, experience.steps.actions[rows], experience.steps.next_states[rows])
         self._places, self._rewards = steps[0], th.as_tensor(stored.rewards, device=steps.device)
         self._errors = self._rewards - networks.predicted_rewards(steps)

@@ -1,6 +1,6 @@
 """Feature maps: ``φ`` of states and actions, ``ρ`` of tasks and ``ψ`` of both."""
 
-from sb3_lifelong.core import portable
+from sb3_lifelong.agent import portable
 from sb3_lifelong.features.dynamics import Dynamics
 from sb3_lifelong.features.interpolation import GridInterpolation
 from sb3_lifelong.features.maps import Learned, OneHot, PerAction, RadialBasis, RandomFourier

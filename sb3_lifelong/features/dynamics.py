@@ -14,15 +14,15 @@ import torch as th
 from torch import nn
 from torch.nn import functional
 
-from sb3_lifelong.core.states import Domain
-from sb3_lifelong.core.torch_state import own_torch_state
-from sb3_lifelong.core.transitions import Transitions
-from sb3_lifelong.dynamics.layers import Descent
-from sb3_lifelong.dynamics.model import WEIGHT_DECAY, DynamicsModel, Steps, batch_shape
+from sb3_lifelong.agent.states import Domain
+from sb3_lifelong.agent.transitions import Transitions
 from sb3_lifelong.features.blocks import Features, WideFeatures
 from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.features.maps import FeatureMap
-from sb3_lifelong.storage.tensors import load_module
+from sb3_lifelong.nn.dynamics import WEIGHT_DECAY, DynamicsModel, Steps, batch_shape
+from sb3_lifelong.nn.layers import Descent
+from sb3_lifelong.nn.modules import load_module
+from sb3_lifelong.nn.torch_state import own_torch_state
 
 _WIDTHS, _N_UPDATES, _LEARNING_RATE = (64, 64), 600, 2e-3
 _TAIL = 3  # degrees of freedom of the frequencies, which makes the kernel Matérn's

@@ -11,9 +11,9 @@ import numpy as np
 import torch as th
 from gymnasium import spaces
 
-from sb3_lifelong.core.callables import Checked
-from sb3_lifelong.core.states import NO_BOUND, Domain, RowIndex
+from sb3_lifelong.agent.states import NO_BOUND, Domain, RowIndex
 from sb3_lifelong.features.blocks import DenseFeatures, Features, IndexedFeatures, PerActionFeatures
+from sb3_lifelong.features.callables import Checked
 
 
 class Encoder(ABC):

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.callables import Checked
-from sb3_lifelong.core.problem import Settings
-from sb3_lifelong.core.states import Domain
-from sb3_lifelong.core.task_space import TaskMap, pair_up
+from sb3_lifelong.agent.states import Domain
 from sb3_lifelong.features.blocks import DenseFeatures, Features
+from sb3_lifelong.features.callables import Checked
 from sb3_lifelong.features.encoders import Encoder
+from sb3_lifelong.features.task_space import pair_up
 
 _N_PROBES = 32
 
@@ -99,10 +98,3 @@ class GeneralMap:
 
     def rho(self, tasks: th.Tensor) -> th.Tensor:
         return tasks
-
-
-def task_map(settings: Settings, domain: Domain, some_tasks: th.Tensor) -> TaskMap:
-    """``ρ`` or ``ψ``, whichever the settings give."""
-    if settings.joint_features is None:
-        return TaskFeatures(settings.task_features, some_tasks)
-    return GeneralMap(domain, settings.joint_features, some_tasks)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from sb3_lifelong.core.states import NO_BOUND, Domain, StateCodec
+from sb3_lifelong.agent.states import NO_BOUND, Domain, StateCodec
 from sb3_lifelong.features import encoders
 from sb3_lifelong.features.encoders import Encoder
 

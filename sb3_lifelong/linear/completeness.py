@@ -71,4 +71,5 @@ class AnchorGrids:
     def _grid(self, resolution: int) -> Anchors:
         grid = TaskWeights(self.coarsest.tasks, resolution)
         psi = ProductMap(self._setup.encoder, TaskFeatures(grid.on_nodes, self.coarsest.tasks))
+        self._setup.joint_maps.setdefault(psi.block_size, psi)
         return self._by_size.setdefault(psi.block_size, Anchors(grid.corners[:-1], psi, grid))

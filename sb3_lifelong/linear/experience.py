@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.rewards import RewardModel
-from sb3_lifelong.core.states import Domain, RowIndex
-from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.agent.states import Domain, RowIndex
+from sb3_lifelong.agent.transitions import Transitions
 from sb3_lifelong.features.blocks import Features
 from sb3_lifelong.features.encoders import OneHotEncoder
-from sb3_lifelong.linear.gram import Gram, with_rows
+from sb3_lifelong.linear.gram import Gram
 from sb3_lifelong.linear.next_states import NextStateSums, merge_pairs
 from sb3_lifelong.linear.outcomes import Edges, Outcomes
 from sb3_lifelong.linear.regression import RewardSums, TaskReward
 from sb3_lifelong.linear.setup import LinearSetup
+from sb3_lifelong.values.rewards import RewardModel
 
 
 class MaskIndex:
@@ -164,29 +164,6 @@ class Experience:
             )
             view.psi_gram = view.value_gram = own
         return view
-
-    def typical_transitions(self, most: int) -> list[Transitions]:
-        """For a table of one task, whose file kept no raw ones: up to ``most`` of each pair that always paid the same,
-        in the proportions of its outcomes."""
-        assert isinstance(self._encoder, OneHotEncoder) and self.reward_sums is not None
-        visits = self.visits()
-        sums, squares = with_rows(self.reward_sums.state_dict()["sums"], len(visits))[:, :, 0].T.cpu().numpy()
-        rewards = sums / visits.clip(min=1)
-        is_constant = squares <= rewards * sums * (1 + 1e-9)
-        slots, points = self.next_states.edges()
-        counts = self.next_states.sums()[:, -1].cpu().numpy()
-        n_ended = visits - np.bincount(slots, counts, len(visits))
-        slots, points = np.append(slots, np.arange(len(visits))), np.append(points, np.full(len(visits), -1))
-        shares = is_constant[slots] * np.minimum(1, most / visits[slots].clip(min=1))
-        rows = np.arange(len(slots)).repeat((np.append(counts, n_ended) * shares).round().astype(np.int64))
-        blocks, steps = np.divmod(slots[rows], self.setup.n_groups)
-        ids, actions = np.divmod(blocks, self._domain.n_actions)
-        states, terminated, paid = self._encoder.index.rows()[ids - 1], points[rows] < 0, rewards[slots[rows]]
-        next_states = states.copy()
-        next_states[~terminated] = self.next_states.points.rows()[points[rows][~terminated], : states.shape[1]]
-        masks, zeros = np.zeros((len(rows), self._domain.n_actions), bool), np.zeros(len(rows), np.int32)
-        played = states, np.ones((len(rows), 1)), steps, actions, paid, paid[:, None]
-        return [Transitions(*played, next_states, terminated, masks, masks, zeros, zeros)] if len(rows) else []
 
     def visits(self) -> np.ndarray:
         """Of each slot of a table."""

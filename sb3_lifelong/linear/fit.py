@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.rewards import RewardBounds, RewardModel
 from sb3_lifelong.features.blocks import IndexedFeatures, WideFeatures
 from sb3_lifelong.linear.experience import Experience
 from sb3_lifelong.linear.regression import Backup, TaskReward
-from sb3_lifelong.linear.rule import Pass, PassLimits, Residuals, Rule, Step
+from sb3_lifelong.linear.rule import PassLimits, Residuals, Rule
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.terms import Estimates, QTerms
+from sb3_lifelong.paper.backward import Pass, Solver, Step
+from sb3_lifelong.values.rewards import RewardBounds, RewardModel
 
 # With pooled steps the noise changes slowly, and is measured again only when the steps left have grown by this factor.
 _REMEASURE_AFTER = 1.1
@@ -80,10 +82,13 @@ class Fit:
             }
         return self._backups[group]
 
+    def in_modes(self, modes: tuple[bool, ...]) -> "FitInModes":
+        return FitInModes(self, modes)
+
     def is_noiseless(self) -> bool:
         return self.setup.n_groups == 1 and self.backup(0).is_noiseless
 
-    def backward_pass(self, solve: Callable[[int, Step | None], Step]) -> Pass:
+    def backward_pass(self, solve: Solver) -> Pass:
         """Solve each step given the next, from the last to the first."""
         setup = self.setup
         limits = PassLimits(
@@ -133,3 +138,36 @@ class Fit:
         if (masks := self._experience.masks.of(terms.rows)) is not None:
             terms.valid = th.as_tensor(masks, device=self.setup.domain.device)
         return terms
+
+
+@dataclass(frozen=True)
+class FitInModes:
+    """The ``Data`` of the paper's backward pass. Each mode is a column of its ``Q``."""
+
+    fit: Fit
+    modes: tuple[bool, ...]
+
+    @property
+    def discount(self) -> float:
+        return self.fit.rule.discount
+
+    def terms_after(self, step: int, tasks: th.Tensor | None) -> QTerms:
+        return self.fit.terms_after(step, tasks, self.modes)
+
+    def no_values(self, step: int, tasks: th.Tensor | None) -> th.Tensor:
+        n_columns = len(self.modes) * (1 if tasks is None else len(tasks))
+        return self.fit.setup.domain.tensor(np.zeros((len(self.fit.backup(step).point_ids), n_columns)))
+
+    def value_range(self, step: int) -> tuple[float | None, float | None]:
+        return (None, None) if self.fit.is_exact else self.fit.rule.value_range(step, self.fit.estimates.bounds)
+
+    def regress(self, step: int, values: th.Tensor) -> Step:
+        """The last mode has no bonus, if any has none, so the radius is measured on its values."""
+        theta, last = self.fit.backup(step)(values), slice(-values.shape[1] // len(self.modes), None)
+        radius = self.fit.radius(step, lambda: (values[:, last], theta[..., last])) if self.modes[0] else 0.0
+        return Step(theta, radius, lambda: values[:, last])
+
+    def ellipsoid(self, step: int, beta: float) -> tuple[th.Tensor, float]:
+        setup, estimates = self.fit.setup, self.fit.estimates
+        bias = self.fit.rule.ridge_bias(step, setup.ridge, estimates.bounds)
+        return estimates.phi.whitener[setup.group(step)], beta + bias

@@ -12,16 +12,16 @@ import math
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.agent import Report
-from sb3_lifelong.core.model import PlanningContext
-from sb3_lifelong.core.rewards import RewardBounds
-from sb3_lifelong.linear import equations
-from sb3_lifelong.linear.backward import Parameters, Planner
-from sb3_lifelong.linear.equations import Sizes, masked, with_bonus
+from sb3_lifelong.agent.results import Report
 from sb3_lifelong.linear.fit import Fit
 from sb3_lifelong.linear.plan import LinearPlan
-from sb3_lifelong.linear.rule import Step
+from sb3_lifelong.linear.planner import Parameters, Planner
 from sb3_lifelong.linear.terms import OPTIMISTIC, QTerms
+from sb3_lifelong.paper import ucblvd
+from sb3_lifelong.paper.backward import Step
+from sb3_lifelong.paper.equations import Sizes, masked, with_bonus
+from sb3_lifelong.values.rewards import RewardBounds
+from sb3_lifelong.values.stream import PlanningContext
 
 _TASKS_PER_OBJECTIVE = 4  # recent tasks, and as many fresh ones, in each planning call
 _TASKS_AFTER_A_LOG = 400  # no later call may come to fill the library
@@ -33,7 +33,6 @@ class GPIPlanner(Planner):
     """Weights are ``[K, blocks, k, C * J]`` for ``J`` policies. ``Parameters.tasks`` has a row for each policy (its
     task, then its role), followed by the recent tasks that the bonus of a scalar reward is taken over."""
 
-    name = "UCBlvdGPI"
     has_floor = False
 
     def plan(self, fit: Fit, context: PlanningContext) -> tuple[Parameters, Report]:
@@ -130,7 +129,7 @@ class GPIPlanner(Planner):
         return follow(self._library(plan, terms, step)[..., exploits], task_weights, terms.valid).mT[..., :-2]
 
     def theory_radius(self, sizes: Sizes, needs_psi: bool) -> float:
-        return equations.ucblvd_radius(sizes)
+        return ucblvd.radius(sizes)
 
     def check_tasks(self, tasks: np.ndarray) -> None:
         if not self.setup.task_space.task_map.is_linear:
@@ -176,7 +175,7 @@ class Cumulants:
         self._learned = self._reward(0) if self._rewards.size else None
 
     def _reward(self, step: int) -> th.Tensor:
-        return th.cat([self._terms.reward(step).mT + self._guesses, self._reward_bonus], 2)
+        return th.cat([self._terms.mean_reward(step).mT + self._guesses, self._reward_bonus], 2)
 
     def at(self, step: int, radius: float) -> th.Tensor:
         reward = self._reward(step) if self._learned is None else self._learned

@@ -11,7 +11,7 @@ from typing import Any
 import torch as th
 
 from sb3_lifelong.features.blocks import Features, IndexedFeatures, WideFeatures
-from sb3_lifelong.linear import equations
+from sb3_lifelong.paper import equations
 
 _ROWS_BETWEEN_FOLDS = 1024
 _LARGEST_OUTER = 2**16  # numbers in a batch of outer products, above which a product per slot is cheaper

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.agent.transitions import ObservationBatch
 from sb3_lifelong.linear.plan import LinearPlan
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.errors import Reporter
-from sb3_lifelong.core.task_space import TaskSpace
-from sb3_lifelong.core.transitions import ObservationBatch, Transitions
+from sb3_lifelong.agent.errors import Reporter
+from sb3_lifelong.agent.transitions import ObservationBatch, Transitions
+from sb3_lifelong.features.task_space import TaskSpace
 from sb3_lifelong.linear.plan import LinearPlan
 
 _FEWEST_PAIRS, _LEAST_EVIDENCE = 30, 5.0  # the second in standard errors

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.states import RowIndex
+from sb3_lifelong.agent.states import RowIndex
 from sb3_lifelong.linear.gram import with_rows
 
 

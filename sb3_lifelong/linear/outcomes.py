@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_lifelong.core.states import RowIndex, StateCodec
-from sb3_lifelong.core.tasks import Tasks
-from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.agent.states import RowIndex, StateCodec
+from sb3_lifelong.agent.tasks import Tasks
+from sb3_lifelong.agent.transitions import Transitions
 
 _COUNT, _ENDED, _N_PAID, _REWARD, _SQUARE = range(5)
 _ROUNDING = 1e-9  # of a mean square

@@ -1,17 +1,20 @@
 """Scoring and choosing actions with a planner's parameters."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.model import Actor, Plan, best_actions
-from sb3_lifelong.core.transitions import ObservationBatch
-from sb3_lifelong.linear.backward import Parameters, Planner
-from sb3_lifelong.linear.equations import masked, positive_part
+from sb3_lifelong.agent.plan import Plan
+from sb3_lifelong.agent.transitions import ObservationBatch
+from sb3_lifelong.linear.export import Best, values_module
 from sb3_lifelong.linear.fit import Fit
+from sb3_lifelong.linear.planner import Parameters, Planner
 from sb3_lifelong.linear.terms import PESSIMISTIC, QTerms
+from sb3_lifelong.paper.equations import masked, positive_part
+from sb3_lifelong.values.actions import ValueActor, best_actions
 
 _NOVEL = 0.5  # the novelty above which a pair counts as untried
 
@@ -81,6 +84,12 @@ class LinearPlan(Plan):
                 all_three[1:, chosen] = extras
         return self._as_scores(all_three[0], all_three[1:], explore)
 
+    def choose(self, batch: ObservationBatch) -> np.ndarray:
+        return best_actions(self.scores(batch, False).q, batch.masks)
+
+    def export(self) -> th.nn.Module:
+        return Best(values_module(self))
+
     def value_vectors(self, batch: ObservationBatch) -> np.ndarray:
         parts = [
             (np.flatnonzero(chosen), self.planner.value_vectors(self.parameters, terms, step).cpu().numpy())
@@ -103,7 +112,7 @@ class LinearPlan(Plan):
             own = QTerms(self.setup, self.parameters.estimates, terms.rows, terms.phi, task[None], 0, PESSIMISTIC)
             own.group = self.setup.group(own_step := 0 if is_constant else step)
             actions = masked(self.planner.scores(self.parameters, own, own_step).amax((2, 3)), terms.valid).argmax(1)
-            q = terms.reward(step)[:, :, 0]
+            q = terms.mean_reward(step)[:, :, 0]
             if weights is not None:
                 next_value = terms.dot_psi(weights)[:, :, 0] if self.setup.values_on_psi else terms.phi.dot(weights)
                 q = q + self.planner.rule.discount * next_value
@@ -121,26 +130,15 @@ class LinearPlan(Plan):
         }
 
 
-class LinearActor(Actor):
+class LinearActor(ValueActor):
     """The paper's: it plays the action with the highest ``Q``."""
 
     plan: LinearPlan
-
-    def __init__(self, plan: LinearPlan) -> None:
-        self.plan = plan
+    longest_wait = math.inf
 
     def q_values(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
         return self.plan.scores(batch, explore).q
 
-    def choose(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
-        return best_actions(self.q_values(batch, explore), batch.masks)
-
     def act(self, batch: ObservationBatch, others: Iterable[Any] = ()) -> np.ndarray:
         """:param others: the actors of other environments, if each has its own"""
         return self.choose(batch, True)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"plan": self.plan.state_dict()}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """All of it is in the plan."""

@@ -4,8 +4,8 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from sb3_lifelong.core.errors import Reporter
-from sb3_lifelong.core.states import StateCodec
+from sb3_lifelong.agent.errors import Reporter
+from sb3_lifelong.agent.states import StateCodec
 
 _ROUNDING = 1e-5  # of a coordinate's range
 _NEAR = 0.25  # of the distance from a state to its own nearest neighbour

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_lifelong.linear.equations import block_product, ridge_solution
 from sb3_lifelong.linear.gram import Factor, Gram, by_group, with_rows
 from sb3_lifelong.linear.next_states import NextStateSums
 from sb3_lifelong.linear.setup import LinearSetup
+from sb3_lifelong.paper.equations import block_product, ridge_solution
 
 _SMALL = 4096  # entries of the whole operator, up to which one plain product is the quickest way to apply it
 _EXACT_RIDGE = {True: 1e-12, False: 1e-3}  # for a known reward, on a table and on other features

@@ -7,10 +7,11 @@ from typing import ClassVar, NamedTuple
 
 import torch as th
 
-from sb3_lifelong.core.errors import Reporter
-from sb3_lifelong.core.problem import Settings
-from sb3_lifelong.core.rewards import RewardBounds
+from sb3_lifelong.agent.errors import Reporter
 from sb3_lifelong.features.encoders import Encoder
+from sb3_lifelong.paper.backward import Pass, Solver, backward_pass
+from sb3_lifelong.values.problem import Settings
+from sb3_lifelong.values.rewards import RewardBounds
 
 
 class Defaults(NamedTuple):
@@ -34,27 +35,6 @@ class Residuals(NamedTuple):
     n_parameters: float
     deviation: Callable[[], float | None]
     reward_deviation: float
-
-
-class Step(NamedTuple):
-    """One step's part of a plan.
-
-    :param weights: ``[blocks, k, columns]``
-    :param radius: its ``β``
-    :param next_values: gives some of the values that it was regressed on, those with no bonus if there are any
-    """
-
-    weights: th.Tensor
-    radius: float
-    next_values: Callable[[], th.Tensor]
-
-
-class Pass(NamedTuple):
-    """What a backward pass gives: the ``weights`` ``[K, blocks, k, columns]`` and the ``β`` of ``K`` steps."""
-
-    weights: th.Tensor
-    radii: list[float]
-    steps: list[int]
 
 
 class PassLimits(NamedTuple):
@@ -91,6 +71,8 @@ class Rule:
     """Whether :meth:`radius` needs the residuals of values that have no bonus in them."""
     tries_everything: ClassVar[bool] = False
     """Whether an untried action is credited with the best reward. A table's values are then not clipped."""
+    always_has_floor: ClassVar[bool] = False
+    """Whether values have a floor even in an algorithm whose ``Q`` the paper does not write as ``{·}⁺``."""
 
     @property
     def discount(self) -> float:
@@ -116,10 +98,10 @@ class Rule:
         """For how many steps an untried action is credited with the best reward, or when not exploring the worst."""
         return 0.0
 
-    def value_range(self, step: int, bounds: RewardBounds, has_floor: bool) -> tuple[float | None, float]:
-        """What ``V`` is clipped to. ``has_floor`` is whether the paper writes the algorithm's ``Q`` as ``{·}⁺``."""
+    def value_range(self, step: int, bounds: RewardBounds) -> tuple[float, float]:
+        """What ``V`` is clipped to."""
         n_steps = self.steps_left(step)
-        return n_steps * bounds.low if has_floor else None, n_steps * bounds.high
+        return n_steps * bounds.low, n_steps * bounds.high
 
     def q_floor(self, bounds: RewardBounds) -> float | None:
         """The floor of ``{Q}⁺`` when acting."""
@@ -145,16 +127,14 @@ class Rule:
         """In the weights of a plan, past which it should have fewer columns."""
         return math.inf
 
-    def backward_pass(self, limits: PassLimits, solve: Callable[[int, Step | None], Step]) -> Pass:
-        """For ``h = H, ..., 1``, solve step ``h`` given step ``h + 1``. Steps count from 0, and the last gets None."""
-        solved = solve(self.horizon - 1, None)
-        # Beside the plan are the last one and its tables.
-        limits.settings.require_memory(3 * self.horizon * solved.weights.numel(), "The plan")
-        weights, radii = solved.weights.new_empty(self.horizon, *solved.weights.shape), [0.0] * self.horizon
-        weights[-1], radii[-1] = solved.weights, solved.radius
-        for step in reversed(range(self.horizon - 1)):
+    def backward_pass(self, limits: PassLimits, solve: Solver) -> Pass:
+        """The paper's, which keeps every step."""
+        weights, radii = th.empty(0), [0.0] * self.horizon
+        for step, solved in backward_pass(self.horizon, solve):
+            if step == self.horizon - 1:  # beside the plan are the last one and its tables
+                limits.settings.require_memory(3 * self.horizon * solved.weights.numel(), "The plan")
+                weights = solved.weights.new_empty(self.horizon, *solved.weights.shape)
             limits.reporter.progress(1 - step / self.horizon)
-            solved = solve(step, solved)
             weights[step], radii[step] = solved.weights, solved.radius
         return Pass(weights, radii, list(range(self.horizon)))
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sb3_lifelong.core.problem import Problem
 from sb3_lifelong.features.encoders import Encoder, OneHotEncoder
 from sb3_lifelong.features.interpolation import TaskWeights
 from sb3_lifelong.linear.rule import Rule
+from sb3_lifelong.values.problem import ValueProblem
 
 GRAM_COPIES = 6  # the two running sums, the matrix, its factor, the whitener, and the last plan's whitener
 
@@ -20,7 +20,7 @@ class LinearSetup:
     :param values_on_psi: whether next values are regressed on ``ψ``, and so belong to a state *and* a task
     """
 
-    def __init__(self, problem: Problem, features: Any, encoder: Encoder, rule: Rule, values_on_psi: bool) -> None:
+    def __init__(self, problem: ValueProblem, features: Any, encoder: Encoder, rule: Rule, values_on_psi: bool) -> None:
         self.domain, self.task_space, self.horizon = problem.domain, problem.task_space, problem.horizon
         self.reporter, self.encoder, self.rule, self.values_on_psi = problem.reporter, encoder, rule, values_on_psi
         given, defaults = problem.settings, rule.defaults
@@ -34,6 +34,8 @@ class LinearSetup:
         self.settings = given
         self.require_gram(encoder.n_blocks, encoder.block_size)
         self.psi = self.task_space.task_map.joint_map(encoder)
+        self.joint_maps = {self.psi.block_size: self.psi}
+        """``ψ``, and any on a finer grid of anchors, by the size of their blocks."""
         self.affine_weights = TaskWeights(self.domain.tensor(np.eye(self.task_space.size)))
         self.ridge = given.ridge or rule.ridge(encoder)
         is_denser = self.psi.block_size > encoder.block_size

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.agent.transitions import ObservationBatch
 from sb3_lifelong.features.encoders import OneHotEncoder
-from sb3_lifelong.linear.backward import Parameters, Planner
-from sb3_lifelong.linear.equations import positive_part
 from sb3_lifelong.linear.plan import LinearPlan, Scores
+from sb3_lifelong.linear.planner import Parameters, Planner
 from sb3_lifelong.linear.terms import QTerms
+from sb3_lifelong.paper.equations import positive_part
 
 # Up to this many pairs, and numbers in their features, a batch of all states costs about as much as one state.
 _MOST_PAIRS, _MOST_NUMBERS = 2**10, 2**14

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.buffer import TransitionBuffer
-from sb3_lifelong.core.endings import Endings
-from sb3_lifelong.core.tasks import Task, Tasks
-from sb3_lifelong.core.transitions import Transitions
+from sb3_lifelong.agent.buffer import TransitionBuffer
+from sb3_lifelong.agent.endings import Endings
+from sb3_lifelong.agent.tasks import Task, Tasks
+from sb3_lifelong.agent.transitions import Transitions
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.linear.experience import Experience
 from sb3_lifelong.linear.outcomes import Edges

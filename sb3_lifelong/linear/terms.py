@@ -1,5 +1,6 @@
 """The terms of ``Q`` that a backward pass does not change: rewards and uncertainties at a batch of states."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,15 +9,20 @@ from typing import Any, TypeVar
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.rewards import KNOWN, RewardBounds, RewardModel
 from sb3_lifelong.features.blocks import Features
-from sb3_lifelong.linear import equations
 from sb3_lifelong.linear.gram import Factor
 from sb3_lifelong.linear.setup import LinearSetup
+from sb3_lifelong.paper import equations
+from sb3_lifelong.values.rewards import KNOWN, RewardBounds, RewardModel
 
 T = TypeVar("T")
 Uncertainty = tuple[th.Tensor, th.Tensor]  # the width ‖φ‖ in the Λ⁻¹ norm, and the novelty
 OPTIMISTIC, PESSIMISTIC, BOTH = (True,), (False,), (True, False)
+
+
+def risk(width: th.Tensor, caution: float, free_width: float) -> th.Tensor:
+    """The chance with which a cautious policy expects the worst return of a step, ``[B, A, ...]``."""
+    return (caution * (width - free_width)).clamp(0, 1)
 
 
 @dataclass(frozen=True)
@@ -28,8 +34,9 @@ class Estimates:
     :param paid: the Gram matrix of the steps whose reward a named task knows, unless it knows them all
     :param guesses: shaped as ``reward_weights``: what a greedy policy expects of a pair that its task never tried, over
         the worst reward
-    :param caution: what a greedy policy pays for each unit of excess width; on the task's own steps, if it has ``paid``
-    :param free_width: the most ``‖φ‖`` that costs nothing.
+    :param caution: the chance, for each unit of ``‖φ‖``, that a greedy policy expects a step to bring ``worst_return``.
+        The norm is that of the task's own steps, if it has ``paid``.
+    :param free_width: the most ``‖φ‖`` that costs nothing
     """
 
     phi: Factor
@@ -42,6 +49,7 @@ class Estimates:
     guesses: th.Tensor | None = None
     caution: float = 0.0
     free_width: float = 0.0
+    worst_return: float = 0.0
 
     @property
     def has_reward_bonus(self) -> bool:
@@ -72,11 +80,18 @@ class QTerms:
         self.phi, self.group, self.modes = phi.within(estimates.phi.n_blocks), group, modes
         self.valid: th.Tensor | None = None
         """``[B, A]``, where the maximum over actions has to leave some out."""
+        self._n_untried: th.Tensor | None = None  # for each step, where the steps take the place of the modes
         self._remembered: dict[str, Any] = {}
 
     def with_tasks(self, tasks: th.Tensor) -> "QTerms":
         """The same states, all with ``tasks`` ``[T, t]``."""
         return QTerms(self.setup, self.estimates, self.rows, self.phi, tasks[None], self.group, self.modes)
+
+    def for_all_steps(self, n_untried: th.Tensor) -> "QTerms":
+        """With a column for each of ``K`` steps in place of the one mode, given their ``untried_steps`` ``[K, 1]``."""
+        terms = copy.copy(self)
+        terms._n_untried = n_untried
+        return terms
 
     def remember(self, name: str, compute: Callable[[], T]) -> T:
         """Compute a term once. It must not refer to this object: the cycle would keep an old plan's matrices alive."""
@@ -90,7 +105,17 @@ class QTerms:
 
     def dot_psi(self, weights: th.Tensor) -> th.Tensor:
         """``ψ · weights``: ``[blocks, k', M] -> [B, A, M, T]``."""
-        return self.setup.psi.dot(self.rows, self.phi, self.tasks, weights)
+        return self._trusted(self.setup.joint_maps[weights.shape[1]].dot(self.rows, self.phi, self.tasks, weights))
+
+    def dot_phi(self, weights: th.Tensor) -> th.Tensor:
+        """``φ · weights``: ``[blocks, k, M * T] -> [B, A, M, T]``."""
+        n_columns, products = len(self.modes if self._n_untried is None else self._n_untried), self.phi.dot(weights)
+        return self._trusted(products.view(*products.shape[:2], n_columns, weights.shape[2] // n_columns))
+
+    @property
+    def width(self) -> th.Tensor:
+        """Of the next value, where it earns a bonus."""
+        return self.value_bonus[0]
 
     @cached_property
     def phi_uncertainty(self) -> Uncertainty:
@@ -141,32 +166,40 @@ class QTerms:
         """``[B, A, 1, 1]``."""
         return self.phi.dot(self.estimates.guesses[self.group]).unsqueeze(2)  # type: ignore[index]
 
-    def reward(self, step: int) -> th.Tensor:
+    def mean_reward(self, step: int) -> th.Tensor:
         """``r``, or its least-squares estimate, ``[B, A, 1, T]``."""
         if self.estimates.rewards == KNOWN:
             return self._per_task(self.setup.task_space.known_reward(self.rows, self.tasks, step))
         return self.scalar_reward if self.estimates.rewards.needs_psi else self.vector_reward
 
-    def optimistic_reward(self, step: int) -> th.Tensor:
-        """With any bonus that the one on ``φ`` does not cover."""
-        reward = self.reward(step)
-        if self.estimates.caution:
-            reward = reward - self.penalty
-        if not self.estimates.has_reward_bonus:
+    def reward(self, step: int) -> th.Tensor:
+        """What stands for ``r`` in the paper's ``Q``: with any bonus that the one on ``φ`` does not cover, and with all
+        that the practical rule adds."""
+        reward, estimates = self._trusted(self.mean_reward(step)), self.estimates
+        if estimates.caution:
+            reward = reward + self._risk * estimates.worst_return
+        if estimates.has_reward_bonus:
+            width, assumed = self.scalar_bonus
+            reward = equations.optimistic_reward(reward, width, estimates.reward_radius) + assumed
+        if (untried := self.value_bonus[1]) is None:
             return reward
-        width, untried = self.scalar_bonus
-        return equations.optimistic_reward(reward, width, self.estimates.reward_radius) + untried
+        if self._n_untried is not None:
+            return equations.with_bonus(reward, untried, self._n_untried)
+        return equations.with_bonus(reward, untried, self.setup.rule.untried_steps(step, estimates.rewards.is_vector))
+
+    def _trusted(self, values: th.Tensor) -> th.Tensor:
+        return values - self._risk * values if self.estimates.caution else values
 
     @cached_property
-    def penalty(self) -> th.Tensor:
+    def _risk(self) -> th.Tensor:
         estimates = self.estimates
         width = (self.phi_uncertainty if estimates.paid is None else self.reward_uncertainty)[0]
         is_greedy = self.setup.domain.tensor([[not explores] for explores in self.modes])
-        return estimates.caution * is_greedy * equations.excess_width(width, estimates.free_width)
+        return is_greedy * risk(width, estimates.caution, estimates.free_width)
 
     @cached_property
     def scalar_reward(self) -> th.Tensor:
-        return self.dot_psi(self.estimates.reward_weights[self.group])  # type: ignore[index]
+        return self.setup.psi.dot(self.rows, self.phi, self.tasks, self.estimates.reward_weights[self.group])  # type: ignore[index]
 
     @cached_property
     def vector_reward(self) -> th.Tensor:

@@ -1,34 +1,28 @@
-"""UCBlvd: plan the anchor tasks, and distill them into one ``Q`` for all tasks.
-
-This is Algorithm 2. With scalar rewards it is Algorithm 3, and with a general ``ψ`` Algorithm 4.
-"""
+"""UCBlvd's planner: the paper's distillation, a check of its completeness assumption, and finer grids of anchors."""
 
 import math
 import time
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.agent import Report
-from sb3_lifelong.core.model import PlanningContext
-from sb3_lifelong.core.task_space import RANK_TOLERANCE, independent_rows
-from sb3_lifelong.distillation.designs import Design, JointDesign, ProductDesign
-from sb3_lifelong.distillation.qcqp import QCQP
-from sb3_lifelong.distillation.solve import distill
+from sb3_lifelong.agent.results import Report
 from sb3_lifelong.features.interpolation import TaskWeights
 from sb3_lifelong.features.joint import GeneralMap, ProductMap
-from sb3_lifelong.linear import equations
-from sb3_lifelong.linear.backward import Parameters, ValueIteration
+from sb3_lifelong.features.task_space import independent_rows
 from sb3_lifelong.linear.completeness import AnchorGrids, Anchors, Gap
-from sb3_lifelong.linear.equations import Radius, Sizes
 from sb3_lifelong.linear.fit import Fit
-from sb3_lifelong.linear.lsvi import LSVIPlanner
 from sb3_lifelong.linear.plan import LinearPlan
-from sb3_lifelong.linear.rule import Step
+from sb3_lifelong.linear.planner import Parameters, ValueIteration
+from sb3_lifelong.linear.planners import LSVIPlanner
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.terms import BOTH, PESSIMISTIC, QTerms
+from sb3_lifelong.paper import equations, ucblvd
+from sb3_lifelong.paper.distillation.designs import Design, JointDesign, ProductDesign
+from sb3_lifelong.paper.equations import RANK_TOLERANCE, Radius, Sizes
+from sb3_lifelong.values.stream import PlanningContext
 
 _N_CHECKED_TASKS, _N_TASKS_TO_REFINE_ON = 8, 32
 _FIRST_CHECK = 8  # episodes
@@ -36,16 +30,12 @@ CHECK_GROWTH = 1.25  # of the episodes, between checks that may refine the ancho
 
 
 class UCBlvdPlanner(ValueIteration):
-    name = "UCBlvd"
-
     def __init__(self, setup: LinearSetup) -> None:
         super().__init__(setup)
         self.grids, self._span_bound = AnchorGrids(setup), setup.settings.span_bound or 1.0
 
-    def q_values(self, terms: QTerms, reward: th.Tensor, weights: th.Tensor, beta: Radius) -> th.Tensor:
-        """Eq. 10, where ``weights`` is ``ξ̂``."""
-        next_value = self.grids.of(weights).psi.dot(terms.rows, terms.phi, terms.tasks, weights)
-        return equations.ucblvd_q(reward, next_value, terms.value_bonus[0], beta, self.rule.span(self._span_bound))
+    def q_values(self, terms: QTerms, step: int, weights: th.Tensor, beta: Radius) -> th.Tensor:
+        return ucblvd.q_values(terms, step, weights, beta, self.rule.span(self._span_bound))
 
     @property
     def bonus_factor(self) -> float:
@@ -53,14 +43,17 @@ class UCBlvdPlanner(ValueIteration):
 
     def distill_anchors(self, fit: Fit, anchors: Anchors, starts: np.ndarray) -> tuple[Parameters, Report]:
         """The paper's planning call."""
-        distiller = Distiller(fit, starts, anchors.tasks, anchors.psi)
-
-        def solve(step: int, following: Step | None) -> Step:
-            values = self.next_values(fit, step, following, anchors.tasks, BOTH)  # Eq. 3: V_{h+1}(s', w⁽ʲ⁾), by Eq. 10
-            theta = self.regress(fit, step, values, BOTH)  # Eq. 6: θ̃_h(w⁽ʲ⁾) for each anchor, and β
-            return theta._replace(weights=distiller(step, theta.weights, theta.radius))  # Eq. 11: ξ̂_h
-
-        solved = fit.backward_pass(solve)
+        psi, rho = anchors.psi, None
+        if isinstance(psi, ProductMap):
+            rho = psi.rho(anchors.tasks)
+            rho = rho if th.linalg.matrix_rank(rho, rtol=RANK_TOLERANCE) == len(rho) else None
+        norm_bound, design = (
+            fit.rule.norm_bound(psi.dimension, fit.estimates.bounds),
+            partial(_design, fit, starts, anchors),
+        )
+        distiller = ucblvd.Distillation(len(anchors.tasks), rho, design, norm_bound, self.setup.settings.solver)
+        span = self.rule.span(self._span_bound)
+        solved = fit.backward_pass(ucblvd.solver(fit.in_modes(BOTH), anchors.tasks, span, distiller))
         plan = Parameters(fit.estimates, *solved, anchors.tasks)
         if not distiller.converged:
             self.setup.reporter.warn(
@@ -128,76 +121,30 @@ class UCBlvdPlanner(ValueIteration):
 
     def theory_radius(self, sizes: Sizes, needs_psi: bool) -> float:
         if needs_psi:
-            return equations.joint_radius(sizes)
+            return ucblvd.radius_with_unknown_rewards(sizes)
         is_general = isinstance(self.setup.psi, GeneralMap)
-        return equations.modified_ucblvd_radius(sizes) if is_general else equations.ucblvd_radius(sizes)
+        return ucblvd.radius_with_general_psi(sizes) if is_general else ucblvd.radius(sizes)
 
 
 _MOST_LISTED_STATES = 4096
 
 
-class Distiller:
-    """Turns a step's ``θ̃`` for every mode and anchor into each mode's ``ξ``, and keeps the worst residual."""
-
-    def __init__(self, fit: Fit, starts: np.ndarray, anchors: th.Tensor, psi: ProductMap | GeneralMap) -> None:
-        self._fit, self._setup, self._starts = fit, fit.setup, starts
-        self._anchors, self._psi = anchors, psi
-        self.residual, self.converged = 0.0, True
-        self._norm_bound = fit.rule.norm_bound(self._psi.dimension, fit.estimates.bounds)
-
-    def __call__(self, step: int, estimates: th.Tensor, radius: float) -> th.Tensor:
-        """``[blocks, k, M * n] -> [blocks, k', M]``."""
-        targets = estimates.unflatten(2, (-1, len(self._anchors)))
-        if self._interpolation is not None:
-            xi = (targets @ self._interpolation).mT.flatten(1, 2)
-            if self._norm_bound == math.inf or xi.norm(dim=(0, 1)).max() <= self._norm_bound:
-                return xi
-        return self._solve(step, targets.permute(2, 0, 3, 1), radius)
-
-    @cached_property
-    def _interpolation(self) -> th.Tensor | None:
-        """For ``φ ⊗ ρ`` with independent anchors, ``θ = θ̃`` is exact and needs no design set: ``ξ = θ̃ ρ⁺``."""
-        if not isinstance(self._psi, ProductMap):
-            return None
-        rho = self._psi.rho(self._anchors)
-        return th.linalg.pinv(rho).T if th.linalg.matrix_rank(rho, rtol=RANK_TOLERANCE) == len(rho) else None
-
-    def _solve(self, step: int, targets: th.Tensor, radius: float) -> th.Tensor:
-        setup, estimates = self._setup, self._fit.estimates
-        whitener = estimates.phi.whitener[self._setup.group(step)]
-        radius += self._fit.rule.ridge_bias(step, self._setup.ridge, estimates.bounds)
-        design = self._design
-        if isinstance(design, JointDesign):  # a general ψ ties the blocks of φ together
-            whitener, targets = th.block_diag(*whitener)[None], targets.transpose(1, 2).flatten(2).unsqueeze(1)
-        n_problems, n_blocks = targets.shape[:2]
-        setup.settings.require_memory(4 * n_problems * n_blocks * self._psi.block_size**2, "The distillation")
-        radii, bounds = targets.new_tensor([[radius], [self._norm_bound]]).expand(2, n_problems)
-        qcqp = QCQP(design, targets, whitener.expand(n_problems, -1, -1, -1), radii, bounds)
-        solution = distill(qcqp, setup.settings.solver)
-        self.residual = max(self.residual, float(solution.residual[0]))
-        self.converged &= bool(solution.converged.all())
-        return solution.xi.permute(1, 2, 0)
-
-    @cached_property
-    def _design(self) -> Design:
-        """A maximal independent set of ``φ``, or for each anchor of ``[φ; ψ]``, among the states known."""
-        setup = self._setup
-        rows = setup.domain.codec.every_row(_MOST_LISTED_STATES)
-        if rows is None:
-            rows = np.concatenate([self._fit.rows, self._starts])
-        phi, psi = self._setup.encoder(rows), self._psi
-        if isinstance(psi, ProductMap):
-            pool = phi.x.flatten(0, -2)
-            return ProductDesign(pool[independent_rows(pool) or [0]], psi.rho(self._anchors))
-        assert isinstance(psi, GeneralMap)
-        n_blocks, n_pairs = self._fit.estimates.phi.n_blocks, len(rows) * setup.domain.n_actions
-        d = n_blocks * self._setup.encoder.block_size
-        setup.settings.require_memory(
-            len(self._anchors) * (d + psi.dimension) * (n_pairs + 8 * (d + psi.dimension)), "The design"
-        )
-        pool, sets = phi.within(n_blocks).dense(n_blocks).flatten(0, 1), []
-        for anchor in self._anchors:
-            joined = th.cat([pool, psi.values(rows, anchor[None, None]).flatten(0, 2)], 1)
-            sets.append(joined[independent_rows(joined) or [0]])
-        padded = th.nn.utils.rnn.pad_sequence(sets, batch_first=True)
-        return JointDesign(padded[..., :d], padded[..., d:])
+def _design(fit: Fit, starts: np.ndarray, anchors: Anchors) -> Design:
+    """A maximal independent set of ``φ``, or for each anchor of ``[φ; ψ]``, among the states known."""
+    setup, psi, n_blocks = fit.setup, anchors.psi, fit.estimates.phi.n_blocks
+    if (rows := setup.domain.codec.every_row(_MOST_LISTED_STATES)) is None:
+        rows = np.concatenate([fit.rows, starts])
+    phi, n_problems = setup.encoder(rows), len(BOTH) * (n_blocks if isinstance(psi, ProductMap) else 1)
+    setup.settings.require_memory(4 * n_problems * psi.block_size**2, "The distillation")
+    if isinstance(psi, ProductMap):
+        pool = phi.x.flatten(0, -2)
+        return ProductDesign(pool[independent_rows(pool) or [0]], psi.rho(anchors.tasks))
+    d, n_pairs = n_blocks * setup.encoder.block_size, len(rows) * setup.domain.n_actions
+    size = d + psi.dimension
+    setup.settings.require_memory(len(anchors.tasks) * size * (n_pairs + 8 * size), "The design")
+    pool, sets = phi.within(n_blocks).dense(n_blocks).flatten(0, 1), []
+    for anchor in anchors.tasks:
+        joined = th.cat([pool, psi.values(rows, anchor[None, None]).flatten(0, 2)], 1)
+        sets.append(joined[independent_rows(joined) or [0]])
+    padded = th.nn.utils.rnn.pad_sequence(sets, batch_first=True)
+    return JointDesign(padded[..., :d], padded[..., d:])

@@ -1,6 +1,7 @@
 """The forward pass of format 2's networks, frozen, so that they predict as they did. Nothing here learns: a model that
 goes on fits the present network to its stored transitions."""
 
+import copy
 import math
 from typing import Any
 
@@ -11,13 +12,16 @@ from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, NatureCNN, create_mlp
 from torch import nn
 
-from sb3_lifelong.core.model import Actor, Plan, best_actions
-from sb3_lifelong.core.problem import Problem
-from sb3_lifelong.core.states import Part, StateCodec
-from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.adapters.networks import Categories, Input, Layers, Numbers, SmallCNN, unbounded
+from sb3_lifelong.agent.plan import Plan
+from sb3_lifelong.agent.states import Part, StateCodec
+from sb3_lifelong.agent.transitions import ObservationBatch
 from sb3_lifelong.deep.inputs import clock
-from sb3_lifelong.networks import Categories, Input, Layers, Numbers, SmallCNN, unbounded
-from sb3_lifelong.storage.tensors import load_module
+from sb3_lifelong.linear.export import Best
+from sb3_lifelong.nn.modules import load_module
+from sb3_lifelong.nn.torch_state import own_torch_state
+from sb3_lifelong.values.actions import ValueActor, best_actions
+from sb3_lifelong.values.problem import ValueProblem
 
 
 class _Tensors(nn.Module):
@@ -92,7 +96,7 @@ class _Trunk(nn.Module):
 class Library(_Tensors):
     """The successor features ``[B, A, J, m + 1]`` of ``J`` policies, of which the last sought the bonus alone."""
 
-    def __init__(self, problem: Problem, layers: Layers, state: dict[str, Any]) -> None:
+    def __init__(self, problem: ValueProblem, layers: Layers, state: dict[str, Any]) -> None:
         super().__init__(state)
         saved, is_timed = state["network"], problem.settings.stationary is False or problem.horizon <= 50
         self._horizon, self._n_actions = problem.horizon * is_timed, problem.domain.n_actions
@@ -153,12 +157,13 @@ class Library(_Tensors):
         return self._without_loops(q + self._prior(features, weights), features, weights)
 
 
-class Format2Plan(Plan, Actor):
-    is_outdated = True
+class Format2Plan(Plan, ValueActor):
+    """It is its own actor."""
 
-    def __init__(self, problem: Problem, layers: Layers, state: dict[str, Any]) -> None:
+    def __init__(self, problem: ValueProblem, layers: Layers, state: dict[str, Any]) -> None:
         self._problem, self.plan = problem, self
-        self.library = Library(problem, layers, state["library"]).to(problem.domain.device).eval()
+        with own_torch_state(0), th.device("cpu"):
+            self.library = Library(problem, layers, state["library"]).to(problem.domain.device).eval()
         self.network = self.library.network
 
     def _tensors(self, batch: ObservationBatch) -> tuple[th.Tensor, th.Tensor, th.Tensor, th.Tensor | None]:
@@ -172,11 +177,11 @@ class Format2Plan(Plan, Actor):
         tensors = self._tensors(batch)
         return (self.library.optimistic(*tensors[:3]) if explore else self.library(*tensors)).double().cpu().numpy()
 
-    def choose(self, batch: ObservationBatch, explore: bool) -> np.ndarray:
+    def choose(self, batch: ObservationBatch, explore: bool = False) -> np.ndarray:
         return best_actions(self.q_values(batch, explore), batch.masks)
 
-    def act(self, batch: ObservationBatch) -> np.ndarray:
-        return self.choose(batch, True)
+    def export(self) -> nn.Module:
+        return Best(copy.deepcopy(self.library))
 
     @th.inference_mode()
     def value_vectors(self, batch: ObservationBatch) -> np.ndarray:
@@ -188,7 +193,4 @@ class Format2Plan(Plan, Actor):
         return successors.take_along_dim(best[:, None, :, None], 1)[:, 0].double().cpu().numpy()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"plan": {"library": self.library.state_dict()}}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """All of it is in the plan."""
+        return {"library": self.library.state_dict()}

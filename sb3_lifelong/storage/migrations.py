@@ -1,15 +1,16 @@
 """Bringing the state of an older format up to the present one."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.buffer import TransitionBuffer
-from sb3_lifelong.core.states import Domain
-from sb3_lifelong.core.transitions import Transitions
-from sb3_lifelong.storage import tensors
+from sb3_lifelong.agent.buffer import TransitionBuffer
+from sb3_lifelong.agent.states import Domain
+from sb3_lifelong.agent.transitions import Transitions
+from sb3_lifelong.storage import format_5, tensors
 
 _FORMAT_3_READOUT = {
     "longest_timed_horizon": 50,
@@ -25,38 +26,31 @@ _FORMAT_3_READOUT = {
 
 def migrate(state: dict[str, Any], domain: Domain) -> None:
     """Change a policy's nested state in place."""
-    if int(state["format_version"]) < 2:
+    version = int(state["format_version"])
+    if version < 2:
         _from_format_1(state, domain.n_actions)
-    if int(state["format_version"]) < 3:
+    if version < 3:
         _from_format_2(state)
-    if int(state["format_version"]) < 4:
+    if version < 4:
         _from_format_3(state)
-    if int(state["format_version"]) < 5:
+    if version < 5:
         _from_format_4(state, domain)
-    if int(state["format_version"]) < 6:
-        _from_format_5(state, domain)
+    if version < 6:
+        format_5.migrate(state, domain)
 
 
 def migrate_attributes(attributes: dict[str, Any]) -> None:
     """Change a model's in place. Up to format 5, all its tasks were normalised as the first is."""
     if "_scaling" in attributes:
         attributes["_normalisations"] = [(["default"], attributes.pop("_scaling"))]
+    for name, value in {"_returns": 0.0 * attributes["_steps"], "_members": None, "_shows_last": False}.items():
+        attributes.setdefault(name, value)
 
 
-def migrate_dyna(state: dict[str, Any], domain: Domain) -> None:
-    """The same for ``LifelongDyna``, whose first format was 5. That measured states from 0, and had the same default
-    networks for every size of state."""
-    if int(state["format_version"]) >= 6:
-        return
-    state["default_widths"] = {"net_arch": th.tensor([128, 128]), "dynamics_arch": th.tensor([192, 192, 192])}
-    state["origin"] = th.zeros(domain.codec.size, dtype=th.float64)
-    for networks in state["networks"].values():
-        actor = networks["weights"]["actor"]
-        actor["origin"] = th.zeros_like(actor["scale"]["mean"], dtype=th.float64)
-        actor["is_trained"] = actor["scale"]["deviation"].any() | (networks["numbers"]["reward_unit"] > 0)
-    if experience := state.get("experience"):
-        experience["first_states"] = _first_states(state["named_tasks"], experience, experience["starts"], domain)
-    _pin_grids_of_anchors(state["named_tasks"])
+def engine_name(flat: Mapping[str, th.Tensor]) -> str:
+    """Of a ``state_dict`` of any format."""
+    state = tensors.nest({name: flat[name] if name == "json" else th.empty(0) for name in flat}, th.device("cpu"))
+    return state.get("engine") or format_5.guess_engine(tensors.with_network_in_place(state))
 
 
 def _from_format_1(state: dict[str, Any], n_actions: int) -> None:
@@ -152,31 +146,3 @@ def _outcomes(experience: dict[str, Any], state_size: int) -> dict[str, Any]:
             keys.append(th.nn.functional.pad(part["edges"] + part["edges"].new_tensor([0, offset]), (1, 0)))
             sums.append(counts * counts.new_tensor([1, name == "endings", 0, 0, 0]))
     return {"points": th.cat(points), "keys": th.cat(keys), "sums": th.cat(sums)}
-
-
-def _from_format_5(state: dict[str, Any], domain: Domain) -> None:
-    """All tasks shared one list of first states."""
-    state["first_states"] = _first_states(state["named_tasks"], state["memory"], state["starts"], domain)
-    _pin_grids_of_anchors(state["named_tasks"])
-
-
-def _pin_grids_of_anchors(tasks: dict[str, Any]) -> None:
-    """A ``Box`` of whole numbers had the coarse grid that one of real numbers has."""
-    for task in (each for number, each in tasks.items() if number.isdigit() and "family" in each):
-        task["has_coarse_grid"] = th.tensor(True)
-
-
-def _first_states(tasks: dict[str, Any], memory: dict[str, Any], shared: th.Tensor, domain: Domain) -> dict[str, Any]:
-    """Each task's, from the stored steps that begin an episode. A log in another order had every row as one."""
-    owners = [int(tasks[number].get("ends_as", number)) for number in map(str, range(sum(map(str.isdigit, tasks))))]
-    buffer = TransitionBuffer(domain.codec, math.inf)
-    if "buffer" in memory:
-        buffer.load_state_dict(memory["buffer"])
-    found: dict[str, list[np.ndarray]] = {}
-    for steps in [*buffer.replay(), *Transitions.from_state_dict(memory.get("pending"))]:
-        if steps.steps.any() or steps.terminated.all():
-            for state, payer in zip(steps.states[steps.steps == 0], steps.payers[steps.steps == 0], strict=True):
-                found.setdefault(str(owners[payer]), []).append(state)
-    if not len(buffer) and len(set(owners)) == 1 and len(shared):
-        return {"0": shared}
-    return {owner: th.as_tensor(np.stack(rows)) for owner, rows in found.items()}

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sb3_lifelong.core.model import best_actions
-from sb3_lifelong.core.transitions import ObservationBatch
+from sb3_lifelong.agent.transitions import ObservationBatch
 from sb3_lifelong.linear.plan import LinearActor, LinearPlan, Scores
 from sb3_lifelong.linear.practical.backward import SHALLOWEST_CUT
 from sb3_lifelong.linear.practical.frontier import Frontier, FrontierSearch
+from sb3_lifelong.values.actions import best_actions
 
 _FIRST_STEPS = 400
 """In these, even more samples of the same pairs are news, and the bonus alone decides what to try."""
@@ -152,7 +152,6 @@ class PracticalActor(LinearActor):
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "plan": self.plan.state_dict(),
             "marked": np.frombuffer(bytearray().join(self.visits), self._codec.dtype),
             "tries": np.array(list(self.visits.values())),
             "retried": np.frombuffer(bytearray().join(sorted(self._retries.done)), self._codec.dtype),

@@ -1,11 +1,10 @@
 """A backward pass that saves time and memory where all steps are alike."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch as th
 
-from sb3_lifelong.linear.rule import Pass, PassLimits, Step
+from sb3_lifelong.linear.rule import PassLimits
+from sb3_lifelong.paper.backward import Pass, Solver, Step
 
 NUMBERS_KEPT = 12_000_000  # in the weights of a plan
 SHALLOWEST_CUT = 512
@@ -16,7 +15,7 @@ _CHECK_EVERY = 64  # steps
 _RISE_THAT_MATTERS = 0.01  # of the largest value
 
 
-def shortened_pass(horizon: int, limits: PassLimits, solve: Callable[[int, Step | None], Step]) -> Pass:
+def shortened_pass(horizon: int, limits: PassLimits, solve: Solver) -> Pass:
     """A backward pass that may solve and keep fewer steps than the horizon has.
 
     It stops once it is far deeper than any episode has been long, unless a table's values are still rising. If they

@@ -9,28 +9,28 @@ from typing import Any, cast
 import numpy as np
 import torch as th
 
-from sb3_lifelong.core.agent import Report
-from sb3_lifelong.core.buffer import TransitionBuffer
-from sb3_lifelong.core.endings import Endings
-from sb3_lifelong.core.interrupts import restoring_on_error
-from sb3_lifelong.core.model import Plan, PlanningContext
-from sb3_lifelong.core.problem import Problem
-from sb3_lifelong.core.rewards import RewardBounds
-from sb3_lifelong.core.tasks import Task
-from sb3_lifelong.core.transitions import ObservationBatch, Transitions
+from sb3_lifelong.agent.buffer import TransitionBuffer
+from sb3_lifelong.agent.endings import Endings
+from sb3_lifelong.agent.interrupts import restoring_on_error
+from sb3_lifelong.agent.plan import Plan
+from sb3_lifelong.agent.results import Report
+from sb3_lifelong.agent.tasks import Task
+from sb3_lifelong.agent.transitions import DataSet, ObservationBatch, Transitions
 from sb3_lifelong.features.dynamics import Dynamics, DynamicsEncoder, FrozenDynamics
 from sb3_lifelong.features.encoders import Encoder
-from sb3_lifelong.linear.backward import Parameters, Planner
+from sb3_lifelong.linear.engine import NONLINEAR_REWARD, LinearEngine
 from sb3_lifelong.linear.experience import Encoded, Experience
 from sb3_lifelong.linear.fit import Fit
 from sb3_lifelong.linear.misfit import is_nonlinear_in_task
-from sb3_lifelong.linear.model import NONLINEAR_REWARD, LinearModel
 from sb3_lifelong.linear.plan import LinearActor, LinearPlan
+from sb3_lifelong.linear.planner import Planner
 from sb3_lifelong.linear.practical.rule import GeneralisingRule
 from sb3_lifelong.linear.rule import Defaults, Residuals, Rule
 from sb3_lifelong.linear.setup import LinearSetup
-from sb3_lifelong.linear.tables import make_plan
 from sb3_lifelong.linear.task_view import TaskView, relearned
+from sb3_lifelong.values.problem import ValueProblem
+from sb3_lifelong.values.rewards import RewardBounds
+from sb3_lifelong.values.stream import PlanningContext
 
 _FIRST_FIT, _FIT_GROWTH = 400, 1.5  # in steps, and of the data
 _LOG_DET_GROWTH = 1.04  # the factor that replan_threshold=1 stands for
@@ -40,7 +40,10 @@ _EPSILON = 0.02  # of the actions
 # all the steps that it can, and past that whole runs of them.
 _MOST_REGRESSED, _RUN_LENGTH = 16_000, 256  # transitions of the present task, and of all others together
 _MOST_FITTED = 50_000  # transitions, to which the network is fitted
-_CAUTION = 2.0  # typical rewards, for each unit of excess width, in a plan that no real step has corrected
+# The maximum over actions picks the regression's errors. So the greedy policy takes each step to risk the worst return,
+# in proportion to the width that exploring adds. A pair that the data supports costs nothing, unless the task is to
+# keep an episode going: there a slow drift ends it, and the policy keeps to where the regression is best.
+_CAUTION = 12.0  # typical rewards, for each unit of width, that this costs a step with the best return at stake
 _FREE_WIDTH = 0.5  # a pair in the data has a width under 1, and one that others support far less
 _DEFAULTS = Defaults(ridge=0.01, headroom=1.0)
 
@@ -76,27 +79,27 @@ class DynamicsActor(LinearActor):
         return scores.argmax(1) if is_random.all() else np.where(is_random, scores.argmax(1), self.choose(batch, True))
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"n_samples": self._n_samples, "epsilon": self._epsilon}
+        return {"n_samples": self._n_samples, "epsilon": self._epsilon}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._n_samples, self._epsilon = int(state["n_samples"]), float(state["epsilon"])
 
 
-class DynamicsFeaturesModel(LinearModel):
+class DynamicsFeaturesEngine(LinearEngine):
     """It keeps its raw steps, since each fit of ``φ`` starts the regression again. All tasks share that ``φ``."""
 
     may_forget = learns_features = True
 
-    def __init__(self, problem: Problem, planner_class: type[Planner], features: Dynamics, seed: int) -> None:
+    def __init__(self, problem: ValueProblem, planner_class: type[Planner], features: Dynamics) -> None:
         super().__init__(problem, planner_class, features)
         self.description = "features of the dynamics, planned by the paper's regression, bonus and log det rule"
-        self.keeps_all_steps, self.setup.state_budget = True, math.inf
-        self._seed, self._n_fits, self._n_logged = seed, 0, 0
+        self.name, self.setup.state_budget = "dynamics features", math.inf
+        self._n_fits = 0
         self._n_own, self._fitted_at = Counter[int](), Counter[int]()  # each task's steps: now, and at its last fit
         self._shares: dict[int, float] = {}  # of each task's steps, which the regression takes
 
     @staticmethod
-    def _rule(problem: Problem, encoder: Encoder) -> Rule:
+    def _rule(problem: ValueProblem, encoder: Encoder) -> Rule:
         settings = problem.settings
         beta = settings.beta_constant if isinstance(settings.beta, str) else settings.beta
         discount = settings.gamma if settings.gamma < 1 else _DISCOUNT
@@ -121,12 +124,12 @@ class DynamicsFeaturesModel(LinearModel):
     def _tests_linearity(self) -> bool:
         return False  # a reward's misfit to these features says nothing of its shape in the task
 
-    def information(self, task: int | None = None) -> list[float]:
+    def information(self, task: int) -> list[float]:
         """With hundreds of features ``log det Λ`` grows by 1 in a step or two, so it is counted in shares of itself."""
         return [math.log(1 + each, _LOG_DET_GROWTH) for each in super().information(task)]
 
     def most_information(self, n_episodes: int) -> float:
-        n_matrices = len(self.information())
+        n_matrices = len(self.information(self.task))
         return (self._n_fits + 1) * (
             1 + n_matrices * math.log(1 + super().most_information(n_episodes), _LOG_DET_GROWTH)
         )
@@ -152,10 +155,9 @@ class DynamicsFeaturesModel(LinearModel):
             {task: n for task, n in planned_at.items() if not self._n_own[task] and _FIT_GROWTH * n < self.n_samples}
         )
 
-    def expect(self, n_transitions: int, has_true_endings: bool) -> None:
-        super().expect(n_transitions, has_true_endings)
-        self.buffer.expect(n_transitions)
-        self._n_logged += n_transitions
+    def expect(self, data: DataSet) -> None:
+        super().expect(data)
+        self.buffer.expect(data.size)
 
     def _sampled(self, steps: Transitions, n_before: int) -> Transitions:
         """:param n_before: the steps that have been offered to the same regression"""
@@ -187,7 +189,7 @@ class DynamicsFeaturesModel(LinearModel):
         if not self._n_fits and self.rewards.needs_psi and is_nonlinear_in_task(self.problem.task_space, stored[0]):
             self.nonlinear_reward = NONLINEAR_REWARD
         with restoring_on_error(self):
-            self._use(self._encoder.fitted(stored[0], self._seed + self._n_fits))
+            self._use(self._encoder.fitted(stored[0], self.problem.progress.seed + self._n_fits))
             self._n_fits += 1
             self._fitted_at[self.task] = max(1, self._n_own[self.task])
             counts = np.bincount(self.buffer.columns["payers"][self.buffer.played()], minlength=len(self.tasks))
@@ -211,7 +213,7 @@ class DynamicsFeaturesModel(LinearModel):
 
     def forget(self) -> None:
         super().forget()
-        self._n_own, self._fitted_at, self._n_logged, self._shares = Counter(), Counter(), 0, {}
+        self._n_own, self._fitted_at, self._shares = Counter(), Counter(), {}
 
     def _with_own_endings(self, number: int, task: Task, is_shared: bool) -> Experience:
         endings = Endings(self.buffer, self.tasks, number, task)
@@ -225,7 +227,8 @@ class DynamicsFeaturesModel(LinearModel):
     def _fit(self, view: TaskView, total_steps: int, task: int) -> Fit:
         fit, own = super()._fit(view, total_steps, task), self.buffer.played(task)
         rewards = self.buffer.columns["rewards"][own] if self.tasks[task].is_paid and len(own) else view.known
-        size = _reward_size(rewards, can_end=bool(len(self.buffer) and self.buffer.columns["terminated"].any()))
+        can_end = bool(len(self.buffer) and self.buffer.columns["terminated"].any())
+        size = _reward_size(rewards, can_end)
         if rewards.any() and self.settings.reward_range is None and not self.problem.task_space.region.varies:
             # A regression's errors compound over a pass, unless the values keep to what the rewards allow.
             bounds = replace(
@@ -235,13 +238,17 @@ class DynamicsFeaturesModel(LinearModel):
         if self.settings.beta == "auto":
             fit.rule = replace(fit.rule, beta=fit.rule.beta * size)
             fit.estimates = replace(fit.estimates, reward_radius=fit.estimates.reward_radius * size)
-        if fit.estimates.paid is not None or self.tasks[task].reward is not None or 2 * self._n_logged > self.n_samples:
-            fit.estimates = replace(fit.estimates, caution=_CAUTION * size, free_width=_FREE_WIDTH)
+        bounds, n_steps, must_survive = fit.estimates.bounds, 1 / (1 - fit.rule.discount), can_end and rewards.sum() > 0
+        fit.estimates = replace(
+            fit.estimates,
+            caution=_CAUTION * size / (n_steps * (bounds.high - bounds.low or 1.0)),
+            free_width=0.0 if must_survive else _FREE_WIDTH,
+            worst_return=n_steps * bounds.low,
+        )
         return fit
 
-    def plan(self, context: PlanningContext) -> tuple[Plan, Report]:
-        plan, report = super().plan(context)
-        assert isinstance(plan, LinearPlan)
+    def _solve_one(self, context: PlanningContext) -> tuple[LinearPlan, Report]:
+        plan, report = super()._solve_one(context)
         if latest := self.buffer.latest_of(context.task, _FIRST_FIT):
             with th.inference_mode():
                 steps, phi = latest[0], self._encoder(latest[0].states)
@@ -250,31 +257,23 @@ class DynamicsFeaturesModel(LinearModel):
                 report = replace(report, bonus=bonus, loss=self._encoder.error(steps) if self._n_fits else math.nan)
         return plan, replace(report, feature_fits=self._n_fits, discount=self.setup.rule.discount)
 
-    def actor(self, plan: Plan, task: int) -> LinearActor:
-        assert isinstance(plan, LinearPlan)
-        return DynamicsActor(
-            plan,
-            self._seed,
-            self.n_samples,
-            self._fitted_at[task] > 0 if self.tasks[task].is_paid else bool(self._fitted_at),
-        )
+    def _actor(self, plan: LinearPlan, task: int) -> LinearActor:
+        is_fitted = self._fitted_at[task] > 0 if self.tasks[task].is_paid else bool(self._fitted_at)
+        return DynamicsActor(plan, self.problem.progress.seed, self.n_samples, is_fitted)
 
-    def load_plan(self, state: dict[str, Any], task: int) -> Plan:
-        self._check_horizon(state, task)
-        planner = self._planner_on(self._encoder.loaded(state["encoder"]), int(state["horizon"]))
-        return make_plan(planner, Parameters.from_state_dict(state))
+    def _saved_planner(self, state: dict[str, Any], task: int) -> Planner:
+        return self._planner_on(self._encoder.loaded(state["encoder"]), self.problem.horizon_of(task))
 
     def state_dict(self) -> dict[str, Any]:
-        counts = [self._n_fits, self._n_logged]
         steps = [[self._n_own[task], self._fitted_at[task]] for task in range(len(self.tasks))]
         return super().state_dict() | {
-            "fits": counts,
+            "n_fits": self._n_fits,
             "steps": steps,
             "shares": {str(task): share for task, share in self._shares.items()},
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._n_fits, self._n_logged = state["fits"].tolist()
+        self._n_fits = state["n_fits"]
         self._n_own, self._fitted_at = (+Counter(dict(enumerate(each))) for each in state["steps"].T.tolist())
         self._shares = {int(task): float(share) for task, share in state.get("shares", {}).items()}
         self._use(self._encoder.loaded(state["encoder"]))

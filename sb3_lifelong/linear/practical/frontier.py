@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sb3_lifelong.core.states import Domain, RowIndex
-from sb3_lifelong.core.transitions import ObservationBatch, Transitions
+from sb3_lifelong.agent.states import Domain, RowIndex
+from sb3_lifelong.agent.transitions import ObservationBatch, Transitions
 from sb3_lifelong.linear.plan import LinearPlan
 
 _UNTRIED, _LEADS_NOWHERE = -1, -2

@@ -6,12 +6,12 @@ each pair, and nothing else.
 """
 
 import math
-from collections.abc import Callable
 
-from sb3_lifelong.core.rewards import RewardBounds
 from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.linear.practical.backward import NUMBERS_KEPT, SHALLOWEST_CUT, shortened_pass
-from sb3_lifelong.linear.rule import Defaults, Pass, PassLimits, Residuals, Rule, Step
+from sb3_lifelong.linear.rule import Defaults, PassLimits, Residuals, Rule
+from sb3_lifelong.paper.backward import Pass, Solver
+from sb3_lifelong.values.rewards import RewardBounds
 
 # Exact features need no smoothing, and can afford to try everything. Approximate ones never fit exactly, so their
 # residual is not all noise, and their novelty never quite reaches zero. Blocks of ψ are dense even where φ is one-hot,
@@ -26,7 +26,7 @@ _HORIZONS_SOLVED = 2  # of the discount, by a backward pass on them
 class PracticalRule(Rule):
     """``beta`` multiplies ``c``."""
 
-    pools_steps = measures_noise = tries_everything = True
+    pools_steps = measures_noise = tries_everything = always_has_floor = True
 
     @property
     def discount(self) -> float:
@@ -51,9 +51,6 @@ class PracticalRule(Rule):
     def untried_steps(self, step: int, reward_is_untried: bool) -> float:
         return self.steps_left(step) - (not reward_is_untried)
 
-    def value_range(self, step: int, bounds: RewardBounds, has_floor: bool) -> tuple[float | None, float]:
-        return super().value_range(step, bounds, True)
-
     def ridge(self, encoder: Encoder) -> float:
         """In proportion to the squared length of a typical feature vector, which the paper takes to be 1."""
         squared_length = float(encoder(encoder.domain.codec.probes(64)).length().square().mean())
@@ -71,7 +68,7 @@ class PracticalRule(Rule):
     def most_numbers(self, steps_are_alike: bool) -> float:
         return NUMBERS_KEPT if steps_are_alike else math.inf
 
-    def backward_pass(self, limits: PassLimits, solve: Callable[[int, Step | None], Step]) -> Pass:
+    def backward_pass(self, limits: PassLimits, solve: Solver) -> Pass:
         return (
             shortened_pass(self.horizon, limits, solve)
             if limits.steps_are_alike

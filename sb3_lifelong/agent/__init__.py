@@ -1,0 +1,1 @@
+"""The agent, its tasks and its buffer; the interface of an engine and a plan; and the spaces that they work in."""

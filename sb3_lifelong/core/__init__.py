@@ -1,1 +1,0 @@
-"""What the linear and the deep models share: spaces, tasks, transitions, settings and the learner."""

@@ -1,0 +1,467 @@
+"""LifelongDyna's engine: it refits a model of the dynamics now and then, and trains each task's policy inside it."""
+
+import copy
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import torch as th
+
+from sb3_lifelong.agent.buffer import TransitionBuffer
+from sb3_lifelong.agent.engine import Engine, Forecasting, Occasion, Request
+from sb3_lifelong.agent.errors import BadOutputError
+from sb3_lifelong.agent.forecast import Forecast, no_forecast
+from sb3_lifelong.agent.interrupts import restoring_on_error
+from sb3_lifelong.agent.plan import Actor, Plan
+from sb3_lifelong.agent.problem import NO_HORIZON, Problem
+from sb3_lifelong.agent.results import Report
+from sb3_lifelong.agent.schedule import data_growth, steps_until_refit
+from sb3_lifelong.agent.tasks import Task
+from sb3_lifelong.agent.transitions import DataSet, ObservationBatch, Transitions
+from sb3_lifelong.dyna.config import CONFIG
+from sb3_lifelong.dyna.coordinates import Coordinates
+from sb3_lifelong.dyna.experience import Experience
+from sb3_lifelong.dyna.forecast import Forecaster
+from sb3_lifelong.dyna.hidden_state import history_needed
+from sb3_lifelong.dyna.imagination import Trainer
+from sb3_lifelong.dyna.limits import limit_rows, require_a_state_within
+from sb3_lifelong.dyna.memory import Memory
+from sb3_lifelong.dyna.model import PlantModel
+from sb3_lifelong.dyna.networks import Architecture, PolicyNetwork, TaskNetworks
+from sb3_lifelong.dyna.objectives import GoalObjective, Objective, WeightsObjective
+from sb3_lifelong.dyna.plan import DynaActor, DynaPlan, Playing
+from sb3_lifelong.nn.dynamics import WEIGHT_DECAY, Steps
+from sb3_lifelong.nn.layers import Descent
+from sb3_lifelong.nn.modules import load_module
+from sb3_lifelong.nn.torch_state import own_torch_state
+
+_MOST_TESTED = 2048  # new steps, on which the model's error is measured
+_N_REAL_EPISODES = 5  # that imagined ones are compared with
+
+
+@dataclass(frozen=True)
+class DynaSettings:
+    """The constructor's arguments. See :class:`~sb3_lifelong.LifelongDyna`."""
+
+    effort: float
+    gamma: float | None
+    learning_starts: int
+    buffer_size: int
+    horizon: int | None
+    history: int = 0
+    offset_free: bool = False
+    limits: Any = None
+
+
+class DynaEngine(Engine, Forecasting):
+    """A planning call trains copies of the networks, so one that fails changes nothing."""
+
+    name, description = "dyna", "a model of the dynamics, and a policy for each task that is trained inside it"
+    predicts_next_states = True
+
+    def __init__(self, problem: Problem, settings: DynaSettings, architecture: Architecture) -> None:
+        super().__init__(problem)
+        domain, goals = problem.domain, problem.goals
+        self.settings, self.architecture, self._progress = settings, architecture, problem.progress
+        self.buffer = TransitionBuffer(domain.codec, math.inf, settings.buffer_size)
+        columns = np.arange(domain.codec.size)
+        self._goal_columns = columns[:0] if goals is None else columns[goals.desired]
+        observed = np.setdiff1d(columns, self._goal_columns)
+        self.memory = Memory(len(observed), domain.actions.n_dimensions, settings.history, settings.offset_free)
+        limits = None if settings.limits is None else limit_rows(settings.limits, domain.codec)
+        self._coordinates = Coordinates(domain, observed, np.zeros(len(columns)), self.memory, limits)
+        self._vector_size = -1 if problem.task_size else 1  # of the rewards; -1 until the first step has shown it
+        self._longest_episode, self._last_error = 0, 0.0
+        self._playing = Playing(self._progress, np.random.default_rng(self._progress.seed))
+        self._start_model()
+
+    def _new_model(self) -> PlantModel:
+        with own_torch_state(self._progress.seed), th.device("cpu"):
+            model = PlantModel(self.memory, self.architecture.dynamics_arch)
+        return model.to(self.problem.domain.device).requires_grad_(False)
+
+    def _start_model(self) -> None:
+        self.model = self._new_model()
+        self._descent = Descent(self.model, CONFIG.history_weight_decay if self.memory.history else WEIGHT_DECAY)
+        self._n_own, self._has_log = Counter[int](), False
+        self.fitted_at = 0
+        """The steps when the model was last fitted."""
+
+    def _new_networks(self, task: int) -> TaskNetworks:
+        family, domain, state_columns = self.tasks[task].family, self.problem.domain, self._coordinates.columns
+        n_parameters, columns = (
+            family.size if family else self.problem.task_size,
+            np.append(state_columns, self._goal_columns),
+        )
+        with own_torch_state(self._progress.seed), th.device("cpu"):
+            networks = TaskNetworks(
+                PolicyNetwork(columns, n_parameters, self.memory, self.architecture), self.architecture
+            )
+        networks.to(domain.device).start_descents()
+        return networks
+
+    # Experience.
+
+    @property
+    def reward_size(self) -> int:
+        return max(0, self._vector_size)
+
+    def settle_rewards(self, vector_size: int | None) -> bool:
+        if self._vector_size < 0:
+            self._vector_size = self.problem.task_size * (vector_size == self.problem.task_size)
+        return False
+
+    def expect(self, data: DataSet) -> None:
+        if data.longest_run <= self.memory.history:
+            raise ValueError(
+                f"The log's longest unbroken run has {data.longest_run} steps, and history={self.memory.history} needs "
+                "more. Give a longer log, or a shorter history."
+            )
+        super().expect(data)
+        self._has_log = True
+
+    def begin_episode(self, first: ObservationBatch) -> None:
+        if self.settings.limits is not None and not self._is_ready:
+            self.problem.reporter.warn(
+                "random steps",
+                f"The first {max(self.settings.learning_starts, CONFIG.least_spacing):,} steps are random, and cannot "
+                "know the limits. To play none, first give a log to learn_offline.",
+            )
+
+    def update(self, transitions: Transitions) -> None:
+        super().update(transitions)
+        self._n_own = self._n_own + Counter(transitions.payers.tolist())
+        self._longest_episode = max(self._longest_episode, int(transitions.steps.max()) + 1)
+
+    def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
+        super().reassign(transitions, plan)
+        self._n_own[int(transitions.payers[0])] -= len(transitions.steps)
+        self._n_own[self.tasks.present] += len(transitions.steps)
+
+    def forget(self) -> None:
+        super().forget()
+        self._start_model()
+
+    def information(self, task: int) -> list[float]:
+        return [data_growth(self._n_own[task], 1)]
+
+    def call_bound(self, n_episodes: int) -> float:
+        return len(self.tasks) + sum(data_growth(n_own, 1) for n_own in self._n_own.values())
+
+    # When to plan.
+
+    @property
+    def _is_ready(self) -> bool:
+        """Whether the first random steps are over."""
+        n_first = max(self.settings.learning_starts, CONFIG.least_spacing)
+        return self._progress.n_steps >= n_first or self.fitted_at > 0 or self._has_log
+
+    def is_due(self, request: Request) -> bool:
+        task, old = self.tasks[request.task], request.replaced
+        if request.occasion is Occasion.DATA_SET:
+            return not task.explores
+        if request.occasion is Occasion.TASK:
+            ends_otherwise = old is not None and old.terminated is not task.terminated and self._n_own[request.task] > 0
+            return (task.reward is not None or ends_otherwise) and len(self.buffer) > 0
+        if not self._is_ready:
+            return False
+        if self.settings.limits is not None and not _last_plan(request).networks.actor.is_trained:
+            return True  # it would play at random
+        n_then, n_now = _own_steps_then(request), self._n_own[request.task] + request.n_pending
+        return n_now - n_then >= steps_until_refit(n_then, CONFIG.least_spacing)
+
+    def prepare(self) -> None:
+        if self._coordinates.limits is not None:
+            require_a_state_within(self.buffer.states(self.buffer.played()), self._coordinates.limits)
+
+    def stale_task(self, planned_at: dict[int, int]) -> int | None:
+        """The one that has waited longest, once the data has doubled."""
+        due = [
+            task
+            for task, n_steps in planned_at.items()
+            if self._progress.n_steps >= CONFIG.practice_growth * n_steps
+            if self.tasks[task].reward is not None or len(self.buffer.played(task))
+        ]
+        return min(due, key=planned_at.__getitem__, default=None)
+
+    def first_plan(self, task: int, replaced: Task | None, others: Mapping[int, Plan]) -> Plan | None:
+        """The actor starts as that of the task that has been played most. Real steps have taught that one what the
+        model teaches poorly, such as how to get up. The first planning call drops it if it does not suit."""
+        new, plans = self.tasks[task], cast(Mapping[int, DynaPlan], others)
+        if (
+            replaced is not None
+            and replaced.family is new.family
+            and (replaced.reward is new.reward or replaced.is_lost)
+        ):
+            return None
+        played = [
+            (self._n_own[number], number)
+            for number, plan in plans.items()
+            if plan.n_own and not self.tasks[number].explores
+            if _space_of(replaced if number == task else self.tasks[number]) == _space_of(new)
+        ]
+        networks = self._new_networks(task)
+        if played:
+            networks.actor.load_state_dict(plans[max(played)[1]].networks.actor.state_dict())
+        return DynaPlan(networks, self.problem.task_size, self.model)
+
+    def actor(self, plan: Plan, task: int) -> Actor:
+        return DynaActor(cast(DynaPlan, plan), self._playing)
+
+    # Planning.
+
+    def plan(self, request: Request) -> tuple[Plan, Report]:
+        task, is_resting, progress = request.task, request.occasion is Occasion.RESTING, self._progress
+        self.buffer.leave_out_wild_steps(self.problem.reporter)
+        rng = np.random.default_rng([progress.seed, progress.n_calls, *[task + 1] * is_resting])
+        with restoring_on_error(self), own_torch_state(int(rng.integers(2**31))):
+            if not progress.n_calls:
+                self._coordinates = self._coordinates.centred_on(self.buffer.sample()[0].states)
+            experience = Experience(self.buffer, self._coordinates, rng)
+            last_fit, (error, bonus) = self.fitted_at, self._fit_model(experience, not request.follows_real_steps)
+            experience.predict_missing_next_states(self.model)
+            trained, loss = self._trained(request, experience, rng)
+            networks = self._chosen(request, trained if math.isfinite(loss) else None, experience)
+        report = Report(
+            1, converged=math.isfinite(loss), discount=self._discount(task), loss=loss, bonus=bonus, model_error=error
+        )
+        before, now = (int(math.log(max(n, 1), CONFIG.report_growth)) for n in (last_fit, progress.n_steps))
+        if now > before and not self.memory.history:
+            self._report_hidden_state(experience)
+        if now > before and request.follows_real_steps and networks.reward_unit and not self.tasks[task].explores:
+            imagined = self._forecaster(task, networks, experience).imagined_return(self._first_states(task))
+            report = replace(report, imagined_return=imagined, real_return=self._real_return(task))
+        return DynaPlan(networks, self.problem.task_size, self.model, self._n_own[task]), report
+
+    def _chosen(self, request: Request, trained: TaskNetworks | None, experience: Experience) -> TaskNetworks:
+        """No real step checks a resting task's new policy, so it is kept only if a supported forecast is clearly
+        better.
+
+        :param trained: None if training gave NaN or infinity
+        """
+        old, task = _last_plan(request).networks, request.task
+        if trained is None:
+            cause = f"Planning the task {self.tasks[task].name!r} gave NaN or infinity"
+            if not request.follows_real_steps:
+                raise BadOutputError(f"{cause}, so no plan was replaced. Look for huge rewards or states.")
+            self.problem.reporter.warn("fit", f"{cause}, so it keeps its last plan. Look for huge rewards or states.")
+            return old
+        if request.occasion is not Occasion.RESTING or not old.reward_unit:
+            return trained
+        if (first_states := self._first_states(task)) is None:
+            return old
+        before, after = (
+            self._forecaster(task, each, experience).forecast(first_states, None) for each in (old, trained)
+        )
+        margin = before.uncertainty + after.uncertainty
+        return trained if after.is_supported and after.episode_return > before.episode_return + margin else old
+
+    def _scaled(self, n_updates: float) -> int:
+        return max(1, round(self.settings.effort * n_updates))
+
+    def _n_updates(self, request: Request) -> float:
+        networks = _last_plan(request).networks
+        if request.follows_real_steps:
+            first = CONFIG.first_policy_updates if self.settings.limits is None else CONFIG.offline_updates
+            least = 0 if networks.reward_unit else first
+            rate = CONFIG.policy_updates * (CONFIG.family_factor if self.tasks[request.task].family else 1)
+            return max(least, rate * (self._n_own[request.task] - _own_steps_then(request)))
+        if request.occasion is Occasion.RESTING and networks.reward_unit:
+            return CONFIG.practice_updates
+        has_parameters = networks.actor.input_size > self.memory.observation_size + self.memory.past_size
+        return CONFIG.offline_updates * (CONFIG.family_factor if has_parameters else 1)
+
+    def _discount(self, task: int) -> float:
+        """By default it looks further ahead where episodes can end, since a fall costs all the rest of one."""
+        can_end = self.tasks[task].terminated is not None or self.buffer.columns["terminated"].any()
+        gamma = self.settings.gamma or (CONFIG.discount_with_endings if can_end else CONFIG.discount)
+        if gamma == 1:
+            gamma = 1 - 1 / float(np.clip(self._longest_episode, *CONFIG.undiscounted_horizons))
+        return min(gamma, 1 - 1 / self.problem.horizon_of(task))
+
+    def _fit_model(self, experience: Experience, is_offline: bool) -> tuple[float, float]:
+        """Returns the old model's error on the new steps, and their novelty."""
+        n_new, error, bonus = self._progress.n_steps - self.fitted_at, math.nan, math.nan
+        if not n_new:
+            return error, bonus
+        if self.fitted_at:
+            new = Steps(*(each[-min(n_new, _MOST_TESTED) :] for each in experience.steps))
+            features = self.model.features_of_all(new.states, new.actions)
+            error, bonus = self.model.error(new), float(self.model.log_novelty(features).mean().exp())
+            if bonus <= CONFIG.most_novelty:  # far from the data, any model errs
+                self._report_error(error)
+        # No real step will correct an offline plan, so its model is first fitted for longer.
+        n_counted = max(n_new, min(len(experience), CONFIG.offline_model_steps)) if is_offline else n_new
+        n_updates = CONFIG.model_updates * n_counted + (0 if self.fitted_at else CONFIG.first_model_updates)
+        n_updates = self._scaled(min(n_updates, CONFIG.most_model_updates))
+        draws = experience.draw_for_members(n_updates, 0.0 if is_offline else CONFIG.recent_share)
+        self.model, self._descent = copy.deepcopy((self.model, self._descent))
+        self.model.fit(
+            experience.steps,
+            self._descent,
+            draws,
+            CONFIG.model_learning_rate,
+            self._coordinates.space_bounds(),
+            lambda share: self.problem.reporter.progress(share / 4),
+        )
+        self.model.tune_observer(experience.steps)
+        self.fitted_at = self._progress.n_steps
+        return error, bonus
+
+    def _report_hidden_state(self, experience: Experience) -> None:
+        if "model error" not in self.problem.reporter and (history := history_needed(self.model, experience)):
+            self.problem.reporter.warn(
+                "model error",
+                "The recent past predicts this environment much better than the observation alone does, so it has a "
+                f"delay or a hidden state, and plans will be poor. Build the model with history={history}.",
+            )
+
+    def _report_error(self, error: float) -> None:
+        is_poor, self._last_error = min(error, self._last_error) > CONFIG.most_model_error, error
+        if is_poor and self._progress.n_steps >= CONFIG.model_error_from:
+            self.problem.reporter.warn(
+                "model error",
+                f"The model of the dynamics cannot predict this environment: on new steps it misses {error:.0%} of the "
+                "variance, so its plans may be poor. If the observations leave out part of the state, add it, or "
+                f"pass history={2 * self.memory.history or 4}. Otherwise use UCBlvdGPI, which needs no model.",
+            )
+
+    def _trained(
+        self, request: Request, experience: Experience, rng: np.random.Generator
+    ) -> tuple[TaskNetworks, float]:
+        """A trained copy of a task's networks, and its critics' loss."""
+        task, problem, n_updates = request.task, self.problem, self._n_updates(request)
+        # A task that has not been paid yet explores, within the limits. Only its actor is kept.
+        is_unpaid = self.tasks[task].is_paid and not (experience.payers == task).any()
+        if problem.goals is not None:
+            objective: Objective = GoalObjective(self.buffer, self.tasks, problem.goals, rng)
+        else:
+            objective = (WeightsObjective if problem.task_size else Objective)(self.buffer, self.tasks, task, rng)
+        if is_unpaid:
+            objective.task = replace(objective.task, explores=True)
+        networks, own = copy.deepcopy(_last_plan(request).networks), np.flatnonzero(experience.payers == task)
+        if not networks.actor.is_trained:
+            family = self.tasks[task].family
+            middle = np.zeros(problem.task_size) if family is None else (family.low + family.high) / 2
+            networks.actor.origin.copy_(
+                th.as_tensor(np.append(self._coordinates.origin[networks.actor.columns], middle))
+            )
+        n_reward_updates = n_updates / 2 + (0 if networks.reward_unit else CONFIG.first_reward_updates)
+        is_offline = not request.follows_real_steps
+        trainer = Trainer(networks, self.model, experience, objective, own, self._discount(task), is_offline)
+        loss = trainer.run(
+            self._scaled(n_reward_updates),
+            self._scaled(n_updates),
+            lambda share: problem.reporter.progress((1 + 3 * share) / 4),
+        )
+        if is_unpaid:
+            actor, networks = networks.actor, copy.deepcopy(_last_plan(request).networks)
+            networks.actor.load_state_dict(actor.state_dict())
+        return networks, loss
+
+    # Forecasts.
+
+    @property
+    def can_forecast(self) -> bool:
+        return not self.problem.task_size
+
+    def forecast(
+        self, task: int, actor: Actor, member: np.ndarray | None, first_states: np.ndarray, pending: list[Transitions]
+    ) -> Forecast:
+        networks = cast(DynaPlan, actor.plan).networks
+        if not (networks.reward_unit and self.fitted_at):
+            return no_forecast("it has not been planned yet")
+        buffer = self.buffer
+        if pending:
+            (buffer := copy.deepcopy(buffer)).add(Transitions.join(pending))
+        buffer.leave_out_wild_steps(self.problem.reporter)
+        experience = Experience(buffer, self._coordinates, np.random.default_rng(self._progress.seed))
+        if self.tasks[task].is_paid and not (experience.payers == task).any():
+            return no_forecast("none of the steps that it was paid for is stored")
+        with own_torch_state(self._progress.seed):
+            experience.predict_missing_next_states(self.model)
+        return self._forecaster(task, networks, experience).forecast(first_states, member)
+
+    def _first_states(self, task: int) -> np.ndarray | None:
+        return self.problem.first_states.of(self.tasks.owner(task))
+
+    def _forecaster(self, task: int, networks: TaskNetworks, experience: Experience) -> Forecaster:
+        horizon = self._longest_episode if (limit := self.problem.horizon_of(task)) == NO_HORIZON else limit
+        n_unseen = self._progress.n_steps - self.fitted_at
+        return Forecaster(self.problem, task, horizon, networks, self.model, experience, n_unseen)
+
+    def _real_return(self, task: int) -> float:
+        """Of the task's last few whole episodes in the first environment."""
+        steps = Transitions.join(self.latest(task))
+        steps = steps.select(steps.envs == 0)
+        firsts = np.flatnonzero(steps.steps == 0)[-_N_REAL_EPISODES - 1 :]
+        return float(steps.rewards[firsts[0] : firsts[-1]].sum() / (len(firsts) - 1)) if len(firsts) > 1 else math.nan
+
+    # Saving.
+
+    def state_for_playing(self) -> dict[str, Any]:
+        memory: dict[str, Any] = {"history": self.memory.history, "offset_free": self.memory.offset_free}
+        memory["limits"] = self._coordinates.limits
+        return memory | {"origin": self._coordinates.origin, "vector_size": self._vector_size}
+
+    def state_dict(self) -> dict[str, Any]:
+        learned = {
+            "model": self.model.state_dict(),
+            "descent": self._descent.state_dict(),
+            "last_error": self._last_error,
+            "has_log": self._has_log,
+            "carried": self._playing.carried,
+            "fitted_at": self.fitted_at,
+            "longest_episode": self._longest_episode,
+            "n_own": [self._n_own[task] for task in range(len(self.tasks))],
+        }
+        return super().state_dict() | self.state_for_playing() | learned
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if (state["history"], state["offset_free"]) != (self.memory.history, self.memory.offset_free):
+            raise ValueError(
+                f"they were learned with history={state['history']} and offset_free={state['offset_free']}"
+            )
+        super().load_state_dict(state)
+        saved, own = (
+            None if each is None else each.tolist() for each in (state.get("limits"), self._coordinates.limits)
+        )
+        if saved != own:
+            raise ValueError("they were learned with other limits")
+        self._coordinates = replace(self._coordinates, origin=state["origin"].cpu().numpy())
+        self._vector_size = state["vector_size"]
+        if "model" in state:
+            load_module(self.model, state["model"])
+            self._descent.load_state_dict(state["descent"])
+            self._last_error, self.fitted_at, self._has_log = state["last_error"], state["fitted_at"], state["has_log"]
+            self._playing.carried = state["carried"].cpu().numpy() if "carried" in state else None
+            self._longest_episode, self._n_own = (
+                state["longest_episode"],
+                Counter(dict(enumerate(state["n_own"].tolist()))),
+            )
+
+    def load_plan(self, state: dict[str, Any], task: int) -> Plan:
+        networks, weights = self._new_networks(task), state["weights"]
+        load_module(*((networks, weights) if "critics" in weights else (networks.actor, weights["actor"])))
+        networks.load_numbers(state)
+        model = self.model
+        if self.memory.offset_free:
+            load_module(model := self._new_model(), state["observer"])
+        return DynaPlan(networks, self.problem.task_size, model, state["n_own"])
+
+
+def _last_plan(request: Request) -> DynaPlan:
+    """Every task has one, from :meth:`DynaEngine.first_plan` on."""
+    assert request.last is not None
+    return cast(DynaPlan, request.last.plan)
+
+
+def _own_steps_then(request: Request) -> int:
+    return 0 if request.last is None or request.last.is_stale else _last_plan(request).n_own
+
+
+def _space_of(task: Task | None) -> Any:
+    return None if task is None or task.family is None else task.family.space

@@ -1,0 +1,1 @@
+"""The parts of neural networks that the engines share."""

@@ -1,0 +1,141 @@
+"""From format 5, which had one layout for the classes that learn values and another for ``LifelongDyna``. It did not
+name its engine, and held every number and name as a tensor."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch as th
+
+from sb3_lifelong.agent.buffer import TransitionBuffer
+from sb3_lifelong.agent.schedule import data_growth
+from sb3_lifelong.agent.states import Domain
+from sb3_lifelong.agent.transitions import Transitions
+
+_HUGE_LOSS = 1e9  # a caution was taken off the values as it was, which is a tiny risk of a huge loss
+_DYNA_WIDTHS = {"net_arch": [128, 128], "dynamics_arch": [192, 192, 192]}  # whatever the size of the states
+
+
+def guess_engine(state: dict[str, Any]) -> str:
+    """From the keys alone. It also serves for the formats before 5."""
+    if "networks" in state:
+        return "dyna"
+    memory = state["memory"]
+    if "fits" in memory:
+        return "dynamics features"
+    if "is_calibrating" in memory:
+        return "table" if "rows" in memory.get("encoder", {}) else "linear"
+    return "network features" if "stride" in memory else "network"
+
+
+def migrate(state: dict[str, Any], domain: Domain) -> None:
+    state["engine"], state["algorithm"] = guess_engine(state), _text(state["algorithm"])
+    state["progress"] = {name: int(state.pop(name)) for name in ("seed", "n_calls", "n_episodes")}
+    state["idle_steps"], state["has_experience"] = int(state.get("idle_steps", 0)), bool(state["has_experience"])
+    for task in (task for number, task in state["named_tasks"].items() if number.isdigit()):
+        task["name"] = _text(task["name"])
+        if "family" in task:  # a Box of whole numbers had the coarse grid that one of real numbers has
+            task["has_coarse_grid"] = True
+    (_migrate_dyna if state["engine"] == "dyna" else _migrate_values)(state, domain)
+    memory = state["memory"]
+    if "starts" in state:
+        state["first_states"] = _first_states(state["named_tasks"], memory, state.pop("starts"), domain)
+    if "pending" in memory:
+        state["pending"] = memory.pop("pending")
+
+
+def _text(codes: th.Tensor) -> str:
+    return bytes(codes.tolist()).decode()
+
+
+def _plain(numbers: dict[str, th.Tensor]) -> dict[str, Any]:
+    return {
+        name: value.item() if isinstance(value, th.Tensor) and not value.dim() else value
+        for name, value in numbers.items()
+    }
+
+
+def _branches(state: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    yield state
+    for value in list(state.values()):
+        if isinstance(value, dict):
+            yield from _branches(value)
+
+
+def _planned(plan: dict[str, Any], information: th.Tensor, n_steps: Any, growth: Any = 0.0) -> dict[str, Any]:
+    """A plan whose steps had been dropped had an information of minus infinity."""
+    is_stale = "library" in plan or information.tolist() == [-math.inf]
+    return {
+        "plan": plan,
+        "information": information,
+        "n_steps": int(n_steps),
+        "growth": float(growth),
+        "is_stale": is_stale,
+    }
+
+
+def _migrate_values(state: dict[str, Any], domain: Domain) -> None:
+    memory, information = state["memory"], state.pop("log_dets")
+    counts = {name: int(state.pop(name)) for name in ("last_episode", "n_envs", "total_steps")}
+    memory["stream"] = {"tasks": state.pop("tasks"), "starts": state["starts"], **counts}
+    memory["choice"] = {name: bool(state.pop(name)) for name in ("is_settled", "fits_small_space") if name in state}
+    playing = {
+        slot: _planned(actor.pop("plan"), information, state["last_steps"], state["growth"])
+        | {"actor": actor.get("actors", actor)}
+        for slot, actor in state.pop("actors", {}).items()
+    }
+    resting = {
+        task: _planned(each["plan"], each["log_dets"], each["n_samples"])
+        for task, each in state.pop("resting", {}).items()
+    }
+    state["plans"] = {"playing": playing, "resting": resting, "information": information}
+    if "fits" in memory:
+        memory["n_fits"] = int(memory.pop("fits")[0])
+    if "goals" in memory:
+        memory["goals"] = _plain(memory["goals"])
+    for branch in _branches(state):
+        if "readout" in branch:
+            branch["readout"] = _plain(branch["readout"])
+        if "flags" in branch:
+            branch.setdefault("offset", th.tensor([0.0, 1.0]))
+        if "caution" in branch:
+            branch |= {"caution": float(branch["caution"]) / _HUGE_LOSS, "worst_return": -_HUGE_LOSS}
+    for planned in playing.values():
+        if "n_samples" in planned["actor"]:
+            planned["actor"].setdefault("played", th.zeros(0, 2))
+
+
+def _migrate_dyna(state: dict[str, Any], domain: Domain) -> None:
+    """States were measured from 0, and there was no memory and no limit."""
+    state["widths"] = {name: th.tensor(widths) for name, widths in _DYNA_WIDTHS.items()}
+    memory = state["memory"] = _plain(state.pop("experience", {}))
+    memory |= {name: int(state.pop(name)) for name in ("vector_size", "fitted_at", "longest_episode")}
+    memory |= {"origin": th.zeros(domain.codec.size, dtype=th.float64), "n_own": state.pop("n_own")}
+    memory |= {"history": 0, "offset_free": False, "has_log": False}
+    if "starts" in memory:
+        state["starts"] = memory.pop("starts")
+    resting = {}
+    for task, plan in state.pop("networks").items():
+        actor, numbers = plan["weights"]["actor"], _plain(plan["numbers"])
+        actor["origin"] = th.zeros_like(actor["scale"]["mean"], dtype=th.float64)
+        actor["is_trained"] = actor["scale"]["deviation"].any() | (numbers["reward_unit"] > 0)
+        plan |= {"numbers": numbers | {"limit_weight": 1.0}, "n_own": numbers["trained_at_own"]}
+        resting[task] = _planned(plan, th.tensor([data_growth(plan["n_own"], 1)]), numbers["trained_at"])
+    state["plans"] = {"playing": {"0": resting.pop(str(int(state["named_tasks"]["present"])))}, "resting": resting}
+
+
+def _first_states(tasks: dict[str, Any], memory: dict[str, Any], shared: th.Tensor, domain: Domain) -> dict[str, Any]:
+    """Each task's, from the stored steps that begin an episode. A log in another order had every row as one."""
+    owners = [int(tasks[number].get("ends_as", number)) for number in map(str, range(sum(map(str.isdigit, tasks))))]
+    buffer = TransitionBuffer(domain.codec, math.inf)
+    if "buffer" in memory:
+        buffer.load_state_dict(memory["buffer"])
+    found: dict[str, list[np.ndarray]] = {}
+    for steps in [*buffer.replay(), *Transitions.from_state_dict(memory.get("pending"))]:
+        if steps.steps.any() or steps.terminated.all():
+            for state, payer in zip(steps.states[steps.steps == 0], steps.payers[steps.steps == 0], strict=True):
+                found.setdefault(str(owners[payer]), []).append(state)
+    if not len(buffer) and len(set(owners)) == 1 and len(shared):
+        return {"0": shared}
+    return {owner: th.as_tensor(np.stack(rows)) for owner, rows in found.items()}

@@ -1,0 +1,1 @@
+"""What the benchmarks share: environments, playing, timing and printing."""
