@@ -44,7 +44,7 @@ def lacks_rewards(data: Any) -> bool:
 def read_data_set(data: Any, reader: ObservationReader, agent: Agent, scaled_actions: bool | None) -> DataSet:
     actions, horizon = agent.domain.actions, agent.horizon()
     if is_table(data) and "next_observations" not in data:
-        data, left_out = as_transitions(data, reader, actions, agent.engine.is_stationary)
+        data, left_out = as_transitions(data, reader, actions, horizon if agent.engine.is_stationary else None)
         if left_out:
             agent.reporter.warn(f"log after {agent.progress.n_steps} steps: {left_out}", left_out)
     fields = (source := as_source(data, actions, scaled_actions)).fields

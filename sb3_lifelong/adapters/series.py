@@ -22,11 +22,13 @@ Path = tuple[Any, ...]
 
 
 def as_transitions(
-    log: Any, reader: ObservationReader, actions: ActionCodec, is_stationary: bool
+    log: Any, reader: ObservationReader, actions: ActionCodec, horizon: int | None
 ) -> tuple[dict[str, Any], str]:
     """The transitions, and a message that counts what was left out, if anything was.
 
     Row ``t`` holds an observation, the action that was then taken, and that step's reward and ending.
+
+    :param horizon: a log with no endings is cut into episodes of this length, and where it is broken; None for no cut
     """
     if missing := [name for name in _NAMES[:2] if name not in log]:
         raise ValueError(f"The data set has no {' or '.join(missing)}. It needs observations and actions, at least.")
@@ -64,8 +66,10 @@ def as_transitions(
     fields = _nested({path: values[rows] for path, values in columns.items()})
     following = _nested({path: values[rows + ~terminated[rows]] for path, values in observed.items()})
     is_cut = np.append(np.diff((terminated | truncated).cumsum()[rows] - terminated[rows]) > 0, False)
-    if is_stationary and not (terminated | truncated).any():  # each unbroken run is then an episode
+    if horizon is not None and not (terminated | truncated).any():
         is_cut = np.append(np.diff(rows) > 1, False)
+        run_starts = np.maximum.accumulate(rows * np.append(True, is_cut[:-1]))
+        is_cut |= (rows - run_starts) % horizon == horizon - 1
     fields |= {"next_observations": following["observations"], "infos": None if infos is None else infos[rows]}
     fields |= {"terminations": terminated[rows], "truncations": is_cut & ~terminated[rows]}
     n_left_out = int(is_step.sum()) - len(rows)

@@ -66,9 +66,10 @@ class Config:
 
     # Limits. An excess is in deviations of a step's change.
     limit_margin: float = 0.1
+    novelty_margin: float = 2.0  # is added for each unit of log novelty
     share_near_limit: float = 0.01  # of the imagined steps, which may lack that margin
     limit_softness: float = 5.0  # the excess from which the penalty grows more slowly
-    limit_weights: tuple[float, float] = (1.0, 300.0)  # the first and least, and the most, in deviations of the reward
+    limit_weights: tuple[float, float] = (10.0, 300.0)  # the first and least, and the most, in deviations of the reward
     limit_rate: float = 0.02  # of the weight's logarithm, at each update
 
     # The observer of offset-free control.

@@ -229,7 +229,7 @@ class DynaEngine(Engine, Forecasting):
             1, converged=math.isfinite(loss), discount=self._discount(task), loss=loss, bonus=bonus, model_error=error
         )
         before, now = (int(math.log(max(n, 1), CONFIG.report_growth)) for n in (last_fit, progress.n_steps))
-        if now > before and not self.memory.history:
+        if progress.n_steps.bit_length() > last_fit.bit_length() and not self.memory.history:  # the data has doubled
             self._report_hidden_state(experience)
         if now > before and request.follows_real_steps and networks.reward_unit and not self.tasks[task].explores:
             imagined = self._forecaster(task, networks, experience).imagined_return(self._first_states(task))

@@ -10,7 +10,7 @@ from sb3_lifelong.nn.dynamics import Steps
 
 _HISTORIES = (2, 4, 8, 16)
 _STEPS_AHEAD = (4, 12)
-_MOST_STEPS, _FEWEST_RUNS, _RUNS_FOR_EACH_WEIGHT = 4096, 600, 8
+_MOST_STEPS, _FEWEST_RUNS, _RUNS_FOR_EACH_WEIGHT = 2048, 600, 8
 # Noise in a sensor is not hidden state, although the past can remove up to half of the error that it causes.
 _MOST_LEFT = 0.4  # of the model's squared error, once the past has corrected it
 _LEAST_ERROR = 0.05  # of the variance of the change, below which the model is good enough

@@ -55,9 +55,13 @@ class Limits:
         excess = th.maximum(self.bounds[0] - observations, observations - self.bounds[1])
         return (excess.masked_fill(is_free, 0) * self.per_step).masked_fill(is_free, -math.inf)
 
-    def penalties(self, states: th.Tensor) -> th.Tensor:
-        """A hinge. Far outside it grows ever more slowly, and still leads back."""
-        hinge = (self._excess(states) + 2 * CONFIG.limit_margin).clamp(min=0)
+    def penalties(self, states: th.Tensor, log_novelty: th.Tensor) -> th.Tensor:
+        """A hinge, which begins earlier after a step that is unlike the data. Far outside it grows ever more slowly,
+        and still leads back."""
+        margins = 2 * CONFIG.limit_margin + CONFIG.novelty_margin * (log_novelty - CONFIG.usual_log_novelty).clamp(
+            min=0
+        )
+        hinge = (self._excess(states) + margins[:, None]).clamp(min=0)
         return (hinge / CONFIG.limit_softness).log1p().sum(-1)
 
     @th.no_grad()

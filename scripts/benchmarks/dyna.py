@@ -13,10 +13,11 @@ import json
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from unittest import mock
 
+import gymnasium as gym
 import numpy as np
 from stable_baselines3 import SAC
 
@@ -28,14 +29,22 @@ from sb3_lifelong.dyna.config import CONFIG
 
 ALGORITHMS: dict[str, Any] = {kind.__name__: kind for kind in (LifelongDyna, UCBlvdGPI, SAC)}
 Figures = dict[str, float]
-N_CHECKPOINTS, N_EVALUATION_STEPS = 3, 5000
+N_CHECKPOINTS, SHORT = 3, 200
+
+
+@cache
+def environments(make: Callable[[], gym.Env]) -> list[gym.Env]:
+    """Short episodes are played many at a time."""
+    return [make() for _ in range(20 if make().get_wrapper_attr("_max_episode_steps") <= SHORT else 1)]
 
 
 def mean_return(plant: Plant, act: Callable[..., Any] | None, reward: Callable[..., Any] | None = None) -> float:
-    """Of whole episodes from fixed seeds, for about 5,000 steps. With no ``act``, actions are random."""
-    env, episodes = plant.make(), list[playing.Episode]()
-    while sum(len(each.actions) for each in episodes) < N_EVALUATION_STEPS and len(episodes) < 30:
-        episodes += playing.play(act, [env], 500 + len(episodes))
+    """Of whole episodes from fixed seeds: 100 short ones, or else up to 30, for about 5,000 steps. With no ``act``,
+    actions are random."""
+    envs, episodes = environments(plant.make), list[playing.Episode]()
+    most_episodes, most_steps = (100, np.inf) if len(envs) > 1 else (30, 5000)
+    while sum(len(each.actions) for each in episodes) < most_steps and len(episodes) < most_episodes:
+        episodes += playing.play(act, envs, 500 + len(episodes))
     return playing.mean_return(episodes, reward)
 
 
@@ -103,7 +112,7 @@ def run(name: str, seed: int, options: Any) -> Figures:
             model, figures = trained(plant, steps, seed, changes, options)
             saved.parent.mkdir(parents=True, exist_ok=True)
             model.save(saved)
-            if isinstance(model, LifelongDyna) and not (options.explore or plant.log):
+            if isinstance(model, LifelongDyna) and model.policy.agent.latest(0) and not options.explore:
                 figures |= judged(model, plant, "own", None)
             results.write_text(json.dumps(figures))
         figures |= with_no_step(model, plant, options)

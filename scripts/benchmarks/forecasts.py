@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from harness.measuring import argument_parser, print_table
 
 CLOSE, FAR_OFF = 0.15, 0.5
-LEGGED = ("HalfCheetah", "walker", "cheetah", "Hopper", "Walker2d", "Ant")
+LEGGED = ("HalfCheetah", "walker", "cheetah", "Hopper", "Ant")
 
 
 def plans(folder: Path) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from harness.playing import play
 from harness.processes import LAGGED_TANKS, PID, REACTOR, Process
 
 os.environ.setdefault("MUJOCO_GL", "disable")
@@ -47,6 +49,21 @@ NOISY_TANKS = Process(
     (0.4, 0.6),
     [],
 )
+
+
+def noisy_log(n_rows: int, seed: int) -> dict[str, np.ndarray]:
+    """Of episodes under the PI controller, with the plant's own rewards."""
+    env, rng, episodes = NOISY_TANKS.make(0), np.random.default_rng(seed), []
+    for number in range(max(1, n_rows // 100)):
+        control = partial(NOISY_TANKS.pid.predict, parameters=rng.uniform(*NOISY_TANKS.logged))
+        episodes += play(control, [env], 10_000 * (1 + seed) + number)
+    return {
+        "observations": np.concatenate([each.observations[:-1] for each in episodes]),
+        "next_observations": np.concatenate([each.observations[1:] for each in episodes]),
+        "actions": np.concatenate([each.actions for each in episodes]),
+        "rewards": np.concatenate([each.rewards for each in episodes]),
+        "truncations": np.arange(100 * len(episodes)) % 100 == 99,
+    }
 
 
 class Control(gym.Env):
@@ -142,16 +159,14 @@ PLANTS = {
     ),
     "Hopper": Plant(
         made("Hopper-v5"),
-        30_000,
+        6000,
         {"still": lambda s, a, t: (1 - abs(t[:, 5])).clip(0), "back": lambda s, a, t: 1 - t[:, 5]},
     ),
-    "Walker2d": Plant(made("Walker2d-v5"), 30_000),
     "Ant": Plant(
         made("Ant-v5", include_cfrc_ext_in_observation=False),
-        30_000,
+        6000,
         {"north": lambda s, a, t: 1 + t[:, 14] - cost(a), "west": lambda s, a, t: 1 - t[:, 13] - cost(a)},
     ),
-    "Pusher": Plant(made("Pusher-v5"), 8000),
     "Pendulum": Plant(
         made("Pendulum-v1"),
         3000,
@@ -186,7 +201,7 @@ PLANTS = {
         lambda: NOISY_TANKS.make(0),
         4000,
         {f"level {target}": level(target) for target in (0.45, 0.55, 0.9)},
-        log=NOISY_TANKS.log,
+        log=noisy_log,
     ),
     "lagged-tanks": Plant(
         made("Lifelong/LaggedTanks-v0"),

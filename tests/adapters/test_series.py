@@ -75,6 +75,11 @@ def test_a_clean_table_gives_every_step_and_no_message(table):
     assert_holds(read(table), table, range(N_ROWS - 1))
 
 
+def test_one_long_run_has_a_first_state_at_each_time_limit(table):
+    first_states = read(table).policy.agent.first_states.of(0)
+    np.testing.assert_array_equal(first_states[:, 0], table["place"].iloc[::15])
+
+
 def test_it_is_split_at_empty_and_wild_readings_and_at_gaps_with_one_message(table):
     kept = table.astype(object)
     kept.iloc[[10, 20, 30], 0] = np.nan, "Bad Input", 9999.0
