@@ -21,6 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The README shows this warning. Its plan is checked by playing it.
 MAY_WARN = pytest.mark.filterwarnings("ignore:The data does not support the plan for the task 'stand'")
+# The plant's tutorial spoils its log on purpose.
+SPOILED = pytest.mark.filterwarnings("ignore:9 of the log's 5,899 steps are left out")
 SCRIPTS = {
     "example_adversary.py": ("", "against the adversary"),
     "example_pareto_front.py": ("", "23.7"),
@@ -50,7 +52,9 @@ def in_scratch_folder(tmp_path, monkeypatch):
     "page",
     [
         pytest.param(
-            page, id=page.name, marks=[pytest.mark.slow] * ("LifelongDyna(" in code) + [MAY_WARN] * (page == PAGES[0])
+            page,
+            id=page.name,
+            marks=[SPOILED, *[pytest.mark.slow] * ("LifelongDyna(" in code), *[MAY_WARN] * (page == PAGES[0])],
         )
         for page in PAGES
         if (code := "".join(code_blocks(page, "python")))

@@ -60,7 +60,8 @@ def _sequence_report(sweep: Sweep, folder: Folder) -> str:
     fresh_steps = [steps.reshape(len(turns), -1)[turns.index(name)] for name in names]
     fresh_runs = [run._replace(algorithm=f"{run.algorithm} (fresh)") for run in runs]
     results = _curves(runs, names, [steps] * len(names), returns, scores, successes)
-    fresh_results = _curves(fresh_runs, names, fresh_steps, fresh, fresh_scores, fresh_successes)
+    fresh_results = _curves(runs, names, fresh_steps, fresh, fresh_scores, fresh_successes)
+    results = results.join(fresh_results.add_prefix("fresh_")).dropna(axis=1, how="all").reset_index()
     rows = []
     for index, (run, own, alone) in enumerate(zip(runs, scores, fresh_scores, strict=True)):
         by_turn = own.reshape(len(names), len(turns), -1)
@@ -76,7 +77,7 @@ def _sequence_report(sweep: Sweep, folder: Folder) -> str:
         )
     rows += map(_final, fresh_runs, [names] * len(runs), fresh, fresh_scores, fresh_successes)
     figures = summary.over_seeds(pd.DataFrame(rows))
-    folder.write("results.csv", pd.concat([results, fresh_results]).dropna(axis=1, how="all").to_csv(index=False))
+    folder.write("results.csv", results.to_csv(index=False))
     folder.write("summary.csv", figures.to_csv(index=False))
     titles = [" ".join([turn.env, *(f"{k}={v}" for k, v in turn.env_kwargs.items())]) for turn in sweep.turns()]
     plots.plot_sequence(results, dict(zip(turns, titles, strict=True)), turns, folder.path)
@@ -100,7 +101,7 @@ def _curves(runs: list[Run], names: list[str], steps: list[np.ndarray], *figures
         for r, run in enumerate(runs)
         for t, name in enumerate(names)
         for c, step in enumerate(steps[t])
-    )
+    ).set_index([*Run._fields, "task", "timestep"])
 
 
 def _final(

@@ -1,7 +1,6 @@
 """A network as a feature map ``φ(s, a)``, for the paper's algorithms."""
 
 import copy
-import math
 from typing import Any
 
 import numpy as np
@@ -62,8 +61,8 @@ class NetworkFeatures(nn.Module):
         network, inputs = self.network, self.network.encode(rows).to(self.contexts.dtype)
         choices = th.arange(self.n_actions, device=rows.device)
         basis, parts = network.basis(choices)[:, 0].to(inputs.dtype), []
-        for index in range(len(self.contexts)):
-            hidden = network.trunk(inputs, self.contexts[index].expand(rows.shape[0], -1))
+        for index, context in enumerate(self.contexts.unbind()):
+            hidden = network.trunk(inputs, context.expand(rows.shape[0], -1))
             successors = basis @ (network.outputs(hidden) * network.scale).mT  # [B, A, C]
             best = (successors @ self.mixes[index]).argmax(1)
             values = successors.gather(1, best[:, None, None].expand(-1, -1, successors.shape[2]))
@@ -89,7 +88,7 @@ class NetworkFeatures(nn.Module):
         """With a constant, and a norm of about 1."""
         limit = self.network.readout.largest_input
         standardised = ((self._raw(rows) - self.mean) * self.scale).clamp(-limit, limit)
-        return functional.pad(standardised, (0, 1), value=1.0).double() / math.sqrt(len(self.mean) + 1)
+        return functional.pad(standardised, (0, 1), value=1.0).double() / (self.mean.shape[0] + 1) ** 0.5
 
 
 class FrozenFeatures(FeatureMap):

@@ -292,7 +292,8 @@ class DynaEngine(Engine, Forecasting):
             features = self.model.features_of_all(new.states, new.actions)
             error, bonus = self.model.error(new), float(self.model.log_novelty(features).mean().exp())
             if bonus <= CONFIG.most_novelty:  # far from the data, any model errs
-                self._report_error(error)
+                # A model with a history filters a noisy sensor, whose noise may be nearly all of a step's change.
+                self._report_error(self.model.error(new, of_values=True) if self.memory.history else error)
         # No real step will correct an offline plan, so its model is first fitted for longer.
         n_counted = max(n_new, min(len(experience), CONFIG.offline_model_steps)) if is_offline else n_new
         n_updates = CONFIG.model_updates * n_counted + (0 if self.fitted_at else CONFIG.first_model_updates)

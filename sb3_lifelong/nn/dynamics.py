@@ -83,12 +83,16 @@ class DynamicsModel(nn.Module):
         return self.next_states(states, self.features_of_all(states, actions))
 
     @th.no_grad()
-    def error(self, steps: Steps) -> float:
+    def error(self, steps: Steps, of_values: bool = False) -> float:
         """The share of a number's variance that the mean prediction misses. That is the variance of its change or of
-        its value, whichever is less, so the error of a model that has learned nothing is 1."""
+        its value, whichever is less, so the error of a model that has learned nothing is 1.
+
+        :param of_values: takes that of its value alone
+        """
         errors = self.predictions(steps.states, steps.actions).mean(0) - self._predicted(steps.next_states)
         squares = errors.square().mean(0)
-        variance = self.changes.deviation.minimum(self._predicted(self.states.deviation)).square()
+        deviation = self._predicted(self.states.deviation)
+        variance = (deviation if of_values else deviation.minimum(self.changes.deviation)).square()
         return float((squares / variance)[variance > 0].clamp(max=1).mean().nan_to_num())
 
     def fit(

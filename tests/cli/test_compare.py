@@ -270,11 +270,7 @@ def test_a_task_that_comes_again_is_the_same_task(tmp_path):
     halls = [f"sequences:Hall-v0@prize={prize}" for prize in (0, 6, 0)]
     options = f"--algorithms UCBlvd --seeds 1 --timesteps 200 --horizon 10 --jobs 1 --out {tmp_path}"
     assert main(["compare", *halls, *options.split()]) == 0
-    returns = (
-        pd.read_csv(tmp_path / "results.csv")
-        .query("algorithm == 'UCBlvd'")
-        .pivot(index="timestep", columns="task", values="return")
-    )
+    returns = pd.read_csv(tmp_path / "results.csv").pivot(index="timestep", columns="task", values="return")
     assert returns.shape == (15, 2)
     assert returns.iloc[-1].tolist() == [1, 1]
     assert UCBlvd.load(tmp_path / "runs" / "UCBlvd" / "seed_0" / "model.zip").task == "default"
@@ -290,8 +286,9 @@ def test_someone_elses_method_enters_the_table_from_a_dask_worker(tmp_path, test
     told = summary.loc["own_methods:Told", ["final_return", "final_success", "return/task 2", "forgetting"]]
     assert told.tolist() == [1, 1, 1, 0]
     assert summary.loc["stable_baselines3:A2C", "final_success"] <= 0.5  # one policy cannot serve both
-    fresh = curves[(curves["algorithm"] == "own_methods:Told (fresh)") & (curves["task"] == "task 2")]
-    assert fresh[["timestep", "return", "success"]].to_numpy().tolist() == [[step, 1, 1] for step in range(12, 21, 2)]
+    fresh = curves[(curves["algorithm"] == "own_methods:Told") & (curves["task"] == "task 2")].dropna()
+    expected = [[step, 1, 1] for step in range(12, 21, 2)]
+    assert fresh[["timestep", "fresh_return", "fresh_success"]].to_numpy().tolist() == expected
     assert "own_methods:Told (fresh)" in (tmp_path / "summary.md").read_text(encoding="utf-8")
 
 

@@ -85,7 +85,7 @@ def limited():
 
 @pytest.fixture(scope="module")
 def everything():
-    return planned(log(delay=2), history=3, offset_free=True, limits=UNDER_305, effort=0.45)
+    return planned(log(delay=2), history=3, offset_free=True, limits=UNDER_305, effort=1)
 
 
 def test_the_past_is_the_last_changes_and_actions_of_the_same_episode():

@@ -23,7 +23,7 @@ def floor(n):
 
 def planned_steps(model):
     batch = model.policy.read(model.observation_space.sample(), 0)[0]
-    return model.policy.agent.plans.actor(batch, 0, explore=True).plan.parameters.steps
+    return model.policy.agent.plans.actor(batch, 0, explore=False).plan.parameters.steps
 
 
 @pytest.mark.parametrize("room", [backward.NUMBERS_KEPT, 10**5], ids=["every step", "some steps"])
