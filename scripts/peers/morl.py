@@ -1,4 +1,4 @@
-"""One run of MORL-Baselines' tabular GPI-LS or GPI-PD, for benchmark_peers.py. It runs in the peer's own environment.
+"""One run of MORL-Baselines' tabular GPI-LS or GPI-PD, for the benchmark baselines, in its own environment.
 
 Reads a job as JSON. After each checkpoint it prints the steps, the training seconds and its return for each task.
 """

@@ -1,4 +1,4 @@
-"""Times rlberry-scool's LSVI-UCB on a grid, for benchmark_speed.py. It runs in the peer's own environment."""
+"""Times rlberry-scool's LSVI-UCB on a grid, for the benchmark speed. It runs in the peer's own environment."""
 
 import json
 import sys
