@@ -274,9 +274,9 @@ class Trainer:
         if self._radius > CONFIG.harmless_disagreement / 10:
             rewards = rewards - self._radius * (self._log_novelty(rollouts) - CONFIG.usual_log_novelty).clamp(min=0)
         if self._limits is not None:
-            rewards = rewards - networks.limit_weight * self._limits.penalties(
-                rollouts.steps()[2], self._log_novelty(rollouts)
-            )
+            # Exploring seeks the very steps on which the model errs, so it keeps a wider margin after them.
+            novelty = self._log_novelty(rollouts) if self._objective.task.explores else th.zeros_like(rewards)
+            rewards = rewards - networks.limit_weight * self._limits.penalties(rollouts.steps()[2], novelty)
         return Outcomes(steps, known, rewards.view(shape), self._goes_on(steps).view(shape))
 
     @th.no_grad()
