@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sb3_lifelong.agent.states import Domain
+from sb3_lifelong.agent.states import Domain, are_outside
 
 _BAND = (0.05, 0.95)  # quantiles
-_MOST_PANELS = 24
+_MOST_ROWS = 8  # of panels
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Forecast:
         panels = states + list(_numbers("action", self.actions))
         if names is not None and len(names) != len(panels):
             raise ValueError(f"names must have {len(panels)} entries, for the states' numbers and then the actions'.")
-        n_columns = math.ceil(len(panels) / _MOST_PANELS * 3)
+        n_columns = math.ceil(len(panels) / _MOST_ROWS)
         n_rows = math.ceil(len(panels) / n_columns)
         figure = pyplot.figure(figsize=(6 * n_columns**0.7, 0.6 + 1.4 * n_rows), layout="constrained")
         for number, (name, values) in enumerate(panels):
@@ -107,5 +107,5 @@ def with_episodes(
     states = domain.codec.to_arrays(rows.reshape(-1, rows.shape[2]), by_episode(rows.shape[:2]))
     actions = by_episode(choices.shape[:2])(domain.actions.decode(choices.reshape(-1, *choices.shape[2:])))
     if (limits := forecast.limits) is not None:
-        forecast = replace(forecast, risk=float(((rows < limits[0]) | (rows > limits[1]))[:, 1:].any((1, 2)).mean()))
+        forecast = replace(forecast, risk=float(are_outside(rows[:, 1:], limits).any(1).mean()))
     return replace(forecast, states=states, actions=actions, lengths=lengths)

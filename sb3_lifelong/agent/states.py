@@ -236,3 +236,8 @@ class Domain:
 
     def states(self, rows: np.ndarray) -> Any:
         return self.codec.to_arrays(rows, partial(th.as_tensor, device=self.device))
+
+
+def are_outside(rows: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Whether each row has a number beyond ``limits`` ``[2, D]``, the lowest and the highest row."""
+    return np.logical_or(rows < limits[0], rows > limits[1]).any(-1)

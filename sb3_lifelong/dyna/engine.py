@@ -127,7 +127,7 @@ class DynaEngine(Engine, Forecasting):
         if self.settings.limits is not None and not self._is_ready:
             self.problem.reporter.warn(
                 "random steps",
-                f"The first {max(self.settings.learning_starts, CONFIG.least_spacing):,} steps are random, and cannot "
+                f"The first {self._n_random_steps:,} steps are random, and cannot "
                 "know the limits. To play none, first give a log to learn_offline.",
             )
 
@@ -154,10 +154,13 @@ class DynaEngine(Engine, Forecasting):
     # When to plan.
 
     @property
+    def _n_random_steps(self) -> int:
+        return max(self.settings.learning_starts, CONFIG.least_spacing)
+
+    @property
     def _is_ready(self) -> bool:
         """Whether the first random steps are over."""
-        n_first = max(self.settings.learning_starts, CONFIG.least_spacing)
-        return self._progress.n_steps >= n_first or self.fitted_at > 0 or self._has_log
+        return self._progress.n_steps >= self._n_random_steps or self.fitted_at > 0 or self._has_log
 
     def is_due(self, request: Request) -> bool:
         task, old = self.tasks[request.task], request.replaced
@@ -336,14 +339,15 @@ class DynaEngine(Engine, Forecasting):
         """A trained copy of a task's networks, and its critics' loss."""
         task, problem, n_updates = request.task, self.problem, self._n_updates(request)
         # A task that has not been paid yet explores, within the limits. Only its actor is kept.
-        is_unpaid = self.tasks[task].is_paid and not (experience.payers == task).any()
+        own = np.flatnonzero(experience.payers == task)
+        is_unpaid = self.tasks[task].is_paid and not len(own)
         if problem.goals is not None:
             objective: Objective = GoalObjective(self.buffer, self.tasks, problem.goals, rng)
         else:
             objective = (WeightsObjective if problem.task_size else Objective)(self.buffer, self.tasks, task, rng)
         if is_unpaid:
             objective.task = replace(objective.task, explores=True)
-        networks, own = copy.deepcopy(_last_plan(request).networks), np.flatnonzero(experience.payers == task)
+        networks = copy.deepcopy(_last_plan(request).networks)
         if not networks.actor.is_trained:
             family = self.tasks[task].family
             middle = np.zeros(problem.task_size) if family is None else (family.low + family.high) / 2

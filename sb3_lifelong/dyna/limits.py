@@ -8,7 +8,7 @@ import numpy as np
 import torch as th
 from gymnasium import spaces
 
-from sb3_lifelong.agent.states import StateCodec
+from sb3_lifelong.agent.states import StateCodec, are_outside
 from sb3_lifelong.dyna.config import CONFIG
 
 
@@ -23,10 +23,6 @@ def limit_rows(limits: Any, codec: StateCodec) -> np.ndarray:
             raise ValueError(f"limits must be a gymnasium.spaces.{form}; got {limits!r}. Use inf for a free number.")
         rows[:, codec.columns(parts[key])] = box.low.ravel(), box.high.ravel()
     return rows
-
-
-def are_outside(rows: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    return np.logical_or(rows < limits[0], rows > limits[1]).any(-1)
 
 
 def require_a_state_within(rows: np.ndarray, limits: np.ndarray) -> None:
