@@ -44,7 +44,6 @@ class Config:
     imitation_weight: float = 0.2  # of the loss on the logged actions
     reward_weight: float = 4.0  # of the loss on a scalar reward
     least_scale: float = 0.03  # of a quantity's size, so that one that hardly varies is not blown up
-    least_input_scale: float = 0.03  # the same, of an input's range
     largest_input: float = 10.0  # deviations
 
     # Tasks.

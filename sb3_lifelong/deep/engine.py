@@ -28,7 +28,6 @@ from sb3_lifelong.deep.fitting import Trainer
 from sb3_lifelong.deep.goals import GoalRecord, GoalRelabeller
 from sb3_lifelong.deep.inputs import TrunkFactory
 from sb3_lifelong.deep.network import SuccessorNetwork
-from sb3_lifelong.deep.optimizer import Optimizer
 from sb3_lifelong.deep.plan import DeepPlan
 from sb3_lifelong.deep.relabelling import (
     KnownRewardRelabeller,
@@ -40,6 +39,7 @@ from sb3_lifelong.deep.relabelling import (
 from sb3_lifelong.deep.segments import Replay
 from sb3_lifelong.features.maps import Learned
 from sb3_lifelong.nn.modules import load_module
+from sb3_lifelong.nn.optimizer import OptimizerState
 from sb3_lifelong.nn.torch_state import own_torch_state
 from sb3_lifelong.values.engine import ValueEngine
 from sb3_lifelong.values.problem import ValueProblem
@@ -50,14 +50,14 @@ from sb3_lifelong.values.stream import PlanningContext
 class TaskNetwork:
     """What is kept for each named task. Tasks share no weights, so none can overwrite another.
 
-    :param progress: the optimiser's state, which only the task that is being played keeps
+    :param optimizer: its state, which only the task that is being played keeps
     :param n_own: the transitions that were played for it; ``n_logged`` of them came from data sets
     :param fitted_on: the transitions of all tasks at its last fit; ``fitted_on_own`` were its own
     :param can_act: whether it was ever fitted
     """
 
     network: SuccessorNetwork
-    progress: dict[str, Any] = field(default_factory=dict)
+    optimizer: OptimizerState = field(default_factory=dict)
     n_own: int = 0
     n_logged: int = 0
     fitted_on: int = 0
@@ -70,7 +70,7 @@ class TaskNetwork:
             "flags": [self.network.is_linear, self.network.imitates],
             "offset": [self.network.reward_offset, self.network.discount],
             "readout": vars(self.network.readout),
-            "optimizer": self.progress,
+            "optimizer": self.optimizer,
             "counts": [self.n_own, self.n_logged, self.fitted_on, self.fitted_on_own, int(self.can_act)],
         }
 
@@ -179,7 +179,7 @@ class DeepEngine(ValueEngine):
         self._networks[task : task + 1] = [own]
 
     def leave_task(self) -> None:
-        self._networks[self.task] = replace(self._networks[self.task], progress={})
+        self._networks[self.task] = replace(self._networks[self.task], optimizer={})
 
     def forget(self) -> None:
         super().forget()
@@ -294,7 +294,7 @@ class DeepEngine(ValueEngine):
                 network.reward_offset = self._reward_offset(task)
             elif network.reward_offset and self._can_end(task):
                 network.reward_offset = 0.0
-            optimizer = Optimizer({} if is_offline else copy.deepcopy(own.progress))
+            optimizer = {} if is_offline else copy.deepcopy(own.optimizer)
             trainer = Trainer(self.problem.with_horizon(task.time_limit), network, optimizer, replay, relabeller, rng)
             pace = max(1.0, self._least_spacing / steps_until_refit(n_samples, CONFIG.least_spacing))
             pace = max(pace, CONFIG.least_offline_sweeps / CONFIG.sweeps * is_offline)
@@ -303,7 +303,7 @@ class DeepEngine(ValueEngine):
         if not (math.isfinite(report.loss) and all(tensor.isfinite().all() for tensor in fitted.state_dict().values())):
             if is_offline:
                 raise BadOutputError("Planning gave NaN or infinity, so no plan was replaced. Look for huge rewards.")
-            own.progress = {}
+            own.optimizer = {}
             self.problem.reporter.warn(
                 "fit",
                 "Fitting the network gave NaN or infinity, so the last good plan is kept, and the next call tries "
@@ -316,7 +316,7 @@ class DeepEngine(ValueEngine):
             own.network.load_state_dict(fitted.state_dict())  # in place, since a program may hold its parameters
             own.network.is_linear, own.network.imitates = fitted.is_linear, fitted.imitates
             own.network.reward_offset, own.network.discount = fitted.reward_offset, fitted.discount
-            own.progress = optimizer.state if context.task == self.task else {}
+            own.optimizer = optimizer if context.task == self.task else {}
             own.fitted_on, own.fitted_on_own, own.can_act = self.n_samples, own.n_own, True
         return self._plan(own), report
 

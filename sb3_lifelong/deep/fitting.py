@@ -13,9 +13,9 @@ from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.deep.explorer import EllipticalBonus
 from sb3_lifelong.deep.losses import Regression
 from sb3_lifelong.deep.network import BONUS, REWARDS, SuccessorNetwork
-from sb3_lifelong.deep.optimizer import Optimizer
 from sb3_lifelong.deep.relabelling import Relabeller
 from sb3_lifelong.deep.segments import Replay, Segments
+from sb3_lifelong.nn.optimizer import AveragingOptimizer, Optimizer, OptimizerState
 from sb3_lifelong.nn.returns import lambda_returns
 from sb3_lifelong.values.problem import ValueProblem
 
@@ -39,12 +39,12 @@ class Trainer:
         self,
         problem: ValueProblem,
         network: SuccessorNetwork,
-        optimizer: Optimizer,
+        optimizer_state: OptimizerState,
         replay: Replay,
         tasks: Relabeller,
         rng: np.random.Generator,
     ) -> None:
-        self._problem, self._optimizer, self._rng = problem, optimizer, rng
+        self._problem, self._optimizer_state, self._rng = problem, optimizer_state, rng
         self._replay, self._tasks = replay, tasks
         self.averaged, self._trained = copy.deepcopy(network).eval(), copy.deepcopy(network).eval()
         longest = int(replay.column("steps", np.arange(len(replay))).max()) + 1
@@ -81,11 +81,14 @@ class Trainer:
         weight_decay = CONFIG.weight_decay * enlargement
 
         bonus, loss = self._adapt_inputs(min(1.0, 2 * n_new / n_samples), seed), math.nan
-        with self._optimizer.training(self._trained, self.averaged):
+        optimizer = AveragingOptimizer(
+            self._trained, self.averaged, CONFIG.averaging, weight_decay, self._optimizer_state
+        )
+        with optimizer:
             for sweep in range(n_sweeps):
                 self._problem.reporter.progress(sweep / n_sweeps)
                 examples = self._examples(self._replay.sample(n_segments, self._rng), bonus)
-                if not math.isfinite(loss := self._descend(examples, batch_size, learning_rate, weight_decay)):
+                if not math.isfinite(loss := self._descend(examples, optimizer, batch_size, learning_rate)):
                     break
         n_tasks = n_segments if self.averaged.task_size else 1
         return Report(n_tasks, discount=self._discount, loss=loss, bonus=bonus.mean_width)
@@ -194,7 +197,7 @@ class Trainer:
         loss_weights /= loss_weights.norm(dim=1, keepdim=True).clamp(min=1e-30)
         return basis * scale / units[..., None], (returns - centre) / units, loss_weights
 
-    def _descend(self, examples: Examples, batch_size: int, learning_rate: float, weight_decay: float) -> float:
+    def _descend(self, examples: Examples, optimizer: Optimizer, batch_size: int, learning_rate: float) -> float:
         """The gradient steps on one set of targets. Returns the last loss."""
         network, n_rewards = self._trained.train(), examples.returns.shape[1] - 1
         by_component = examples.returns.new_full((n_rewards + 1,), CONFIG.auxiliary_weight / n_rewards)
@@ -217,8 +220,7 @@ class Trainer:
                 loss = loss + CONFIG.imitation_weight * network.head.imitation_loss(behaviour, batch.actions)
             if (reward_loss := self._tasks.reward_loss(network)) is not None:
                 loss = loss + reward_loss
-            self._optimizer.step(loss, learning_rate, weight_decay)
-            self._optimizer.average(CONFIG.averaging)
+            optimizer.step(loss, learning_rate)
         network.eval()
         for averaged, trained in zip(self.averaged.buffers(), network.buffers(), strict=True):
             averaged.copy_(trained)  # such as a batch norm's statistics

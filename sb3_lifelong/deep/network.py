@@ -7,7 +7,8 @@ from torch.nn import functional
 
 from sb3_lifelong.deep.config import Readout
 from sb3_lifelong.deep.heads import head_for
-from sb3_lifelong.deep.inputs import Standardiser, TrunkFactory, clock
+from sb3_lifelong.deep.inputs import TrunkFactory, clock
+from sb3_lifelong.nn.scales import ObservationScale
 from sb3_lifelong.values.problem import ValueProblem
 
 REWARDS, BONUS = slice(None, -1), slice(-1, None)
@@ -38,8 +39,8 @@ class SuccessorNetwork(nn.Module):
         self.reward_offset, self.discount = 0.0, 1.0
         """What was taken off each reward, and the discount that it was fitted with."""
         dtype = th.float64 if codec.dtype.itemsize > 4 or codec.dtype.name.endswith("int32") else th.float32
-        self.standardiser = Standardiser(codec.size, dtype, codec.large_arrays(), readout.largest_input)
-        self.task_standardiser = Standardiser(problem.task_space.size, th.float64, [], readout.largest_input)
+        self.standardiser = ObservationScale(codec.size, dtype, codec.large_arrays(), readout.largest_input)
+        self.task_standardiser = ObservationScale(problem.task_space.size, th.float64, [], readout.largest_input)
         self.trunk, self.head = (
             make_trunk(problem.domain, problem.goals, self.task_size + is_timed),
             head_for(problem.domain.actions, readout),

@@ -34,8 +34,8 @@ from sb3_lifelong.dyna.networks import Architecture, PolicyNetwork, TaskNetworks
 from sb3_lifelong.dyna.objectives import GoalObjective, Objective, WeightsObjective
 from sb3_lifelong.dyna.plan import DynaActor, DynaPlan, Playing
 from sb3_lifelong.nn.dynamics import WEIGHT_DECAY, Steps
-from sb3_lifelong.nn.layers import Descent
 from sb3_lifelong.nn.modules import load_module
+from sb3_lifelong.nn.optimizer import Optimizer
 from sb3_lifelong.nn.torch_state import own_torch_state
 
 _MOST_TESTED = 2048  # new steps, on which the model's error is measured
@@ -85,7 +85,9 @@ class DynaEngine(Engine, Forecasting):
 
     def _start_model(self) -> None:
         self.model = self._new_model()
-        self._descent = Descent(self.model, CONFIG.history_weight_decay if self.memory.history else WEIGHT_DECAY)
+        self._optimizer = Optimizer(
+            self.model.requires_grad_(), CONFIG.history_weight_decay if self.memory.history else WEIGHT_DECAY
+        )
         self._n_own, self._has_log = Counter[int](), False
         self.fitted_at = 0
         """The steps when the model was last fitted."""
@@ -100,7 +102,7 @@ class DynaEngine(Engine, Forecasting):
             networks = TaskNetworks(
                 PolicyNetwork(columns, n_parameters, self.memory, self.architecture), self.architecture
             )
-        networks.to(domain.device).start_descents()
+        networks.to(domain.device).start_optimizers()
         return networks
 
     # Experience.
@@ -302,10 +304,10 @@ class DynaEngine(Engine, Forecasting):
         n_updates = CONFIG.model_updates * n_counted + (0 if self.fitted_at else CONFIG.first_model_updates)
         n_updates = self._scaled(min(n_updates, CONFIG.most_model_updates))
         draws = experience.draw_for_members(n_updates, 0.0 if is_offline else CONFIG.recent_share)
-        self.model, self._descent = copy.deepcopy((self.model, self._descent))
+        self.model, self._optimizer = copy.deepcopy((self.model, self._optimizer))
         self.model.fit(
             experience.steps,
-            self._descent,
+            self._optimizer,
             draws,
             CONFIG.model_learning_rate,
             self._coordinates.space_bounds(),
@@ -415,7 +417,7 @@ class DynaEngine(Engine, Forecasting):
     def state_dict(self) -> dict[str, Any]:
         learned = {
             "model": self.model.state_dict(),
-            "descent": self._descent.state_dict(),
+            "optimizer": self._optimizer.state,
             "last_error": self._last_error,
             "has_log": self._has_log,
             "carried": self._playing.carried,
@@ -440,7 +442,7 @@ class DynaEngine(Engine, Forecasting):
         self._vector_size = state["vector_size"]
         if "model" in state:
             load_module(self.model, state["model"])
-            self._descent.load_state_dict(state["descent"])
+            self._optimizer.state = state["optimizer"]
             self._last_error, self.fitted_at, self._has_log = state["last_error"], state["fitted_at"], state["has_log"]
             self._playing.carried = state["carried"].cpu().numpy() if "carried" in state else None
             self._longest_episode, self._n_own = (

@@ -20,7 +20,7 @@ from sb3_lifelong.dyna.model import PlantModel
 from sb3_lifelong.dyna.networks import TaskNetworks, entropy
 from sb3_lifelong.dyna.objectives import Objective
 from sb3_lifelong.nn import bonus
-from sb3_lifelong.nn.layers import annealing
+from sb3_lifelong.nn.optimizer import annealing
 from sb3_lifelong.nn.returns import lambda_returns
 
 
@@ -163,16 +163,16 @@ class Trainer:
                 critics.rescale_output(unit / new_unit, shift / self._value_unit)
 
     def _fit_reward(self, batch: Examples) -> None:
-        with (descent := self._networks.descents["reward"]):
+        with (optimizer := self._networks.optimizers["reward"]):
             loss = functional.mse_loss(self._networks.reward(batch.steps)[0, :, 0], batch.targets)
-            descent.step(loss, CONFIG.reward_learning_rate)
+            optimizer.step(loss, CONFIG.reward_learning_rate)
 
     def _fit_ending(self, examples: Examples) -> None:
         if self._networks.can_end:
-            with (descent := self._networks.descents["ending"]):
+            with (optimizer := self._networks.optimizers["ending"]):
                 batch = examples.sample()
                 logits = self._networks.ending(batch.steps)[0, :, 0]
-                descent.step(
+                optimizer.step(
                     functional.binary_cross_entropy_with_logits(logits, batch.targets), CONFIG.reward_learning_rate
                 )
 
@@ -299,7 +299,7 @@ class Trainer:
 
     def _update(self, stored: Examples, update: int, learning_rate: float) -> float:
         networks, shape = self._networks, (self._length, self._n_rollouts)
-        with networks.descents["actor"]:
+        with networks.optimizers["actor"]:
             rollouts = self._roll_out(self._starts())
             if not rollouts.inputs.isfinite().all():
                 return math.nan
@@ -312,7 +312,7 @@ class Trainer:
             returns = lambda_returns(rewards / self._value_unit, self._discount * goes_on, values, CONFIG.trace)
             alive = th.cat([th.ones_like(goes_on[:1]), goes_on.detach().cumprod(0)])
             gain = (returns * alive[:-1]).mean() * self._value_unit / 4 + networks.entropy_weight * rollouts.entropy
-            if not networks.descents["actor"].step(-gain, learning_rate):
+            if not networks.optimizers["actor"].step(-gain, learning_rate):
                 return math.nan
         if self._carries_on:
             self._carry_on(rollouts.inputs[-1].detach(), alive[-1])
@@ -331,10 +331,10 @@ class Trainer:
 
     def _fit_critics(self, inputs: th.Tensor, returns: th.Tensor, weights: th.Tensor) -> float:
         networks = self._networks
-        with networks.descents["critics"]:
+        with networks.optimizers["critics"]:
             values = networks.critics(networks.actor.scale(inputs).expand(2, -1, -1))[..., 0]
             loss = ((values - returns).square() * weights).mean()
-            networks.descents["critics"].step(loss, CONFIG.critic_learning_rate)
+            networks.optimizers["critics"].step(loss, CONFIG.critic_learning_rate)
         for target, trained in zip(networks.target_critics.parameters(), networks.critics.parameters(), strict=True):
             target.lerp_(trained, CONFIG.target_rate)
         return loss.item()

@@ -14,7 +14,9 @@ from torch.nn import functional
 from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.coordinates import Coordinates
 from sb3_lifelong.dyna.memory import Memory
-from sb3_lifelong.nn.layers import Descent, Ensemble, Scale
+from sb3_lifelong.nn.layers import Ensemble
+from sb3_lifelong.nn.optimizer import Optimizer
+from sb3_lifelong.nn.scales import Scale
 
 
 @dataclass(frozen=True)
@@ -117,11 +119,11 @@ class TaskNetworks(nn.Module):
         self.register_buffer("reward_whitener", th.zeros(1, width, width))
         self.reward_mean, self.reward_unit, self.entropy_weight = 0.0, 0.0, CONFIG.first_entropy_weight
         self.limit_weight, self.can_end = CONFIG.limit_weights[0], False
-        self.descents: dict[str, Descent] = {}
+        self.optimizers: dict[str, Optimizer] = {}
 
-    def start_descents(self) -> None:
+    def start_optimizers(self) -> None:
         """Once the networks are on their device."""
-        self.descents = {name: Descent(getattr(self, name)) for name in ("actor", "critics", "reward", "ending")}
+        self.optimizers = {name: Optimizer(getattr(self, name)) for name in ("actor", "critics", "reward", "ending")}
 
     def with_parameters(self, states: th.Tensor, parameters: np.ndarray) -> th.Tensor:
         return th.cat([states, self.actor.centred(parameters, self._observation_size)], 1)
@@ -153,11 +155,11 @@ class TaskNetworks(nn.Module):
         return {
             "weights": self.state_dict(),
             "numbers": {name: getattr(self, name) for name in self._NUMBERS},
-            "descents": {name: descent.state_dict() for name, descent in self.descents.items()},
+            "optimizers": {name: each.state for name, each in self.optimizers.items()},
         }
 
     def load_numbers(self, state: dict[str, Any]) -> None:
         for name in self._NUMBERS:
             setattr(self, name, state["numbers"][name])
-        for name, moments in state.get("descents", {}).items():
-            self.descents[name].load_state_dict(moments)
+        for name, saved in state.get("optimizers", {}).items():
+            self.optimizers[name].state = saved

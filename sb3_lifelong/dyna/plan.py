@@ -86,7 +86,7 @@ class DynaPlan(Plan):
         return self.networks.saved() | {"n_own": self.n_own, "observer": observer}
 
     def state_for_playing(self) -> dict[str, Any]:
-        return self.state_dict() | {"weights": {"actor": self.networks.actor.state_dict()}, "descents": None}
+        return self.state_dict() | {"weights": {"actor": self.networks.actor.state_dict()}, "optimizers": None}
 
 
 @dataclass

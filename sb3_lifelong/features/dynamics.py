@@ -20,8 +20,8 @@ from sb3_lifelong.features.blocks import Features, WideFeatures
 from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.features.maps import FeatureMap
 from sb3_lifelong.nn.dynamics import WEIGHT_DECAY, DynamicsModel, Steps, batch_shape
-from sb3_lifelong.nn.layers import Descent
 from sb3_lifelong.nn.modules import load_module
+from sb3_lifelong.nn.optimizer import Optimizer
 from sb3_lifelong.nn.torch_state import own_torch_state
 
 _WIDTHS, _N_UPDATES, _LEARNING_RATE = (64, 64), 600, 2e-3
@@ -110,8 +110,8 @@ class DynamicsEncoder(Encoder):
             data = Steps((data.states - origin).float(), data.actions.float(), (data.next_states - origin).float())
             draws = th.randint(len(data.states), batch_shape(_N_UPDATES, 1), device="cpu").to(self.domain.device)
             model.states.mean.zero_()
-            descent = Descent(model.float(), WEIGHT_DECAY)
-            model.fit(data, descent, draws, _LEARNING_RATE, (space - origin).float(), scale_rate=1.0)
+            optimizer = Optimizer(model.float().requires_grad_(), WEIGHT_DECAY)
+            model.fit(data, optimizer, draws, _LEARNING_RATE, (space - origin).float(), scale_rate=1.0)
             model.double().states.mean += origin
             model.bounds += origin
             return DynamicsEncoder(self.domain, module)

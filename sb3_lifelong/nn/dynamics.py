@@ -8,7 +8,9 @@ from torch import nn
 from torch.nn import functional
 
 from sb3_lifelong.nn import bonus
-from sb3_lifelong.nn.layers import Descent, Ensemble, Scale, annealing
+from sb3_lifelong.nn.layers import Ensemble
+from sb3_lifelong.nn.optimizer import Optimizer, annealing
+from sb3_lifelong.nn.scales import Scale
 
 WEIGHT_DECAY, _BATCH_SIZE = 0.05, 128
 _SCALE_RATE = 0.3
@@ -98,7 +100,7 @@ class DynamicsModel(nn.Module):
     def fit(
         self,
         steps: Steps,
-        descent: Descent,
+        optimizer: Optimizer,
         draws: th.Tensor,
         learning_rate: float,
         space_bounds: th.Tensor,
@@ -124,11 +126,11 @@ class DynamicsModel(nn.Module):
         targets = (changes - self.changes.mean) * self.changes.inverse
         for update, rows in enumerate(draws):
             on_progress(update / len(draws))
-            with descent:
+            with optimizer:
                 mean, log_deviation = self._gaussian(self.features(steps.states[rows], steps.actions[rows]))
                 likelihood = (mean - targets[rows]).square() * (-2 * log_deviation).exp() / 2 + log_deviation
                 loss = (likelihood * log_deviation.detach().exp()).mean()
-                descent.step(loss, learning_rate * annealing(update / len(draws)))
+                optimizer.step(loss, learning_rate * annealing(update / len(draws)))
         stride = 1 + len(steps.states) // _MOST_IN_GRAM
         self.whitener = bonus.whitener(self.features_of_all(steps.states[::stride], steps.actions[::stride]))
 

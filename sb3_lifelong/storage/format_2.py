@@ -110,7 +110,7 @@ class Library(_Tensors):
     def evaluate(self, rows: th.Tensor, steps: th.Tensor) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
         """The inputs, the features and the successor features."""
         units = self.network.standardiser
-        scaled = ((rows.to(units.mean.dtype) - units.mean) * units.inverse_scale).float()
+        scaled = ((rows.to(units.mean.dtype) - units.mean) * units.inverse).float()
         size = scaled.abs() / 2
         scaled = th.where(units.is_sharp, 2 * (size + (size * size + 1).sqrt()).log() * scaled.sign(), scaled)
         time = clock(steps, self._horizon) if self._horizon else scaled[:, :0]

@@ -97,6 +97,8 @@ def _migrate_values(state: dict[str, Any], domain: Domain) -> None:
     for branch in _branches(state):
         if "readout" in branch:
             branch["readout"] = _plain(branch["readout"])
+        if "inverse_scale" in branch:
+            branch |= scale_of(branch.pop("inverse_scale"))
         if "flags" in branch:
             branch.setdefault("offset", th.tensor([0.0, 1.0]))
         if "caution" in branch:
@@ -106,13 +108,24 @@ def _migrate_values(state: dict[str, Any], domain: Domain) -> None:
             planned["actor"].setdefault("played", th.zeros(0, 2))
 
 
+def scale_of(inverse: th.Tensor) -> dict[str, th.Tensor]:
+    """A value network kept only the inverse of its inputs' deviations."""
+    return {"deviation": th.where(inverse > 0, 1 / inverse, 0.0), "inverse": inverse}
+
+
+def _optimizer(moments: dict[str, th.Tensor]) -> dict[str, Any]:
+    """All the means came first, then the squares, and then the steps."""
+    n, slots = len(moments) // 3, ("mean", "square", "step")
+    return {str(i): {slot: moments[str(i + n * place)] for place, slot in enumerate(slots)} for i in range(n)}
+
+
 def _migrate_dyna(state: dict[str, Any], domain: Domain) -> None:
     """States were measured from 0, and there was no memory and no limit."""
     state["widths"] = {name: th.tensor(widths) for name, widths in _DYNA_WIDTHS.items()}
     memory = state["memory"] = _plain(state.pop("experience", {}))
     memory |= {name: int(state.pop(name)) for name in ("vector_size", "fitted_at", "longest_episode")}
     memory |= {"origin": th.zeros(domain.codec.size, dtype=th.float64), "n_own": state.pop("n_own")}
-    memory |= {"history": 0, "offset_free": False, "has_log": False}
+    memory |= {"history": 0, "offset_free": False, "has_log": False, "optimizer": _optimizer(memory.get("descent", {}))}
     if "starts" in memory:
         state["starts"] = memory.pop("starts")
     resting = {}
@@ -121,6 +134,7 @@ def _migrate_dyna(state: dict[str, Any], domain: Domain) -> None:
         actor["origin"] = th.zeros_like(actor["scale"]["mean"], dtype=th.float64)
         actor["is_trained"] = actor["scale"]["deviation"].any() | (numbers["reward_unit"] > 0)
         plan |= {"numbers": numbers | {"limit_weight": 1.0}, "n_own": numbers["trained_at_own"]}
+        plan["optimizers"] = {name: _optimizer(moments) for name, moments in plan.get("descents", {}).items()}
         resting[task] = _planned(plan, th.tensor([data_growth(plan["n_own"], 1)]), numbers["trained_at"])
     state["plans"] = {"playing": {"0": resting.pop(str(int(state["named_tasks"]["present"])))}, "resting": resting}
 

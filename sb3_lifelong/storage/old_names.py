@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from sb3_lifelong.agent import portable
+from sb3_lifelong.nn.scales import ObservationScale, Scale
+from sb3_lifelong.storage.format_5 import scale_of
 
 _PACKAGE = "sb3_lifelong."
 # Up to format 5. A module that is not listed has stayed where it was.
@@ -35,11 +37,25 @@ class _Removed:
         return _Removed
 
 
+class _Standardiser(ObservationScale):
+    """Turns into today's class, as it is unpickled."""
+
+    def __setstate__(self, state: Any) -> None:
+        state["_buffers"] |= scale_of(state["_buffers"].pop("inverse_scale"))
+        super().__setstate__(state)
+        self.__class__ = ObservationScale  # type: ignore[assignment]
+
+
+_REPLACED = {("dynamics.layers", "Scale"): Scale, ("deep.inputs", "Standardiser"): _Standardiser}
+
+
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if not module.startswith(_PACKAGE):
             return super().find_class(module, name)
         inner = module.removeprefix(_PACKAGE)
+        if (inner, name) in _REPLACED:
+            return _REPLACED[inner, name]
         try:
             return super().find_class(_PACKAGE + _MOVED.get(inner, inner), name)
         except (ImportError, AttributeError):

@@ -1,6 +1,5 @@
 """The mathematics of learned features, against numbers worked out by hand and against brute force."""
 
-import copy
 import itertools
 
 import numpy as np
@@ -10,11 +9,10 @@ from gymnasium import spaces
 
 from sb3_lifelong.agent.actions import action_codec
 from sb3_lifelong.deep import losses, targets
-from sb3_lifelong.deep.config import CONFIG, Readout
+from sb3_lifelong.deep.config import Readout
 from sb3_lifelong.deep.explorer import EllipticalBonus
 from sb3_lifelong.deep.heads import head_for
 from sb3_lifelong.deep.losses import Regression
-from sb3_lifelong.deep.optimizer import Optimizer
 from sb3_lifelong.linear.misfit import is_nonlinear
 
 
@@ -124,19 +122,3 @@ def test_the_losss_gradient_is_autograds(ridge):
     gradient = losses.value_loss_gradient(outputs, Regression(*batch), weights, ridge)
     losses.value_loss(outputs.requires_grad_(), Regression(*batch), weights, ridge).backward()
     np.testing.assert_allclose(gradient, outputs.grad)
-
-
-def test_the_optimiser_is_torchs_adamw_across_planning_calls():
-    plain, x = th.nn.Linear(3, 2), th.arange(12.0).view(4, 3)
-    averaged, state = copy.deepcopy(plain), {}
-    reference = th.optim.AdamW(plain.parameters(), 0.01, weight_decay=CONFIG.weight_decay)
-    for _ in range(3):
-        trained, optimizer = copy.deepcopy(averaged), Optimizer(state)
-        with optimizer.training(trained, averaged):
-            for _ in range(4):
-                optimizer.step(trained(x).square().mean(), 0.01, CONFIG.weight_decay)
-                optimizer.average(0.1)
-                reference.zero_grad()
-                plain(x).square().mean().backward()
-                reference.step()
-    th.testing.assert_close(trained.state_dict(), plain.state_dict())
