@@ -24,6 +24,3 @@ __all__ = [
     "UCBlvdGPI",
     "__version__",
 ]
-
-# The four that learn values, and share their arguments.
-ALGORITHMS = (LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI)

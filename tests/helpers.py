@@ -9,16 +9,19 @@ import mo_gymnasium
 import numpy as np
 import torch as th
 from stable_baselines3.common.callbacks import BaseCallback, StopTrainingOnMaxEpisodes
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-import sb3_lifelong
 from lifelong_envs import LinearMDP, TaskStream
+from sb3_lifelong import LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.features import Learned
 
 TAXI = "Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"
 ROOT = Path(__file__).parent.parent
-ALGORITHMS = list(sb3_lifelong.ALGORITHMS)
+ALGORITHMS = [LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI]
 QUICK = {"features": Learned(effort=0.2), "policy_kwargs": {"net_arch": [16]}, "seed": 0}
+TINY_DYNA = {"policy_kwargs": {"net_arch": [8], "dynamics_arch": [8]}, "effort": 0.02, "learning_starts": 0, "seed": 0}
 
 
 def treasure(tasks="vertices", horizon=25):
@@ -55,6 +58,24 @@ def lake(**arguments):
     return gym.make("FrozenLake-v1", **{"is_slippery": False, "max_episode_steps": 12, **arguments})
 
 
+def row_of_cells(cells="FFSFG"):
+    return lake(desc=[cells], max_episode_steps=6)
+
+
+def at(cell):
+    return lambda states, actions, next_states: next_states == cell
+
+
+def lake_as_floats(**arguments):
+    space = gym.spaces.Box(-np.inf, np.inf, (2,))
+    return gym.wrappers.TransformObservation(lake(**arguments), lambda s: np.float32(divmod(s, 4)) / 7, space)
+
+
+def cart_as_whole_numbers():
+    space = gym.spaces.Box(-(10**9), 10**9, (4,), np.int64)
+    return gym.wrappers.TransformObservation(gym.make("CartPole-v1"), lambda x: (x * 1e6).astype(np.int64), space)
+
+
 def shown_as(space):
     """CartPole, with random observations from this space."""
     space.seed(0)
@@ -71,6 +92,10 @@ def play(model, env, **reset):
         observation, reward, terminated, truncated, _ = env.step(int(model.predict(observation, deterministic=True)[0]))
         total, is_over = total + reward, terminated or truncated
     return total
+
+
+def earned(model, env):
+    return evaluate_policy(model, Monitor(env), 1)[0]
 
 
 def observations(env, n=20):

@@ -217,8 +217,7 @@ def _plain_spec(env: VecEnv) -> dict[str, Any]:
 
 
 def check_spaces(env: VecEnv, observation_space: spaces.Space, action_space: spaces.Space) -> None:
-    """Images may have their channels first or last. A ``Discrete``'s dtype changes nothing that is learned, and format
-    1 did not save it."""
+    """Images may have their channels first or last. A ``Discrete``'s dtype changes nothing that is learned."""
     pairs = (env.observation_space, observation_space), (env.action_space, action_space)
     if not all(_are_alike(*pair) for pair in pairs):
         check_for_correct_spaces(env, observation_space, action_space)

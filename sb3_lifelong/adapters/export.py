@@ -20,11 +20,9 @@ class Decoder(nn.Module):
 
     def __init__(self, codec: ActionCodec) -> None:
         super().__init__()
-        self._shape, self._is_listed, self._is_real = (
-            codec.shape,
-            isinstance(codec, Enumerated),
-            isinstance(codec, Continuous),
-        )
+        self._shape = codec.shape
+        self._is_listed = isinstance(codec, Enumerated)
+        self._is_real = isinstance(codec, Continuous)
         if isinstance(codec, Continuous):
             self._dtype = th.from_numpy(np.zeros(0, codec.space.dtype)).dtype
             numbers = np.stack([codec.low, codec.high])

@@ -1,7 +1,7 @@
 """Reading a data set. Every check comes before anything is learned, and its states are never copied whole."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch as th
@@ -12,6 +12,7 @@ from sb3_lifelong.adapters.observations import ObservationReader, own_info
 from sb3_lifelong.adapters.series import as_transitions
 from sb3_lifelong.agent.actions import ActionCodec, Factored, require_an_action
 from sb3_lifelong.agent.agent import Agent
+from sb3_lifelong.agent.engine import Engine
 from sb3_lifelong.agent.states import Part, StateCodec
 from sb3_lifelong.agent.transitions import DataSet, ObservationBatch, Transitions
 from sb3_lifelong.values.engine import ValueEngine
@@ -81,8 +82,7 @@ def read_data_set(data: Any, reader: ObservationReader, agent: Agent, scaled_act
         steps, is_counted = _counted_steps(source, is_first, follows, agent)
         begins = is_first & is_counted
     tasks = _numbers("observations['task']", extras["task"], n, (len(reader.task_low),)) if "task" in extras else None
-    read_rewards: Any = _rewards if isinstance(agent.engine, ValueEngine) else _plain_rewards
-    tasks, rewards, vectors = read_rewards(fields, tasks if reader.has_tasks else np.ones((n, 1)), n, agent)
+    tasks, rewards, vectors = _rewards(fields, tasks if reader.has_tasks else np.ones((n, 1)), n, agent)
     masks, next_masks = _masks(source, choices, follows & ~is_first, terminated, actions)
     infos = None if agent.problem.goals is None else _infos(fields.get("infos"), n)
 
@@ -102,10 +102,8 @@ def read_data_set(data: Any, reader: ObservationReader, agent: Agent, scaled_act
         steps_played = Transitions(states.rows(rows), *played, *outcome, payers, None if infos is None else infos[rows])
         return steps_played if own.is_paid else steps_played.paid_by(task, own.rewards_of(steps_played))
 
-    size, starts = (
-        max(16, min(_BATCH, _NUMBERS_IN_A_BATCH // reader.codec.size)),
-        np.flatnonzero(begins),
-    )
+    size = max(16, min(_BATCH, _NUMBERS_IN_A_BATCH // reader.codec.size))
+    starts = np.flatnonzero(begins)
     has_first_states, starts = len(starts) > 0, starts[-_N_STARTS:] if len(starts) else kept[:1]
     batches = (batch(kept[start : start + size]) for start in range(0, len(kept), size))
     return DataSet(
@@ -209,57 +207,40 @@ def _counted_steps(
     return rows - starts, ~np.isin(starts, source.first_rows)
 
 
-def _plain_rewards(fields: Mapping[str, Any], tasks: np.ndarray | None, n: int, agent: Agent) -> tuple[np.ndarray, ...]:
-    """As :func:`_rewards`, for an agent with no anchor tasks to stand in for missing ones."""
-    if tasks is None:
-        raise ValueError("This model needs each step's task: give observations with the keys state, task and step.")
-    given = _numbers("rewards", fields["rewards"], n, None).astype(np.float64).reshape(n, -1)
-    vectors = _numbers("vector_rewards", fields.get("vector_rewards", given), n, None).astype(np.float64).reshape(n, -1)
-    if given.shape[1] not in (1, tasks.shape[1]):
-        raise ValueError(f"rewards must have shape {(n,)} or {tasks.shape}, and from row 0 on has {given.shape}.")
-    if (size := agent.reward_size(vectors[0])) and size != vectors.shape[1]:
-        raise ValueError(f"This model has been learning from reward vectors, so rewards must have shape {(n, size)}.")
-    return tasks.astype(np.float64), given[:, 0] if given.shape[1] == 1 else (given * tasks).sum(1), vectors[:, :size]
-
-
 def _rewards(fields: Mapping[str, Any], tasks: np.ndarray | None, n: int, agent: Agent) -> tuple[np.ndarray, ...]:
-    """The tasks, the rewards paid and the vectors."""
-    engine = cast(ValueEngine, agent.engine)
-    problem, given = engine.problem, _numbers("rewards", fields["rewards"], n, None).astype(np.float64)
-    is_vector = given.size > n or (
-        problem.task_space.size == 1 and (given.ndim > 1 or tasks is None or (tasks == 1).all())
-    )
+    """The tasks, the rewards paid and the vectors. A vector is weighted by the task, or by the task's features."""
+    engine, m = agent.engine, agent.problem.task_size or 1
+    given = _numbers("rewards", fields["rewards"], n, None).astype(np.float64)
+    is_vector = given.size > n or (m == 1 and (given.ndim > 1 or tasks is None or (tasks == 1).all()))
     vectors = given.reshape(n, -1) if is_vector else None
-    rewards = given.reshape(n) if given.size == n else None
     if vectors is None and "vector_rewards" in fields:
         vectors = _numbers("vector_rewards", fields["vector_rewards"], n, None).astype(np.float64).reshape(n, -1)
-    if tasks is None and vectors is None and problem.task_space.reward_fn is None:
-        raise ValueError(
-            f"rewards has shape {given.shape}, and the observations hold no task, so nothing tells what was rewarded. "
-            f"Give reward vectors {(n, problem.task_space.size)}, or observations with the keys state, task and step."
-        )
-    if tasks is None:  # any will do, and each anchor has its turn
-        anchors = problem.task_space.anchors.cpu().numpy()
-        tasks = anchors[np.arange(n) % len(anchors)]
-    tasks = tasks.astype(np.float64)
-    if vectors is not None and vectors.shape[1] not in (
-        problem.task_space.size,
-        problem.task_space.task_map.task_dimension,
-    ):
-        raise ValueError(
-            f"rewards must have shape {(n,)} or {(n, problem.task_space.size)}, and from row 0 on has {vectors.shape}."
-        )
+    tasks = _any_tasks(engine, given, vectors is not None) if tasks is None else tasks.astype(np.float64)
+    task_map = engine.problem.task_space.task_map if isinstance(engine, ValueEngine) else None
+    if vectors is not None and vectors.shape[1] not in (m, task_map and task_map.task_dimension):
+        raise ValueError(f"rewards must have shape {(n,)} or {(n, m)}, and from row 0 on has {vectors.shape}.")
     size = agent.reward_size(None if vectors is None else vectors[0])
     if size and (vectors is None or vectors.shape[1] != size):
         raise ValueError(f"This model has been learning from reward vectors, so rewards must have shape {(n, size)}.")
-    if rewards is None:
-        assert vectors is not None
-        by_task = vectors.shape[1] == problem.task_space.size and not engine.rewards.weighted_by_rho
-        rewards = (
-            vectors
-            * (tasks if by_task else problem.task_space.task_map.rho(problem.domain.tensor(tasks)).cpu().numpy())
-        ).sum(1)
-    return tasks, rewards, np.empty((n, 0)) if vectors is None else vectors[:, :size]
+    if vectors is None or given.size == n:
+        return tasks, given.reshape(n), np.empty((n, 0)) if vectors is None else vectors[:, :size]
+    weights = tasks
+    if isinstance(engine, ValueEngine) and (vectors.shape[1] != m or engine.rewards.weighted_by_rho):
+        weights = engine.problem.task_space.task_map.rho(agent.domain.tensor(tasks)).cpu().numpy()
+    return tasks, (vectors * weights).sum(1), vectors[:, :size]
+
+
+def _any_tasks(engine: Engine, rewards: np.ndarray, has_vectors: bool) -> np.ndarray:
+    """For observations that hold none. Any will do, and each anchor has its turn."""
+    if not isinstance(engine, ValueEngine):
+        raise ValueError("This model needs each step's task: give observations with the keys state, task and step.")
+    space, n = engine.problem.task_space, len(rewards)
+    if not has_vectors and space.reward_fn is None:
+        raise ValueError(
+            f"rewards has shape {rewards.shape}, and the observations hold no task, so nothing tells what was "
+            f"rewarded. Give reward vectors {(n, space.size)}, or observations with the keys state, task and step."
+        )
+    return space.anchors.cpu().numpy()[np.arange(n) % len(space.anchors)]
 
 
 def _masks(

@@ -95,10 +95,8 @@ def _describe_workers(env: SubprocVecEnv) -> list[Stack]:
             stream := next((place for place, kind in enumerate(reversed(kinds), 1) if kind is TaskStream), 0)
         ) and limits:
             inner_limit = env.get_attr("_inner_time_limit", index)[0]
-            layers[0], limits = (
-                replace(layers[0], time_limit=inner_limit),
-                [place for place in limits if place > stream],
-            )
+            layers[0] = replace(layers[0], time_limit=inner_limit)
+            limits = [place for place in limits if place > stream]
         for place in limits[:-1]:
             layers[place] = replace(layers[place], is_transparent=False, keeps_optimum=False)
         if limits and env.has_attr("_max_episode_steps"):

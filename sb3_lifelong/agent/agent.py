@@ -139,7 +139,7 @@ class Agent:
             self.plans.play(env, planned)
             self.progress.n_calls += 1
         episode = max(1, self.progress.n_episodes + (occasion is Occasion.EPISODE))
-        seconds = time.perf_counter() - started - report.check_seconds
+        seconds = time.perf_counter() - started - float(np.nan_to_num(report.check_seconds))
         return PlanningEvent(episode, self.progress.n_calls, seconds, growth, report, task)
 
     def _follow_engine(self) -> None:

@@ -17,6 +17,7 @@ _KEPT_WHEN_FULL = 0.9  # of the capacity, with several named tasks; making room 
 _INFO_BYTES = 400  # about what a small dict takes
 _MOST_LATEST = 4096  # transitions
 _MOST_SHOWN = 3  # wild readings, in a message
+_COLUMNS = [name for name in Transitions._fields if name not in ("states", "next_states", "next_masks")]
 
 
 class TransitionBuffer:
@@ -67,19 +68,7 @@ class TransitionBuffer:
         ends = np.append(~goes_on | steps.terminated[:-1] | (np.diff(steps.envs) != 0), True)
         source = np.arange(len(ends)).repeat(1 + ends)
         is_played = np.diff(source, prepend=-1) == 1
-        names = (
-            "tasks",
-            "steps",
-            "actions",
-            "rewards",
-            "vector_rewards",
-            "terminated",
-            "masks",
-            "envs",
-            "payers",
-            "infos",
-        )
-        rows = {name: field[source] for name in names if (field := getattr(steps, name)) is not None}
+        rows = {name: field[source] for name in _COLUMNS if (field := getattr(steps, name)) is not None}
         rows |= {"states": self._codec.pack(steps.states)[source], "is_played": is_played}
         rows["states"][~is_played] = self._codec.pack(steps.next_states[ends])
         rows["masks"][~is_played] = steps.next_masks[ends]
@@ -116,9 +105,8 @@ class TransitionBuffer:
         order = self.latest(len(self))
         payers, ages = self.columns["payers"][order], np.zeros(len(order), np.int64)
         for payer in self._payers:
-            ages[payers == payer] = np.arange(np.count_nonzero(payers == payer))[::-1] + np.count_nonzero(
-                coming == payer
-            )
+            is_own = payers == payer
+            ages[is_own] = np.arange(np.count_nonzero(is_own))[::-1] + np.count_nonzero(coming == payer)
         kept = order[np.sort(ages.argsort(kind="stable")[:n_kept])]
         for column in self.columns.values():
             column[: len(kept)] = column[kept]
@@ -163,6 +151,10 @@ class TransitionBuffer:
             f"{'; and more' * (len(found) > _MOST_SHOWN)}. Check the sensor.",
         )
         return n_wild
+
+    @property
+    def has_terminations(self) -> bool:
+        return bool(len(self) and self.columns["terminated"].any())
 
     @property
     def has_forgotten(self) -> bool:
@@ -241,7 +233,5 @@ class TransitionBuffer:
             if not is_whole:
                 capacity, self.capacity, self.n_rows = self.capacity, len(rows["steps"]), len(rows["steps"])
                 self._keep_fair_shares(capacity, np.zeros(0))
-                self.capacity, self.columns = (
-                    capacity,
-                    {name: values[:capacity].copy() for name, values in rows.items()},
-                )
+                self.capacity = capacity
+                self.columns = {name: values[:capacity].copy() for name, values in rows.items()}

@@ -154,7 +154,7 @@ class ChangeCheck:
     def _differ(self, agent: Agent, old: Transitions, new: Transitions, kind: str, is_switch: bool) -> bool:
         is_smooth = not isinstance(agent.domain.codec.space, spaces.Discrete)
         if kind == "rewards" and old.terminated.any() and (old.next_states == old.states)[old.terminated].all():
-            # The old steps do not say where an episode ended, as in files of older formats.
+            # The old steps do not say where an episode ended, so the new ones must not either.
             new = new._replace(next_states=np.where(new.terminated[:, None], new.states, new.next_states))
         before, after = (self._samples(agent, each, kind, is_switch) for each in (old, new))
         return outcomes_differ(before, after, is_smooth)

@@ -13,6 +13,7 @@ from sb3_lifelong.agent.buffer import TransitionBuffer
 from sb3_lifelong.agent.forecast import Forecast
 from sb3_lifelong.agent.plan import Actor, Plan, Planned
 from sb3_lifelong.agent.problem import Problem
+from sb3_lifelong.agent.relabelling import GoalRelabelling
 from sb3_lifelong.agent.results import Report
 from sb3_lifelong.agent.schedule import data_growth, steps_until_refit
 from sb3_lifelong.agent.tasks import Task
@@ -76,6 +77,8 @@ class Engine(ABC):
     def __init__(self, problem: Problem) -> None:
         self.problem, self.tasks = problem, problem.tasks
         self.buffer = TransitionBuffer(problem.domain.codec, math.inf)
+        self.relabelling = None if problem.goals is None else GoalRelabelling(problem.goals, problem.reporter)
+        """Where the states hold a goal."""
 
     # Planning.
 
@@ -134,7 +137,8 @@ class Engine(ABC):
 
     def watch(self, transitions: Transitions) -> None:
         """Called at every step, with transitions that :meth:`update` will get later."""
-        return None
+        if self.relabelling is not None:
+            self.relabelling.watch(transitions)
 
     def update(self, transitions: Transitions) -> None:
         self.buffer.add(transitions)
@@ -168,6 +172,7 @@ class Engine(ABC):
     def forget(self) -> None:
         """Drop the transitions."""
         self.buffer = self.buffer.emptied()
+        self.relabelling = self.relabelling and GoalRelabelling(self.relabelling.goals, self.problem.reporter)
 
     # Tasks.
 
@@ -210,7 +215,7 @@ class Engine(ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """Nested dicts of tensors, arrays, numbers and strings. An array or a list comes back as a tensor."""
-        return {"buffer": self.buffer.state_dict()}
+        return {"buffer": self.buffer.state_dict(), "goals": self.relabelling and self.relabelling.state_dict()}
 
     def state_for_playing(self) -> dict[str, Any]:
         """Without the experience."""
@@ -219,6 +224,8 @@ class Engine(ABC):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if "buffer" in state:
             self.buffer.load_state_dict(state["buffer"])
+        if self.relabelling is not None and "goals" in state:
+            self.relabelling.load_state_dict(state["goals"])
 
 
 class Forecasting(ABC):

@@ -16,12 +16,12 @@ _ROUNDING = 1e-6  # of a bound
 class Family:
     """A bounded ``Box`` or a ``Discrete``. Members are rows ``[B, k]`` of real numbers.
 
-    :param has_coarse_grid: whether a ``Box`` of whole numbers has as few anchors as one of real numbers
+    :param grid: how many values each parameter has among the anchors, if a saved plan has fixed that
     """
 
-    def __init__(self, space: Any, has_coarse_grid: bool = False) -> None:
-        self.space, self.has_coarse_grid = copy.deepcopy(space), has_coarse_grid
-        if is_discrete := isinstance(space, spaces.Discrete):
+    def __init__(self, space: Any, grid: list[int] | None = None) -> None:
+        self.space = copy.deepcopy(space)
+        if isinstance(space, spaces.Discrete):
             bounds = space.start, space.start + space.n - 1
         elif isinstance(space, spaces.Box) and space.is_bounded():
             bounds = space.low, space.high
@@ -31,11 +31,15 @@ class Family:
             )
         self.low, self.high = (np.array(bound, np.float64).ravel() for bound in bounds)
         self.size, self._is_whole = len(self.low), space.dtype.kind != "f"
+        self.grid = grid or self._default_grid()
+        self.n_anchors = math.prod(self.grid)
+
+    def _default_grid(self) -> list[int]:
         counts = [int(count) for count in self.high - self.low + 1]
-        if not (is_discrete or (self._is_whole and not has_coarse_grid and math.prod(counts) <= _MOST_LISTED)):
-            n, is_fixed = max(2, int(_MOST_ANCHORS ** (1 / self.size))), self.low == self.high
-            counts = [min(n, count) for count in counts] if self._is_whole else np.where(is_fixed, 1, n).tolist()
-        self._counts, self.n_anchors = counts, math.prod(counts)
+        if isinstance(self.space, spaces.Discrete) or (self._is_whole and math.prod(counts) <= _MOST_LISTED):
+            return counts
+        n = max(2, int(_MOST_ANCHORS ** (1 / self.size)))
+        return [min(n, count) for count in counts] if self._is_whole else np.where(self.low == self.high, 1, n).tolist()
 
     def require_few_anchors(self) -> None:
         if not isinstance(self.space, spaces.Discrete) and self.n_anchors > _MOST_LISTED:
@@ -74,7 +78,7 @@ class Family:
 
     def axes(self) -> list[np.ndarray]:
         """The values of each parameter on the grid of anchors."""
-        axes = map(np.linspace, self.low, self.high, self._counts)
+        axes = map(np.linspace, self.low, self.high, self.grid)
         return [axis.round() if self._is_whole else axis for axis in axes]
 
     def anchors(self) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Report:
-    """What a planning call has to say beside its plan.
+    """What a planning call has to say beside its plan. Each field is logged, unless it is NaN.
 
     :param residual: the largest distillation residual over the steps
     :param completeness_gap: set on the calls that checked it, at the cost of ``check_seconds``
@@ -20,8 +20,8 @@ class Report:
     tasks_solved: int
     residual: float = 0.0
     converged: bool = True
-    completeness_gap: float | None = None
-    check_seconds: float = 0.0
+    completeness_gap: float = math.nan
+    check_seconds: float = math.nan
     anchors: float = math.nan
     discount: float = math.nan
     loss: float = math.nan

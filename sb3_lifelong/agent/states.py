@@ -162,10 +162,8 @@ class StateCodec:
 
     def probes(self, n: int) -> np.ndarray:
         """``n`` fixed valid rows, on which to try out a user's callable before anything is learned."""
-        low, high = (
-            np.maximum(self.low, np.minimum(self.high, 0) - 1),
-            np.minimum(self.high, np.maximum(self.low, 0) + 1),
-        )
+        low = np.maximum(self.low, np.minimum(self.high, 0) - 1)
+        high = np.minimum(self.high, np.maximum(self.low, 0) + 1)
         if not self.is_float:
             bounded = self.high - self.low < 1e6
             low, high = np.where(bounded, self.low, low), np.where(bounded, self.high, high)

@@ -97,7 +97,7 @@ class Task:
             "ends_as": self.ends_as,
             "time_limit": self.time_limit,
             "family": self.family and portable.to_bytes(self.family.space),
-            "has_coarse_grid": (self.family and self.family.has_coarse_grid) or None,
+            "grid": self.family and self.family.grid,
             "explores": self.explores or None,
         }
 
@@ -110,7 +110,7 @@ class Task:
         )
         ends_as, time_limit = (int(state[key]) if key in state else None for key in ("ends_as", "time_limit"))
         space = portable.from_bytes(state["family"].cpu().numpy()) if "family" in state else None
-        family = None if space is None else Family(space, "has_coarse_grid" in state)
+        family = None if space is None else Family(space, state["grid"].tolist())
         return Task(name, reward, terminated, ends_as, time_limit, family, explores="explores" in state)
 
 

@@ -66,6 +66,13 @@ class Transitions(NamedTuple):
         steps = self._replace(payers=np.full(len(self.steps), task, np.int32))
         return steps if rewards is None else steps._replace(rewards=rewards, vector_rewards=rewards[:, None])
 
+    def are_weighted_by(self, weights: np.ndarray) -> bool:
+        """Whether each reward is its vector times its row of ``weights``, but for rounding."""
+        if weights.shape != self.vector_rewards.shape:
+            return False
+        terms = weights * self.vector_rewards
+        return bool(abs(terms.sum(1) - self.rewards).max() <= 1e-4 * abs(terms).max())
+
     def lack_next_states(self) -> np.ndarray:
         """``[B]``. A ``VecEnv`` need not say where an episode ended, and that step is then stored as standing still."""
         return self.terminated & (self.next_states == self.states).all(1)

@@ -10,9 +10,11 @@ from torch import nn
 from sb3_lifelong.agent.problem import Problem
 from sb3_lifelong.agent.transitions import ObservationBatch
 from sb3_lifelong.algorithms.policy import AgentPolicy
-from sb3_lifelong.dyna.engine import DynaEngine, DynaSettings
+from sb3_lifelong.dyna.engine import DynaEngine
 from sb3_lifelong.dyna.networks import Architecture, PolicyNetwork, default_widths
 from sb3_lifelong.dyna.plan import DynaActor, DynaPlan
+from sb3_lifelong.dyna.settings import DynaSettings
+from sb3_lifelong.storage.model_file import SavedPolicy
 
 _MOST_WITHOUT_STATE = 20  # calls of predict in a row, after which they are taken for a loop that drops its state
 
@@ -88,8 +90,8 @@ class DynaPolicy(AgentPolicy):
         return super()._get_constructor_parameters() | {"arguments": vars(self.engine.settings)}
 
     @classmethod
-    def _saved_class(cls, contents: dict[str, Any]) -> Any:
-        if "arguments" not in contents["data"]:
+    def _saved_class(cls, saved: SavedPolicy) -> Any:
+        if "arguments" not in saved.arguments:
             raise ValueError(
                 "This file holds the policy of a class that learns values: load it with LinearPolicy.load."
             )

@@ -14,7 +14,7 @@ from sb3_lifelong.adapters.observations import ObservationReader
 from sb3_lifelong.algorithms.arguments import checked_number
 from sb3_lifelong.algorithms.base import BaseLifelongAlgorithm
 from sb3_lifelong.algorithms.dyna_policy import DynaPolicy
-from sb3_lifelong.dyna.engine import DynaSettings
+from sb3_lifelong.dyna.settings import DynaSettings
 
 
 class LifelongDyna(BaseLifelongAlgorithm):

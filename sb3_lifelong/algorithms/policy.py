@@ -3,7 +3,7 @@
 import contextlib
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch as th
@@ -15,7 +15,6 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_lifelong.adapters.export import greedy_policy
 from sb3_lifelong.adapters.networks import Layers
 from sb3_lifelong.adapters.observations import Normalisation, ObservationReader, Scaling
-from sb3_lifelong.agent import portable
 from sb3_lifelong.agent.actions import action_codec, require_an_action
 from sb3_lifelong.agent.agent import Agent
 from sb3_lifelong.agent.engine import Engine
@@ -24,7 +23,7 @@ from sb3_lifelong.agent.problem import NO_HORIZON, Problem, Progress
 from sb3_lifelong.agent.states import Domain
 from sb3_lifelong.agent.tasks import DEFAULT_TASK
 from sb3_lifelong.agent.transitions import ObservationBatch
-from sb3_lifelong.storage import files, old_names
+from sb3_lifelong.storage import model_file, old_names
 from sb3_lifelong.storage import state as saved_state
 
 
@@ -40,6 +39,7 @@ class AgentPolicy(BasePolicy):
 
     algorithm_name: str
     """Written into saved files."""
+    _convolves: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -65,10 +65,8 @@ class AgentPolicy(BasePolicy):
         """:param saved: the state that it is about to load, if any"""
 
     def _new_problem(self, seed: int, device: th.device) -> Problem:
-        domain, task_size = (
-            Domain(self.reader.codec, self.actions, device),
-            len(self.reader.task_low) * self.reader.has_tasks,
-        )
+        domain = Domain(self.reader.codec, self.actions, device)
+        task_size = len(self.reader.task_low) * self.reader.has_tasks
         return Problem(domain, self._horizon or NO_HORIZON, task_size, self.goals, Progress(seed))
 
     @property
@@ -286,10 +284,8 @@ class AgentPolicy(BasePolicy):
                 return th.nn.modules.module._IncompatibleKeys([], [])
         own = self.state_dict()
         self.restore({name: state_dict.get(name, value) for name, value in own.items()})
-        missing, unexpected = (
-            [name for name in own if name not in state_dict],
-            [name for name in state_dict if name not in own],
-        )
+        missing = [name for name in own if name not in state_dict]
+        unexpected = [name for name in state_dict if name not in own]
         return th.nn.modules.module._IncompatibleKeys(missing, unexpected)
 
     def _apply(self, fn: Callable[[th.Tensor], th.Tensor], recurse: bool = True) -> "AgentPolicy":
@@ -312,14 +308,10 @@ class AgentPolicy(BasePolicy):
 
         :param path: a file's name, or a file open for writing
         """
-        data = portable.encode_attributes(self._get_constructor_parameters())
-        contents = {
-            "format_version": files.FORMAT_VERSION,
-            "data": data,
-            "state_dict": dict(self.state_dict()),
-            "normalisations": portable.encode(self.saved_normalisations()),
-        } | self._saved_flags()
-        files.write_atomically(path, lambda file: th.save(contents, file))
+        saved = model_file.SavedPolicy(
+            self._get_constructor_parameters(), dict(self.state_dict()), self.saved_normalisations(), self._convolves
+        )
+        model_file.write_policy(path, saved)
 
     @classmethod
     def load(cls, path: Any, device: th.device | str = "auto") -> Any:
@@ -328,23 +320,13 @@ class AgentPolicy(BasePolicy):
         :param path: a file's name, or a file open for reading
         :param device: where its tensors go
         """
-        try:
-            contents = dict(th.load(path, map_location="cpu", weights_only=True))
-        except (FileNotFoundError, PermissionError):
-            raise
-        except Exception as error:
-            raise files.unreadable(path, error) from error
-        files.check_format(contents.get("format_version"), path)
+        saved = model_file.read_policy(path)
+        policy = cls._saved_class(saved)(**saved.arguments, device=get_device(device))
         with old_names.trusting():
-            arguments = portable.decode_attributes(contents["data"], {})
-            policy = cls._saved_class(contents)(**arguments, device=get_device(device))
-            policy.load_state_dict(contents["state_dict"])
-        policy.restore_normalisations(portable.decode(contents.get("normalisations", [])))
+            policy.load_state_dict(saved.state_dict)
+        policy.restore_normalisations(saved.normalisations)
         return policy
 
-    def _saved_flags(self) -> dict[str, Any]:
-        return {}
-
     @classmethod
-    def _saved_class(cls, contents: dict[str, Any]) -> Any:
+    def _saved_class(cls, saved: model_file.SavedPolicy) -> Any:
         return cls

@@ -122,10 +122,8 @@ class TaskSwitching(BaseAlgorithm):
         if is_new and env is not None and self.seed is not None:
             self.get_env().seed(self.seed + len(self.tasks))  # type: ignore[union-attr]
         if name != left or env is not None or task is not None:
-            self._check, self._has_switched = (
-                None,
-                self._has_switched or env is not None or (wrapped is None and not is_new),
-            )
+            self._check = None
+            self._has_switched = self._has_switched or env is not None or (wrapped is None and not is_new)
         if name != left or (task is not None and task.family is not None):
             self._last_obs = None
             self._clear_episode_statistics()

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 import numpy as np
 import torch as th
@@ -25,6 +25,7 @@ from sb3_lifelong.linear.export import Recognising
 from sb3_lifelong.linear.plan import LinearPlan
 from sb3_lifelong.linear.practical.network import LearnedFeaturesPlan
 from sb3_lifelong.nn.modules import keep_parameters
+from sb3_lifelong.storage.model_file import SavedPolicy
 from sb3_lifelong.values.engine import ValueEngine
 from sb3_lifelong.values.problem import Settings, ValueProblem
 
@@ -40,8 +41,6 @@ class LinearPolicy(AgentPolicy):
     :param settings: that class's arguments
     :param others: the ``policy_kwargs`` of learned features, and the arguments that every policy of this package takes
     """
-
-    _convolves: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -241,14 +240,11 @@ class LinearPolicy(AgentPolicy):
         own = {"algorithm": self._algorithm, "settings": dict(vars(self.settings))}
         return super()._get_constructor_parameters() | own
 
-    def _saved_flags(self) -> dict[str, Any]:
-        return {"convolves": self._convolves}
-
     @classmethod
-    def _saved_class(cls, contents: dict[str, Any]) -> Any:
-        if "convolves" not in contents and "settings" not in contents["data"]:
+    def _saved_class(cls, saved: SavedPolicy) -> Any:
+        if "settings" not in saved.arguments:
             raise ValueError("This file holds the policy of a LifelongDyna: load it with DynaPolicy.load.")
-        return CnnPolicy if contents.get("convolves") and not cls._convolves else cls
+        return CnnPolicy if saved.convolves and not cls._convolves else cls
 
 
 def _network_of(agent: Agent) -> th.nn.Module | None:

@@ -1,7 +1,9 @@
 """Logging each planning call."""
 
+import dataclasses
 import math
 
+from sb3_lifelong.agent.results import Report
 from sb3_lifelong.callbacks.events import EventCallback
 
 
@@ -15,56 +17,22 @@ class ReplanningCallback(EventCallback):
     """
 
     _columns = (
-        "timestep",
-        "episode",
-        "calls",
-        "bound",
-        "seconds",
-        "tasks_solved",
-        "log_det_growth",
-        "residual",
-        "converged",
-        "completeness_gap",
-        "check_seconds",
-        "anchors",
-        "learned_features",
-        "discount",
-        "loss",
-        "bonus",
-        "task",
-        "feature_fits",
-        "feature_error",
-        "model_error",
-        "imagined_return",
-        "real_return",
+        *("timestep", "episode", "calls", "bound", "seconds", "log_det_growth", "learned_features", "task"),
+        *(field.name for field in dataclasses.fields(Report)),
     )
 
     def _on_step(self) -> bool:
         for event in self.locals.get("planning_events", ()):
-            report, timestep = event.report, self.num_timesteps - self.training_env.num_envs
+            engine, timestep = self.locals["self"].policy.agent.engine, self.num_timesteps - self.training_env.num_envs
             values = {
                 "calls": event.calls,
-                "bound": self.locals["self"].policy.agent.engine.call_bound(event.episode),
+                "bound": engine.call_bound(event.episode),
                 "seconds": event.seconds,
-                "tasks_solved": report.tasks_solved,
                 "log_det_growth": event.log_det_growth,
-                "residual": report.residual,
-                "converged": int(report.converged),
-                "completeness_gap": math.nan if report.completeness_gap is None else report.completeness_gap,
-                "check_seconds": math.nan if report.completeness_gap is None else report.check_seconds,
-                "anchors": report.anchors,
-                "learned_features": self.locals["self"]
-                .policy.agent.engine.statistics()
-                .get("model/learned_features", 0),
-                "discount": report.discount,
-                "loss": report.loss,
-                "bonus": report.bonus,
+                "learned_features": engine.statistics().get("model/learned_features", 0),
                 "task": event.task,
-                "feature_fits": report.feature_fits,
-                "feature_error": report.feature_error,
-                "model_error": report.model_error,
-                "imagined_return": report.imagined_return,
-                "real_return": report.real_return,
+                **vars(event.report),
+                "converged": int(event.report.converged),
             }
             self._keep(timestep=timestep, episode=event.episode, **values)
             self._log({f"planning/{name}": value for name, value in values.items() if not math.isnan(value)}, timestep)

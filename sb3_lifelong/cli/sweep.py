@@ -19,17 +19,16 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-import sb3_lifelong
 from lifelong_envs import NetworkInput, TaskStream
 from lifelong_envs.inspection import is_a, wrappers
+from sb3_lifelong import LifelongDyna, LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.adapters.environment import time_limit
 from sb3_lifelong.adapters.observations import is_goal_space, is_task_space
 from sb3_lifelong.algorithms.base import BaseLifelongAlgorithm
 from sb3_lifelong.cli.usage import UsageError, install_command, is_installed
 
-ALGORITHMS: dict[str, Any] = {
-    kind.__name__: kind for kind in (*sb3_lifelong.ALGORITHMS, sb3_lifelong.LifelongDyna, DQN, PPO, SAC, TD3)
-}
+LIFELONG_ALGORITHMS = (LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI, LifelongDyna)
+ALGORITHMS: dict[str, Any] = {kind.__name__: kind for kind in (*LIFELONG_ALGORITHMS, DQN, PPO, SAC, TD3)}
 
 # SB3's defaults suit millions of steps. These suit the tens of thousands that a comparison runs.
 BASELINE_ARGUMENTS: dict[str, dict[str, Any]] = {

@@ -141,10 +141,8 @@ def _episodes(regret: _TimedRegret, planning: ReplanningCallback | None) -> pd.D
     table["planning_calls"] = table["planning_seconds"] = np.nan
     if planning is not None:
         calls = np.searchsorted(planning.history["timestep"], history["timestep"])
-        table["planning_calls"], table["planning_seconds"] = (
-            calls,
-            np.append(0, planning.history["seconds"].cumsum())[calls],
-        )
+        table["planning_calls"] = calls
+        table["planning_seconds"] = np.append(0, planning.history["seconds"].cumsum())[calls]
     if not np.isnan(regret.successes).all():
         table["success"] = regret.successes
     return table.rename(columns={"cumulative": "cumulative_regret"}).assign(seconds=regret.seconds)

@@ -9,14 +9,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import sb3_lifelong
+from sb3_lifelong.cli.sweep import LIFELONG_ALGORITHMS
 from sb3_lifelong.cli.usage import Parser, UsageError, choose, require
 
-ALGORITHMS = {algorithm.zoo_name: algorithm for algorithm in (sb3_lifelong.LifelongDyna, *sb3_lifelong.ALGORITHMS)}
+ALGORITHMS = {algorithm.zoo_name: algorithm for algorithm in LIFELONG_ALGORITHMS}
 CONFIG = Path(__file__).with_name("zoo.yml")
 _HELP = f"""usage: sb3-lifelong zoo {{train,enjoy}} --algo NAME --env ID [the Zoo's options]
 
-RL Zoo's train and enjoy, with these algorithms added: {", ".join(ALGORITHMS)} (the default).
+RL Zoo's train and enjoy, with these algorithms added: {", ".join(ALGORITHMS)}. The default is ucblvd_gpi.
 Unless you say otherwise, train takes the shipped config and enjoy looks in logs/.
 For the Zoo's options: sb3-lifelong zoo train --help"""
 

@@ -51,7 +51,6 @@ class Config:
     borrowed_share: float = 0.75  # which come from another named task
     new_goal_share: float = 0.75  # which get another goal
     least_trust: float = 0.5  # the share of a reward's variance that must be predictable, to judge others' steps by it
-    goal_record_rate: float = 0.026  # how fast the record of how goals are paid forgets
     refresh_growth: float = 1.25  # of the data, between two fits of tasks that are not being played
     enough_arrivals: float = 50.0  # at a typical goal, after which hindsight fades
 

@@ -3,8 +3,7 @@
 import contextlib
 import copy
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,7 +24,7 @@ from sb3_lifelong.deep.config import CONFIG, Readout
 from sb3_lifelong.deep.explorer import Explorer
 from sb3_lifelong.deep.features import FrozenFeatures, NetworkFeatures, TrainedFeatures
 from sb3_lifelong.deep.fitting import Trainer
-from sb3_lifelong.deep.goals import GoalRecord, GoalRelabeller
+from sb3_lifelong.deep.hindsight import GoalRelabeller
 from sb3_lifelong.deep.inputs import TrunkFactory
 from sb3_lifelong.deep.network import SuccessorNetwork
 from sb3_lifelong.deep.plan import DeepPlan
@@ -37,55 +36,13 @@ from sb3_lifelong.deep.relabelling import (
     ScalarRewardRelabeller,
 )
 from sb3_lifelong.deep.segments import Replay
+from sb3_lifelong.deep.task_network import TaskNetwork
 from sb3_lifelong.features.maps import Learned
-from sb3_lifelong.nn.modules import load_module
 from sb3_lifelong.nn.optimizer import OptimizerState
 from sb3_lifelong.nn.torch_state import own_torch_state
 from sb3_lifelong.values.engine import ValueEngine
 from sb3_lifelong.values.problem import ValueProblem
 from sb3_lifelong.values.stream import PlanningContext
-
-
-@dataclass
-class TaskNetwork:
-    """What is kept for each named task. Tasks share no weights, so none can overwrite another.
-
-    :param optimizer: its state, which only the task that is being played keeps
-    :param n_own: the transitions that were played for it; ``n_logged`` of them came from data sets
-    :param fitted_on: the transitions of all tasks at its last fit; ``fitted_on_own`` were its own
-    :param can_act: whether it was ever fitted
-    """
-
-    network: SuccessorNetwork
-    optimizer: OptimizerState = field(default_factory=dict)
-    n_own: int = 0
-    n_logged: int = 0
-    fitted_on: int = 0
-    fitted_on_own: int = 0
-    can_act: bool = False
-
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "network": self.network.state_dict(),
-            "flags": [self.network.is_linear, self.network.imitates],
-            "offset": [self.network.reward_offset, self.network.discount],
-            "readout": vars(self.network.readout),
-            "optimizer": self.optimizer,
-            "counts": [self.n_own, self.n_logged, self.fitted_on, self.fitted_on_own, int(self.can_act)],
-        }
-
-    @staticmethod
-    def from_state_dict(state: dict[str, Any], new_network: Callable[[Readout], SuccessorNetwork]) -> "TaskNetwork":
-        """A task may have no network yet."""
-        network = new_network(Readout(**state["readout"]) if "readout" in state else Readout.current())
-        if "readout" in state:
-            network.is_linear, network.imitates = state["flags"].tolist()
-            network.reward_offset, network.discount = state["offset"].tolist()
-            load_module(network, state["network"])
-        n_own, n_logged, fitted_on, fitted_on_own, can_act = state["counts"].tolist()
-        return TaskNetwork(
-            network, state.get("optimizer", {}), n_own, n_logged, fitted_on, fitted_on_own, bool(can_act)
-        )
 
 
 class DeepEngine(ValueEngine):
@@ -104,7 +61,6 @@ class DeepEngine(ValueEngine):
         if settings.stationary is False:
             problem.settings.require_horizon()
         self._networks = [TaskNetwork(self.new_network(Readout.current(), task.time_limit)) for task in self.tasks]
-        self._goal_record = GoalRecord()
         self._least_spacing = least_spacing
         self._largest_task = 0.0  # the sum of its weights
         self._refreshed_at = 0  # the transitions when a task that was not being played was last fitted
@@ -183,7 +139,7 @@ class DeepEngine(ValueEngine):
 
     def forget(self) -> None:
         super().forget()
-        self._refreshed_at, self._goal_record = 0, GoalRecord()
+        self._refreshed_at = 0
         self._networks = [
             TaskNetwork(each.network, fitted_on=int(each.can_act), can_act=each.can_act) for each in self._networks
         ]
@@ -236,11 +192,6 @@ class DeepEngine(ValueEngine):
         super().expect(data)
         self.buffer.expect(data.size)
 
-    def watch(self, transitions: Transitions) -> None:
-        super().watch(transitions)
-        if self.problem.goals is not None:
-            self._goal_record.add(transitions, self.problem.goals, self.problem.reporter)
-
     def take(self, transitions: Transitions) -> None:
         self._note_rewards(transitions)
         try:
@@ -266,7 +217,6 @@ class DeepEngine(ValueEngine):
 
     def solve(self, context: PlanningContext) -> tuple[Plan, Report]:
         own, task = self._networks[context.task], self.tasks[context.task]
-        known = task.reward
         if len(self.buffer) < 2 or (task.is_paid and not len(self.buffer.played(context.task))):
             return self._plan(own), Report(1)
         own.n_logged += context.n_logged
@@ -278,28 +228,11 @@ class DeepEngine(ValueEngine):
                 "forgotten. Raise memory_limit= or state_budget= to keep it all.",
             )
         # A known reward that was never played has only a data set, and each fit to it starts afresh.
-        is_offline = known is not None and not own.n_own
+        is_offline = task.reward is not None and not own.n_own
         rng = np.random.default_rng((self._seed, 0) if is_offline else context.seed)
         with own_torch_state(int(rng.integers(2**31))):
-            network = self.new_network(Readout.current(), task.time_limit) if is_offline else copy.deepcopy(own.network)
-            replay, relabeller = self._data(context.task, network, rng)
-            network.imitates = 2 * own.n_logged > own.n_own or (
-                known is not None and own.n_own < min(self.n_samples / 2, CONFIG.imitates_until)
-            )
-            n_samples, n_new = own.n_own, own.n_own - own.fitted_on_own
-            if is_offline or not own.fitted_on:
-                n_samples = n_new = self.n_samples
-                if context.task:
-                    network.clear_values()
-                network.reward_offset = self._reward_offset(task)
-            elif network.reward_offset and self._can_end(task):
-                network.reward_offset = 0.0
             optimizer = {} if is_offline else copy.deepcopy(own.optimizer)
-            trainer = Trainer(self.problem.with_horizon(task.time_limit), network, optimizer, replay, relabeller, rng)
-            pace = max(1.0, self._least_spacing / steps_until_refit(n_samples, CONFIG.least_spacing))
-            pace = max(pace, CONFIG.least_offline_sweeps / CONFIG.sweeps * is_offline)
-            report = trainer.run(max(n_samples, 1), n_new, self._features.effort, pace, self._seed)
-        fitted = trainer.averaged
+            fitted, report = self._fit(context.task, optimizer, is_offline, rng)
         if not (math.isfinite(report.loss) and all(tensor.isfinite().all() for tensor in fitted.state_dict().values())):
             if is_offline:
                 raise BadOutputError("Planning gave NaN or infinity, so no plan was replaced. Look for huge rewards.")
@@ -313,15 +246,35 @@ class DeepEngine(ValueEngine):
         with uninterrupted:
             if is_offline:
                 own.network = fitted
-            own.network.load_state_dict(fitted.state_dict())  # in place, since a program may hold its parameters
-            own.network.is_linear, own.network.imitates = fitted.is_linear, fitted.imitates
-            own.network.reward_offset, own.network.discount = fitted.reward_offset, fitted.discount
+            own.take_over(fitted, self.n_samples)
             own.optimizer = optimizer if context.task == self.task else {}
-            own.fitted_on, own.fitted_on_own, own.can_act = self.n_samples, own.n_own, True
         return self._plan(own), report
 
+    def _fit(
+        self, number: int, optimizer: OptimizerState, is_offline: bool, rng: np.random.Generator
+    ) -> tuple[SuccessorNetwork, Report]:
+        """A fitted copy of a task's network."""
+        own, task = self._networks[number], self.tasks[number]
+        network = self.new_network(Readout.current(), task.time_limit) if is_offline else copy.deepcopy(own.network)
+        replay, relabeller = self._data(number, network, rng)
+        is_barely_played = task.reward is not None and own.n_own < min(self.n_samples / 2, CONFIG.imitates_until)
+        network.imitates = 2 * own.n_logged > own.n_own or is_barely_played
+        n_samples, n_new = own.n_own, own.n_own - own.fitted_on_own
+        if is_offline or not own.fitted_on:
+            n_samples = n_new = self.n_samples
+            if number:
+                network.clear_values()
+            network.reward_offset = self._reward_offset(task)
+        elif network.reward_offset and self._can_end(task):
+            network.reward_offset = 0.0
+        trainer = Trainer(self.problem.with_horizon(task.time_limit), network, optimizer, replay, relabeller, rng)
+        pace = max(1.0, self._least_spacing / steps_until_refit(n_samples, CONFIG.least_spacing))
+        pace = max(pace, CONFIG.least_offline_sweeps / CONFIG.sweeps * is_offline)
+        report = trainer.run(max(n_samples, 1), n_new, self._features.effort, pace, self._seed)
+        return trainer.averaged, report
+
     def _can_end(self, task: Task) -> bool:
-        return task.terminated is not None or bool(self.buffer.columns["terminated"].any())
+        return task.terminated is not None or self.buffer.has_terminations
 
     def _reward_offset(self, task: Task) -> float:
         """Where no episode ends, a constant in a known reward changes no policy. It would only slow the fit down."""
@@ -346,8 +299,8 @@ class DeepEngine(ValueEngine):
     def _relabeller(self, replay: Replay, network: SuccessorNetwork, rng: np.random.Generator) -> Relabeller:
         """For the kind of task that the observations hold."""
         problem = self.problem
-        if problem.goals is not None:
-            return GoalRelabeller(problem, replay, rng, self._goal_record)
+        if self.relabelling is not None:
+            return GoalRelabeller(problem, replay, rng, self.relabelling)
         if self.rewards.needs_psi:
             network.is_linear = False
             return ScalarRewardRelabeller(problem, replay, rng, (self.reward_range(0).largest_paid, self._largest_task))
@@ -391,14 +344,11 @@ class DeepEngine(ValueEngine):
             **super().state_dict(),
             **networks.pop(str(self.task)),
             "other_networks": networks,
-            "goals": self._goal_record.state_dict(),
             "largest_task": self._largest_task,
             "refreshed_at": self._refreshed_at,
-            "buffer": self.buffer.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """A file for playing has no buffer."""
         super().load_state_dict(state)
         saved = [state if task == self.task else state["other_networks"][str(task)] for task in range(len(self.tasks))]
         self._networks = [
@@ -406,6 +356,3 @@ class DeepEngine(ValueEngine):
             for each, task in zip(saved, self.tasks, strict=True)
         ]
         self._largest_task, self._refreshed_at = float(state["largest_task"]), int(state["refreshed_at"])
-        self._goal_record.load_state_dict(state.get("goals", {}))
-        if "buffer" in state:
-            self.buffer.load_state_dict(state["buffer"])

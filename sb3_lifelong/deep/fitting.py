@@ -99,10 +99,8 @@ class Trainer:
     @th.no_grad()
     def _adapt_inputs(self, rate: float, seed: int) -> EllipticalBonus:
         """Refit the inputs' scales, and the bonus, to a sample of the data."""
-        replay, n_rows = (
-            self._replay,
-            min(len(self._replay), self._most_rows, CONFIG.sample_size),
-        )
+        replay = self._replay
+        n_rows = min(len(self._replay), self._most_rows, CONFIG.sample_size)
         states = replay.states(index := self._rng.choice(len(replay), n_rows, replace=False))
         self.averaged.standardiser.adapt(self._tensor(self._tasks.for_statistics(states)), rate)
         self.averaged.task_standardiser.adapt(self._tensor(self._tasks.draw(n_rows)), rate)

@@ -41,10 +41,8 @@ class SuccessorNetwork(nn.Module):
         dtype = th.float64 if codec.dtype.itemsize > 4 or codec.dtype.name.endswith("int32") else th.float32
         self.standardiser = ObservationScale(codec.size, dtype, codec.large_arrays(), readout.largest_input)
         self.task_standardiser = ObservationScale(problem.task_space.size, th.float64, [], readout.largest_input)
-        self.trunk, self.head = (
-            make_trunk(problem.domain, problem.goals, self.task_size + is_timed),
-            head_for(problem.domain.actions, readout),
-        )
+        self.trunk = make_trunk(problem.domain, problem.goals, self.task_size + is_timed)
+        self.head = head_for(problem.domain.actions, readout)
         self._shape = (self._m + problem.task_space.region.varies + 1, 1 + self.head.n_terms)
         sizes = [self._shape[0] * self._shape[1], self.head.n_terms, (self._m + 1) * self._shape[1]]
         self.output, self.behaviour, self.reward = (nn.Linear(self.trunk.n_features, size) for size in sizes)

@@ -43,10 +43,8 @@ class DeepPlan(Plan):
         between steps."""
         if (key := tasks.tobytes() + bonus_shares.tobytes()) != self._last_tasks:
             given, network = self._task_space.domain.tensor(tasks), self.network
-            weights, shares = (
-                self._task_space.task_weights(given),
-                th.as_tensor(bonus_shares, device=self._device).float(),
-            )
+            weights = self._task_space.task_weights(given)
+            shares = th.as_tensor(bonus_shares, device=self._device).float()
             utility, spread = network.utility(weights)
             utility *= 1 - shares[:, None]
             utility[:, -1] = shares / network.scale[-1, 0]
@@ -107,10 +105,8 @@ class DeepPlan(Plan):
         """``[B, A]``, for actions that can be listed."""
         network, (features, terms, utility, best) = self.network, self._evaluate(batch, bonus_share)
         assert isinstance(network.head, ChoiceHead)
-        terms, behaviour = (
-            (terms * utility[:, :, None]).sum(1),
-            network.behaviour(features) if network.imitates else None,
-        )
+        terms = (terms * utility[:, :, None]).sum(1)
+        behaviour = network.behaviour(features) if network.imitates else None
         q = terms[:, :1].double() + network.head.scores(terms[:, 1:], behaviour)
         return self._narrowed(q, q.gather(1, best[:, None]), batch) / (1 - bonus_share) + network.value_offset(
             batch.steps

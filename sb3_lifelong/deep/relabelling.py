@@ -78,8 +78,8 @@ class NamedTaskRelabeller(Relabeller):
                 - network.reward_offset
             )
         if not self._endings.is_as_stored:
-            replay, rows = self._replay, np.flatnonzero(segments.is_played)
-            steps = replay.buffer.transitions(replay.positions[segments.rows[rows]])
+            rows = np.flatnonzero(segments.is_played)
+            steps = self._replay.transitions(segments.rows[rows])
             segments.terminated[rows], segments.is_played[rows] = self._endings(steps), self._endings.is_usable(steps)
         return segments
 

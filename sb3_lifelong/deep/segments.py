@@ -6,6 +6,7 @@ import numpy as np
 
 from sb3_lifelong.agent.buffer import TransitionBuffer
 from sb3_lifelong.agent.schedule import steps_until_refit
+from sb3_lifelong.agent.transitions import Transitions
 from sb3_lifelong.deep.config import CONFIG
 
 
@@ -56,6 +57,9 @@ class Replay:
 
     def states(self, index: np.ndarray) -> np.ndarray:
         return self.buffer.states(self.positions[index])
+
+    def transitions(self, index: np.ndarray) -> Transitions:
+        return self.buffer.transitions(self.positions[index])
 
     def sample(self, n_segments: int, rng: np.random.Generator) -> Segments:
         """Uniformly, but for a few of the latest. Priority by outcome would bias the mean."""

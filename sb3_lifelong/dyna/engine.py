@@ -4,7 +4,7 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -25,35 +25,19 @@ from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.coordinates import Coordinates
 from sb3_lifelong.dyna.experience import Experience
 from sb3_lifelong.dyna.forecast import Forecaster
-from sb3_lifelong.dyna.hidden_state import history_needed
 from sb3_lifelong.dyna.imagination import Trainer
 from sb3_lifelong.dyna.limits import limit_rows, require_a_state_within
 from sb3_lifelong.dyna.memory import Memory
 from sb3_lifelong.dyna.model import PlantModel
+from sb3_lifelong.dyna.model_fit import ModelFit
 from sb3_lifelong.dyna.networks import Architecture, PolicyNetwork, TaskNetworks
 from sb3_lifelong.dyna.objectives import GoalObjective, Objective, WeightsObjective
 from sb3_lifelong.dyna.plan import DynaActor, DynaPlan, Playing
-from sb3_lifelong.nn.dynamics import WEIGHT_DECAY, Steps
+from sb3_lifelong.dyna.settings import DynaSettings
 from sb3_lifelong.nn.modules import load_module
-from sb3_lifelong.nn.optimizer import Optimizer
 from sb3_lifelong.nn.torch_state import own_torch_state
 
-_MOST_TESTED = 2048  # new steps, on which the model's error is measured
 _N_REAL_EPISODES = 5  # that imagined ones are compared with
-
-
-@dataclass(frozen=True)
-class DynaSettings:
-    """The constructor's arguments. See :class:`~sb3_lifelong.LifelongDyna`."""
-
-    effort: float
-    gamma: float | None
-    learning_starts: int
-    buffer_size: int
-    horizon: int | None
-    history: int = 0
-    offset_free: bool = False
-    limits: Any = None
 
 
 class DynaEngine(Engine, Forecasting):
@@ -74,7 +58,7 @@ class DynaEngine(Engine, Forecasting):
         limits = None if settings.limits is None else limit_rows(settings.limits, domain.codec)
         self._coordinates = Coordinates(domain, observed, np.zeros(len(columns)), self.memory, limits)
         self._vector_size = -1 if problem.task_size else 1  # of the rewards; -1 until the first step has shown it
-        self._longest_episode, self._last_error = 0, 0.0
+        self._longest_episode = 0
         self._playing = Playing(self._progress, np.random.default_rng(self._progress.seed))
         self._start_model()
 
@@ -84,20 +68,13 @@ class DynaEngine(Engine, Forecasting):
         return model.to(self.problem.domain.device).requires_grad_(False)
 
     def _start_model(self) -> None:
-        self.model = self._new_model()
-        self._optimizer = Optimizer(
-            self.model.requires_grad_(), CONFIG.history_weight_decay if self.memory.history else WEIGHT_DECAY
-        )
+        self.fit = ModelFit.first(self._new_model())
         self._n_own, self._has_log = Counter[int](), False
-        self.fitted_at = 0
-        """The steps when the model was last fitted."""
 
     def _new_networks(self, task: int) -> TaskNetworks:
         family, domain, state_columns = self.tasks[task].family, self.problem.domain, self._coordinates.columns
-        n_parameters, columns = (
-            family.size if family else self.problem.task_size,
-            np.append(state_columns, self._goal_columns),
-        )
+        n_parameters = family.size if family else self.problem.task_size
+        columns = np.append(state_columns, self._goal_columns)
         with own_torch_state(self._progress.seed), th.device("cpu"):
             networks = TaskNetworks(
                 PolicyNetwork(columns, n_parameters, self.memory, self.architecture), self.architecture
@@ -129,7 +106,7 @@ class DynaEngine(Engine, Forecasting):
         if self.settings.limits is not None and not self._is_ready:
             self.problem.reporter.warn(
                 "random steps",
-                f"The first {self._n_random_steps:,} steps are random, and cannot "
+                f"The first {self.settings.n_random_steps:,} steps are random, and cannot "
                 "know the limits. To play none, first give a log to learn_offline.",
             )
 
@@ -156,13 +133,9 @@ class DynaEngine(Engine, Forecasting):
     # When to plan.
 
     @property
-    def _n_random_steps(self) -> int:
-        return max(self.settings.learning_starts, CONFIG.least_spacing)
-
-    @property
     def _is_ready(self) -> bool:
         """Whether the first random steps are over."""
-        return self._progress.n_steps >= self._n_random_steps or self.fitted_at > 0 or self._has_log
+        return self._progress.n_steps >= self.settings.n_random_steps or self.fit.n_steps > 0 or self._has_log
 
     def is_due(self, request: Request) -> bool:
         task, old = self.tasks[request.task], request.replaced
@@ -211,7 +184,7 @@ class DynaEngine(Engine, Forecasting):
         networks = self._new_networks(task)
         if played:
             networks.actor.load_state_dict(plans[max(played)[1]].networks.actor.state_dict())
-        return DynaPlan(networks, self.problem.task_size, self.model)
+        return DynaPlan(networks, self.problem.task_size, self.fit.model)
 
     def actor(self, plan: Plan, task: int) -> Actor:
         return DynaActor(cast(DynaPlan, plan), self._playing)
@@ -219,27 +192,30 @@ class DynaEngine(Engine, Forecasting):
     # Planning.
 
     def plan(self, request: Request) -> tuple[Plan, Report]:
-        task, is_resting, progress = request.task, request.occasion is Occasion.RESTING, self._progress
-        self.buffer.leave_out_wild_steps(self.problem.reporter)
+        task, progress, reporter = request.task, self._progress, self.problem.reporter
+        self.buffer.leave_out_wild_steps(reporter)
+        is_resting, is_offline = request.occasion is Occasion.RESTING, not request.follows_real_steps
         rng = np.random.default_rng([progress.seed, progress.n_calls, *[task + 1] * is_resting])
+        fitted_before = self.fit.n_steps
         with restoring_on_error(self), own_torch_state(int(rng.integers(2**31))):
             if not progress.n_calls:
                 self._coordinates = self._coordinates.centred_on(self.buffer.sample()[0].states)
             experience = Experience(self.buffer, self._coordinates, rng)
-            last_fit, (error, bonus) = self.fitted_at, self._fit_model(experience, not request.follows_real_steps)
-            experience.predict_missing_next_states(self.model)
+            self.fit, error, novelty = self.fit.tested(experience, progress.n_steps, reporter)
+            self.fit = self.fit.refitted(experience, progress.n_steps, self.settings, is_offline, reporter)
+            experience.predict_missing_next_states(self.fit.model)
             trained, loss = self._trained(request, experience, rng)
             networks = self._chosen(request, trained if math.isfinite(loss) else None, experience)
         report = Report(
-            1, converged=math.isfinite(loss), discount=self._discount(task), loss=loss, bonus=bonus, model_error=error
+            1, converged=math.isfinite(loss), discount=self._discount(task), loss=loss, bonus=novelty, model_error=error
         )
-        before, now = (int(math.log(max(n, 1), CONFIG.report_growth)) for n in (last_fit, progress.n_steps))
-        if progress.n_steps.bit_length() > last_fit.bit_length() and not self.memory.history:  # the data has doubled
-            self._report_hidden_state(experience)
-        if now > before and request.follows_real_steps and networks.reward_unit and not self.tasks[task].explores:
+        if _has_grown(fitted_before, progress.n_steps, 2):
+            self.fit.report_hidden_state(experience, reporter)
+        has_return = not is_offline and networks.reward_unit and not self.tasks[task].explores
+        if has_return and _has_grown(fitted_before, progress.n_steps, CONFIG.report_growth):
             imagined = self._forecaster(task, networks, experience).imagined_return(self._first_states(task))
             report = replace(report, imagined_return=imagined, real_return=self._real_return(task))
-        return DynaPlan(networks, self.problem.task_size, self.model, self._n_own[task]), report
+        return DynaPlan(networks, self.problem.task_size, self.fit.model, self._n_own[task]), report
 
     def _chosen(self, request: Request, trained: TaskNetworks | None, experience: Experience) -> TaskNetworks:
         """No real step checks a resting task's new policy, so it is kept only if a supported forecast is clearly
@@ -264,9 +240,6 @@ class DynaEngine(Engine, Forecasting):
         margin = before.uncertainty + after.uncertainty
         return trained if after.is_supported and after.episode_return > before.episode_return + margin else old
 
-    def _scaled(self, n_updates: float) -> int:
-        return max(1, round(self.settings.effort * n_updates))
-
     def _n_updates(self, request: Request) -> float:
         networks = _last_plan(request).networks
         if request.follows_real_steps:
@@ -281,74 +254,21 @@ class DynaEngine(Engine, Forecasting):
 
     def _discount(self, task: int) -> float:
         """By default it looks further ahead where episodes can end, since a fall costs all the rest of one."""
-        can_end = self.tasks[task].terminated is not None or self.buffer.columns["terminated"].any()
+        can_end = self.tasks[task].terminated is not None or self.buffer.has_terminations
         gamma = self.settings.gamma or (CONFIG.discount_with_endings if can_end else CONFIG.discount)
         if gamma == 1:
             gamma = 1 - 1 / float(np.clip(self._longest_episode, *CONFIG.undiscounted_horizons))
         return min(gamma, 1 - 1 / self.problem.horizon_of(task))
-
-    def _fit_model(self, experience: Experience, is_offline: bool) -> tuple[float, float]:
-        """Returns the old model's error on the new steps, and their novelty."""
-        n_new, error, bonus = self._progress.n_steps - self.fitted_at, math.nan, math.nan
-        if not n_new:
-            return error, bonus
-        if self.fitted_at:
-            new = Steps(*(each[-min(n_new, _MOST_TESTED) :] for each in experience.steps))
-            features = self.model.features_of_all(new.states, new.actions)
-            error, bonus = self.model.error(new), float(self.model.log_novelty(features).mean().exp())
-            if bonus <= CONFIG.most_novelty:  # far from the data, any model errs
-                # A model with a history filters a noisy sensor, whose noise may be nearly all of a step's change.
-                self._report_error(self.model.error(new, of_values=True) if self.memory.history else error)
-        # No real step will correct an offline plan, so its model is first fitted for longer.
-        n_counted = max(n_new, min(len(experience), CONFIG.offline_model_steps)) if is_offline else n_new
-        n_updates = CONFIG.model_updates * n_counted + (0 if self.fitted_at else CONFIG.first_model_updates)
-        n_updates = self._scaled(min(n_updates, CONFIG.most_model_updates))
-        draws = experience.draw_for_members(n_updates, 0.0 if is_offline else CONFIG.recent_share)
-        self.model, self._optimizer = copy.deepcopy((self.model, self._optimizer))
-        self.model.fit(
-            experience.steps,
-            self._optimizer,
-            draws,
-            CONFIG.model_learning_rate,
-            self._coordinates.space_bounds(),
-            lambda share: self.problem.reporter.progress(share / 4),
-        )
-        self.model.tune_observer(experience.steps)
-        self.fitted_at = self._progress.n_steps
-        return error, bonus
-
-    def _report_hidden_state(self, experience: Experience) -> None:
-        if "model error" not in self.problem.reporter and (history := history_needed(self.model, experience)):
-            self.problem.reporter.warn(
-                "model error",
-                "The recent past predicts this environment much better than the observation alone does, so it has a "
-                f"delay or a hidden state, and plans will be poor. Build the model with history={history}.",
-            )
-
-    def _report_error(self, error: float) -> None:
-        is_poor, self._last_error = min(error, self._last_error) > CONFIG.most_model_error, error
-        if is_poor and self._progress.n_steps >= CONFIG.model_error_from:
-            self.problem.reporter.warn(
-                "model error",
-                f"The model of the dynamics cannot predict this environment: on new steps it misses {error:.0%} of the "
-                "variance, so its plans may be poor. If the observations leave out part of the state, add it, or "
-                f"pass history={2 * self.memory.history or 4}. Otherwise use UCBlvdGPI, which needs no model.",
-            )
 
     def _trained(
         self, request: Request, experience: Experience, rng: np.random.Generator
     ) -> tuple[TaskNetworks, float]:
         """A trained copy of a task's networks, and its critics' loss."""
         task, problem, n_updates = request.task, self.problem, self._n_updates(request)
-        # A task that has not been paid yet explores, within the limits. Only its actor is kept.
-        own = np.flatnonzero(experience.payers == task)
-        is_unpaid = self.tasks[task].is_paid and not len(own)
-        if problem.goals is not None:
-            objective: Objective = GoalObjective(self.buffer, self.tasks, problem.goals, rng)
+        if self.relabelling is not None:
+            objective: Objective = GoalObjective(self.buffer, self.tasks, self.relabelling, rng)
         else:
             objective = (WeightsObjective if problem.task_size else Objective)(self.buffer, self.tasks, task, rng)
-        if is_unpaid:
-            objective.task = replace(objective.task, explores=True)
         networks = copy.deepcopy(_last_plan(request).networks)
         if not networks.actor.is_trained:
             family = self.tasks[task].family
@@ -358,13 +278,13 @@ class DynaEngine(Engine, Forecasting):
             )
         n_reward_updates = n_updates / 2 + (0 if networks.reward_unit else CONFIG.first_reward_updates)
         is_offline = not request.follows_real_steps
-        trainer = Trainer(networks, self.model, experience, objective, own, self._discount(task), is_offline)
+        trainer = Trainer(networks, self.fit.model, experience, objective, self._discount(task), is_offline)
         loss = trainer.run(
-            self._scaled(n_reward_updates),
-            self._scaled(n_updates),
+            self.settings.scaled(n_reward_updates),
+            self.settings.scaled(n_updates),
             lambda share: problem.reporter.progress((1 + 3 * share) / 4),
         )
-        if is_unpaid:
+        if objective.is_unplayed:  # the values of exploring would mislead its own training
             actor, networks = networks.actor, copy.deepcopy(_last_plan(request).networks)
             networks.actor.load_state_dict(actor.state_dict())
         return networks, loss
@@ -379,7 +299,7 @@ class DynaEngine(Engine, Forecasting):
         self, task: int, actor: Actor, member: np.ndarray | None, first_states: np.ndarray, pending: list[Transitions]
     ) -> Forecast:
         networks = cast(DynaPlan, actor.plan).networks
-        if not (networks.reward_unit and self.fitted_at):
+        if not (networks.reward_unit and self.fit.n_steps):
             return no_forecast("it has not been planned yet")
         buffer = self.buffer
         if pending:
@@ -389,7 +309,7 @@ class DynaEngine(Engine, Forecasting):
         if self.tasks[task].is_paid and not (experience.payers == task).any():
             return no_forecast("none of the steps that it was paid for is stored")
         with own_torch_state(self._progress.seed):
-            experience.predict_missing_next_states(self.model)
+            experience.predict_missing_next_states(self.fit.model)
         return self._forecaster(task, networks, experience).forecast(first_states, member)
 
     def _first_states(self, task: int) -> np.ndarray | None:
@@ -397,8 +317,8 @@ class DynaEngine(Engine, Forecasting):
 
     def _forecaster(self, task: int, networks: TaskNetworks, experience: Experience) -> Forecaster:
         horizon = self._longest_episode if (limit := self.problem.horizon_of(task)) == NO_HORIZON else limit
-        n_unseen = self._progress.n_steps - self.fitted_at
-        return Forecaster(self.problem, task, horizon, networks, self.model, experience, n_unseen)
+        n_unseen = self._progress.n_steps - self.fit.n_steps
+        return Forecaster(self.problem, task, horizon, networks, self.fit.model, experience, n_unseen)
 
     def _real_return(self, task: int) -> float:
         """Of the task's last few whole episodes in the first environment."""
@@ -416,12 +336,9 @@ class DynaEngine(Engine, Forecasting):
 
     def state_dict(self) -> dict[str, Any]:
         learned = {
-            "model": self.model.state_dict(),
-            "optimizer": self._optimizer.state,
-            "last_error": self._last_error,
+            **self.fit.state_dict(),
             "has_log": self._has_log,
             "carried": self._playing.carried,
-            "fitted_at": self.fitted_at,
             "longest_episode": self._longest_episode,
             "n_own": [self._n_own[task] for task in range(len(self.tasks))],
         }
@@ -441,20 +358,16 @@ class DynaEngine(Engine, Forecasting):
         self._coordinates = replace(self._coordinates, origin=state["origin"].cpu().numpy())
         self._vector_size = state["vector_size"]
         if "model" in state:
-            load_module(self.model, state["model"])
-            self._optimizer.state = state["optimizer"]
-            self._last_error, self.fitted_at, self._has_log = state["last_error"], state["fitted_at"], state["has_log"]
+            self.fit, self._has_log = ModelFit.from_state_dict(state, self._new_model()), state["has_log"]
             self._playing.carried = state["carried"].cpu().numpy() if "carried" in state else None
-            self._longest_episode, self._n_own = (
-                state["longest_episode"],
-                Counter(dict(enumerate(state["n_own"].tolist()))),
-            )
+            self._longest_episode = state["longest_episode"]
+            self._n_own = Counter(dict(enumerate(state["n_own"].tolist())))
 
     def load_plan(self, state: dict[str, Any], task: int) -> Plan:
         networks, weights = self._new_networks(task), state["weights"]
         load_module(*((networks, weights) if "critics" in weights else (networks.actor, weights["actor"])))
         networks.load_numbers(state)
-        model = self.model
+        model = self.fit.model
         if self.memory.offset_free:
             load_module(model := self._new_model(), state["observer"])
         return DynaPlan(networks, self.problem.task_size, model, state["n_own"])
@@ -464,6 +377,12 @@ def _last_plan(request: Request) -> DynaPlan:
     """Every task has one, from :meth:`DynaEngine.first_plan` on."""
     assert request.last is not None
     return cast(DynaPlan, request.last.plan)
+
+
+def _has_grown(n_before: int, n_now: int, factor: float) -> bool:
+    """Whether the steps have passed another power of ``factor``."""
+    before, now = (int(math.log(max(n, 1), factor) + 1e-9) for n in (n_before, n_now))
+    return now > before
 
 
 def _own_steps_then(request: Request) -> int:

@@ -26,7 +26,7 @@ class Experience:
         self.payers, self.firsts = stored.payers, np.flatnonzero(stored.steps == 0)
         self.has_next_state = ~stored.lack_next_states()
         self.follows = np.append(False, np.diff(self.positions) == 1)
-        """Whether each step goes on from the one before."""
+        """Whether each step is stored right after the one that it goes on from."""
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -1,7 +1,7 @@
 """Playing whole episodes in the model of the dynamics, and judging how far their return can be trusted."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch as th
@@ -13,6 +13,7 @@ from sb3_lifelong.dyna.experience import Experience
 from sb3_lifelong.dyna.model import PlantModel
 from sb3_lifelong.dyna.networks import TaskNetworks
 from sb3_lifelong.dyna.residuals import RewardResiduals, StateResiduals
+from sb3_lifelong.dyna.rollouts import Rollouts, roll_out
 from sb3_lifelong.nn.torch_state import own_torch_state
 
 _NEGLIGIBLE = 1e-3  # the chance that an episode is still running
@@ -24,15 +25,14 @@ _OUTWARDS = 0.5  # deviations, by which a state at that edge is moved to see whe
 _MOST_AT_EDGE = 0.25  # of an episode's steps
 
 
-class Episodes(NamedTuple):
+@dataclass(frozen=True)
+class Episodes(Rollouts):
     """``B`` imagined episodes of ``T`` steps, an equal number from each member of the model.
 
-    :param inputs: ``[T + 1, B, ...]``, the states with their parameters
+    :param rewards: ``[T, B]``
     :param running: ``[T + 1, B]``, the chance that the episode has not ended
     """
 
-    inputs: th.Tensor
-    actions: th.Tensor
     rewards: th.Tensor
     running: th.Tensor
 
@@ -144,9 +144,9 @@ class Forecaster:
         """What the learned reward's errors on the nearest real steps add to the mean return. Also returns the variance
         between three estimates of that return: as learned, so corrected, and as those real steps were paid."""
         residuals = RewardResiduals(self._networks, self._experience, self._number)
-        errors, paid = (each.view_as(episodes.rewards) for each in residuals.at(*self._steps(episodes)))
+        errors, paid = (each.view_as(episodes.rewards) for each in residuals.at(*episodes.steps()))
         estimates = [
-            float(episodes._replace(rewards=rewards).returns(self._horizon)[0].mean())
+            float(replace(episodes, rewards=rewards).returns(self._horizon)[0].mean())
             for rewards in (episodes.rewards, episodes.rewards + errors, paid)
         ]
         return estimates[1] - estimates[0], float(np.var(estimates, ddof=1))
@@ -158,39 +158,39 @@ class Forecaster:
 
         :param residuals: in place of the model's own noise
         """
-        model, horizon = self._model, min(self._horizon, _MOST_STEPS)
-        inputs, actions, rewards = [first_inputs.repeat(model.n_members, 1)], list[th.Tensor](), list[th.Tensor]()
+
+        def act(step: int, inputs: th.Tensor) -> th.Tensor:
+            actions = self._networks.actor(inputs)
+            return 2 * th.rand(actions.shape, device="cpu").to(actions.device) - 1 if is_random else actions
+
+        def advance(step: int, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+            return self._next_states(states, actions, residuals)
+
+        horizon = min(self._horizon, _MOST_STEPS)
+        inputs, actions, rewards = [first_inputs.repeat(self._model.n_members, 1)], list[th.Tensor](), list[th.Tensor]()
         running = [first_inputs.new_ones(len(inputs[0]))]
         while len(actions) < horizon and running[-1].max() > _NEGLIGIBLE:
             n_steps = min(_STEPS_AT_ONCE, horizon - len(actions))
-            for _ in range(n_steps):
-                action = self._networks.actor(inputs[-1])
-                actions.append(2 * th.rand(action.shape, device="cpu").to(action.device) - 1 if is_random else action)
-                inputs.append(self._next_inputs(inputs[-1], actions[-1], residuals))
-            if not inputs[-1].isfinite().all():
+            played = roll_out(inputs[-1], self._size, n_steps, act, advance)
+            if not played.are_finite:
                 return None
-            steps = th.cat(inputs[-n_steps - 1 : -1]), th.cat(actions[-n_steps:]), th.cat(inputs[-n_steps:])
-            rewards += self._rewards(*steps).view(n_steps, -1).unbind()
-            running += (running[-1] * (1 - self._endings(*steps).view(n_steps, -1)).cumprod(0)).unbind()
+            inputs += played.inputs[1:].unbind()
+            actions += played.actions.unbind()
+            rewards += self._rewards(*played.steps()).view(n_steps, -1).unbind()
+            running += (running[-1] * (1 - self._endings(*played.steps()).view(n_steps, -1)).cumprod(0)).unbind()
         return Episodes(*map(th.stack, (inputs, actions, rewards, running)))
 
-    def _next_inputs(self, inputs: th.Tensor, actions: th.Tensor, residuals: StateResiduals | None) -> th.Tensor:
-        model, by_member = self._model, (self._model.n_members, -1)
-        states, actions = inputs[:, : self._size].unflatten(0, by_member), actions.unflatten(0, by_member)
-        features = model.features(states, actions)
+    def _next_states(self, states: th.Tensor, actions: th.Tensor, residuals: StateResiduals | None) -> th.Tensor:
+        """Each member makes its own share of the episodes."""
+        model = self._model
+        own_states, own_actions = (each.unflatten(0, (model.n_members, -1)) for each in (states, actions))
+        features = model.features(own_states, own_actions)
         if residuals is None:
-            reached = model.next_states(
-                states, features, self._experience.normal(*states.shape[:2], model.memory.observation_size)
-            )
+            noise = self._experience.normal(*own_states.shape[:2], model.memory.observation_size)
+            reached = model.next_states(own_states, features, noise)
         else:
-            reached = model.bounded(model.next_states(states, features) + residuals.at(states, actions))
-        observed = model.observe(*(each.flatten(0, 1) for each in (states, actions, reached)))
-        return th.cat([observed, inputs[:, self._size :]], 1)
-
-    @staticmethod
-    def _steps(episodes: Episodes) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
-        """The inputs, the actions and the next inputs, each ``[T * B, ...]``."""
-        return episodes.inputs[:-1].flatten(0, 1), episodes.actions.flatten(0, 1), episodes.inputs[1:].flatten(0, 1)
+            reached = model.bounded(model.next_states(own_states, features) + residuals.at(own_states, own_actions))
+        return model.observe(states, actions, reached.flatten(0, 1))
 
     def _as_given(self, *steps: th.Tensor) -> tuple[np.ndarray, ...]:
         return self._networks.as_given(self._experience.coordinates, *steps)
@@ -222,7 +222,7 @@ class Forecaster:
         """Of the steps: those at the edge of the data that would be paid more beyond it. Imagined states cannot go
         there, so the forecast may be true, but of a plan that does not do its task."""
         n = self._model.memory.observation_size
-        stored, inputs, actions, reached = self._experience.steps.next_states[:, :n], *self._steps(episodes)
+        stored, inputs, actions, reached = self._experience.steps.next_states[:, :n], *episodes.steps()
         low, high = stored[:: 1 + len(stored) // CONFIG.most_examples].quantile(
             stored.new_tensor([_EDGE, 1 - _EDGE]), 0
         )

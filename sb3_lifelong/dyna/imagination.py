@@ -7,11 +7,11 @@ The actor ascends the λ-return of short imagined rollouts, by gradients through
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch as th
-from torch.nn import functional
 
 from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.experience import Experience
@@ -19,27 +19,23 @@ from sb3_lifelong.dyna.limits import Limits
 from sb3_lifelong.dyna.model import PlantModel
 from sb3_lifelong.dyna.networks import TaskNetworks, entropy
 from sb3_lifelong.dyna.objectives import Objective
+from sb3_lifelong.dyna.reward_fit import Examples, fit_ending, fit_reward
+from sb3_lifelong.dyna.rollouts import Rollouts, roll_out
 from sb3_lifelong.nn import bonus
 from sb3_lifelong.nn.optimizer import annealing
 from sb3_lifelong.nn.returns import lambda_returns
 
 
-class Rollouts(NamedTuple):
-    """:param inputs: ``[H + 1, B, ...]``, the states with their parameters
-    :param features: the model's last hidden layer at each step, ``[B, d]``
+@dataclass(frozen=True)
+class SampledRollouts(Rollouts):
+    """:param features: the model's last hidden layer at each step, ``[B, d]``
     :param members: which member of the model made each step
     :param entropy: the policy's mean, for each action dimension
     """
 
-    inputs: th.Tensor
-    actions: th.Tensor
     features: list[th.Tensor]
     members: list[int]
     entropy: th.Tensor
-
-    def steps(self) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
-        """The inputs, the actions and the next inputs, each ``[H * B, ...]``."""
-        return self.inputs[:-1].flatten(0, 1), self.actions.flatten(0, 1), self.inputs[1:].flatten(0, 1)
 
 
 class Outcomes(NamedTuple):
@@ -57,21 +53,9 @@ class Outcomes(NamedTuple):
     goes_on: th.Tensor
 
 
-class Examples(NamedTuple):
-    """Stored steps, as ``TaskNetworks.describe`` gives them, with a reward or an ending for each."""
-
-    steps: th.Tensor
-    targets: th.Tensor
-
-    def sample(self) -> "Examples":
-        rows = th.randint(len(self.targets), (CONFIG.reward_batch_size,), device="cpu")
-        return Examples(self.steps[:, rows], self.targets[rows])
-
-
 class Trainer:
     """Trains ``networks`` in place, for one planning call.
 
-    :param own: the rows of the experience that were played for this task
     :param is_offline: whether no real step will soon correct the plan, which must then keep to what the model knows
     """
 
@@ -81,12 +65,13 @@ class Trainer:
         model: PlantModel,
         experience: Experience,
         objective: Objective,
-        own: np.ndarray,
         discount: float,
         is_offline: bool,
     ) -> None:
         self._networks, self._model, self._experience, self._objective = networks, model, experience, objective
-        self._own, self._discount, self._is_offline = own, discount, is_offline
+        self._discount, self._is_offline = discount, is_offline
+        own = np.flatnonzero(experience.payers == objective.number)
+        self._own = own if len(own) else None  # the rows that were played for this task
         self._recent_share = 0.0 if is_offline else CONFIG.recent_share
         self._state_size = experience.steps.states.shape[1]
         self._value_unit = 2 / math.sqrt(1 - discount)  # in rewards; a critic's outputs are then near 1
@@ -105,7 +90,7 @@ class Trainer:
         )
         self._carried: th.Tensor | None = None
         self._carries_on = is_offline and len(experience.firsts) > 0
-        self._early = experience.draw_early(CONFIG.most_examples, discount, self._own_or_all())
+        self._early = experience.draw_early(CONFIG.most_examples, discount, self._own)
 
     def run(self, n_reward_updates: int, n_updates: int, on_progress: Callable[[float], None]) -> float:
         """Returns the critics' last loss, which is NaN if the last gradient could not be followed."""
@@ -113,8 +98,9 @@ class Trainer:
         self._networks.actor.is_trained.fill_(True)
         rewards, endings = self._examples()
         for _ in range(n_reward_updates):
-            self._fit_reward(rewards.sample())
-            self._fit_ending(endings)
+            fit_reward(self._networks, rewards.sample())
+            if self._networks.can_end:
+                fit_ending(self._networks, endings.sample())
         self._reward_range = float(rewards.targets.min()) - 1, float(rewards.targets.max()) + 1
         self._networks.reward_whitener = bonus.whitener(self._networks.reward.hidden(rewards.steps))
         if is_warm_start:
@@ -129,22 +115,16 @@ class Trainer:
         """Label some stored steps, and fit the task's units to them."""
         experience, networks, tensor = self._experience, self._networks, self._experience.tensor
         n = min(CONFIG.most_examples, 4 * len(experience)) // 2
-        rows = np.append(experience.draw((n,)), experience.draw((n,), 2 * self._recent_share, self._own_or_all()))
+        rows = np.append(experience.draw((n,)), experience.draw((n,), 2 * self._recent_share, self._own))
         labels = self._objective.label(experience.stored.select(rows), experience.positions[rows])
         states, actions, next_states = (each[rows] for each in experience.steps)
         inputs = networks.with_parameters(self._model.disturbed(states), labels.parameters)
         networks.actor.scale.adapt(inputs, CONFIG.scale_rate)
         steps = networks.describe(inputs, actions, next_states)
-        is_paid, is_labelled = ~np.isnan(labels.rewards), ~np.isnan(labels.endings)
-        self._adapt_units(labels.rewards[is_paid], bool(labels.endings[is_labelled].any()))
+        is_paid = ~np.isnan(labels.rewards)
+        self._adapt_units(labels.rewards[is_paid], bool(labels.endings.any()))
         rewards = (labels.rewards[is_paid] - networks.reward_mean) / networks.reward_unit
-        return (
-            Examples(steps[:, is_paid], tensor(rewards)),
-            Examples(steps[:, is_labelled], tensor(labels.endings[is_labelled])),
-        )
-
-    def _own_or_all(self) -> np.ndarray | None:
-        return self._own if len(self._own) else None
+        return Examples(steps[:, is_paid], tensor(rewards)), Examples(steps, tensor(labels.endings))
 
     def _adapt_units(self, rewards: np.ndarray, has_endings: bool) -> None:
         """The predictions stay what they were (van Hasselt et al., 2016). Values leave out the mean reward where
@@ -162,20 +142,6 @@ class Trainer:
             for critics in (networks.critics, networks.target_critics):
                 critics.rescale_output(unit / new_unit, shift / self._value_unit)
 
-    def _fit_reward(self, batch: Examples) -> None:
-        with (optimizer := self._networks.optimizers["reward"]):
-            loss = functional.mse_loss(self._networks.reward(batch.steps)[0, :, 0], batch.targets)
-            optimizer.step(loss, CONFIG.reward_learning_rate)
-
-    def _fit_ending(self, examples: Examples) -> None:
-        if self._networks.can_end:
-            with (optimizer := self._networks.optimizers["ending"]):
-                batch = examples.sample()
-                logits = self._networks.ending(batch.steps)[0, :, 0]
-                optimizer.step(
-                    functional.binary_cross_entropy_with_logits(logits, batch.targets), CONFIG.reward_learning_rate
-                )
-
     def _judge_warm_start(self) -> None:
         """Another task's actor is kept only if it earns more than one that knows nothing, since training is slow to
         undo a gait that leads the wrong way."""
@@ -191,7 +157,7 @@ class Trainer:
         total, alive = 0.0, inputs.new_ones(1, len(inputs))
         for _ in range(min(math.ceil(1 / (1 - self._discount) / self._length), CONFIG.most_trial_rollouts)):
             rollouts = self._roll_out(inputs)
-            if not rollouts.inputs.isfinite().all():
+            if not rollouts.are_finite:
                 return math.nan
             outcomes = self._outcomes(rollouts)
             alive = th.cat([alive[-1:], outcomes.goes_on]).cumprod(0)
@@ -202,7 +168,7 @@ class Trainer:
         """``[B, ...]``: stored states, many of them the task's own, with parameters."""
         experience, n = self._experience, self._n_rollouts
         rows = experience.draw((n,), self._recent_share)
-        rows[1::2] = experience.draw((n // 2,), self._recent_share, self._own_or_all())
+        rows[1::2] = experience.draw((n // 2,), self._recent_share, self._own)
         n_early = round(CONFIG.episode_share * n)
         rows[:n_early] = experience.draw((n_early,), among=experience.firsts if self._carries_on else self._early)
         inputs = self._networks.with_parameters(
@@ -219,35 +185,33 @@ class Trainer:
         goes_on = th.rand(n, device="cpu").to(inputs.device) < chances[:n] * self._discount**self._length
         self._carried = inputs[:n][goes_on]
 
-    def _roll_out(self, inputs: th.Tensor) -> Rollouts:
+    def _roll_out(self, first_inputs: th.Tensor) -> SampledRollouts:
         """Each step is made by a member drawn anew, so the policy cannot follow the errors of one."""
-        model, (states, parameters) = self._model, inputs.tensor_split([self._state_size], 1)
-        n_actions = self._experience.steps.actions.shape[1]
+        model, shape = self._model, (self._length, len(first_inputs))
         members = th.randint(model.n_members, (self._length,), device="cpu").tolist()
-        action_noise = self._experience.normal(self._length, len(inputs), n_actions)
-        state_noise = CONFIG.noise * self._experience.normal(self._length, len(inputs), model.memory.observation_size)
-        path, actions, features, samples, log_deviations = [inputs], [], [], [], []
-        for step, member in enumerate(members):
-            mean, log_deviation = self._networks.actor.gaussian(path[-1])
+        action_noise = self._experience.normal(*shape, model.memory.action_size)
+        state_noise = CONFIG.noise * self._experience.normal(*shape, model.memory.observation_size)
+        features, samples, log_deviations = [], [], []
+
+        def act(step: int, inputs: th.Tensor) -> th.Tensor:
+            mean, log_deviation = self._networks.actor.gaussian(inputs)
             samples.append(th.addcmul(mean, log_deviation.exp(), action_noise[step]))
             log_deviations.append(log_deviation)
-            actions.append(samples[-1].tanh())
-            features.append(model.features(states, actions[-1], member))
-            states = model.imagine(states, actions[-1], features[-1], state_noise[step], member)
-            path.append(th.cat([states, parameters], 1))
-        return Rollouts(
-            th.stack(path),
-            th.stack(actions),
-            features,
-            members,
-            entropy(th.cat(samples), th.cat(log_deviations)).mean(),
-        )
+            return samples[-1].tanh()
 
-    def _log_novelty(self, rollouts: Rollouts) -> th.Tensor:
+        def advance(step: int, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+            features.append(model.features(states, actions, members[step]))
+            return model.imagine(states, actions, features[-1], state_noise[step], members[step])
+
+        played = roll_out(first_inputs, self._state_size, self._length, act, advance)
+        mean_entropy = entropy(th.cat(samples), th.cat(log_deviations)).mean()
+        return SampledRollouts(played.inputs, played.actions, features, members, mean_entropy)
+
+    def _log_novelty(self, rollouts: SampledRollouts) -> th.Tensor:
         """``[H * B]``."""
         return bonus.log_novelty(th.stack(rollouts.features), self._model.whitener[rollouts.members]).flatten()
 
-    def _known_rewards(self, rollouts: Rollouts) -> th.Tensor | None:
+    def _known_rewards(self, rollouts: SampledRollouts) -> th.Tensor | None:
         """A steep barrier may give more than float32 holds, far from the data. A large penalty says as much."""
         networks, task, (lowest, highest) = self._networks, self._objective.task, self._reward_range
         if task.reward is None:
@@ -256,7 +220,7 @@ class Trainer:
         rewards = (rewards - networks.reward_mean) / networks.reward_unit
         return self._experience.tensor(rewards.clip(lowest - CONFIG.largest_reward, highest + CONFIG.largest_reward))
 
-    def _outcomes(self, rollouts: Rollouts) -> Outcomes:
+    def _outcomes(self, rollouts: SampledRollouts) -> Outcomes:
         """A known reward gives the values, and the network that imitates it the gradients."""
         networks, shape = self._networks, rollouts.actions.shape[:2]
         steps, known = networks.describe(*rollouts.steps()), self._known_rewards(rollouts)
@@ -280,7 +244,7 @@ class Trainer:
         return Outcomes(steps, known, rewards.view(shape), self._goes_on(steps).view(shape))
 
     @th.no_grad()
-    def _disagreement(self, rollouts: Rollouts) -> float:
+    def _disagreement(self, rollouts: SampledRollouts) -> float:
         """How far two members differ, on average, on what the rollouts' last steps are worth: their reward, plus the
         value of what follows (as in MOBILE; Sun et al., 2023)."""
         model, networks, inputs, actions = self._model, self._networks, rollouts.inputs[-2], rollouts.actions[-1]
@@ -301,7 +265,7 @@ class Trainer:
         networks, shape = self._networks, (self._length, self._n_rollouts)
         with networks.optimizers["actor"]:
             rollouts = self._roll_out(self._starts())
-            if not rollouts.inputs.isfinite().all():
+            if not rollouts.are_finite:
                 return math.nan
             before, _, after = rollouts.steps()
             if self._is_offline and update % CONFIG.updates_between_measures == 0:
@@ -321,10 +285,7 @@ class Trainer:
         if self._limits is not None:
             networks.limit_weight = self._limits.tuned(networks.limit_weight, rollouts.inputs)
         if known is not None:
-            imagined, real = Examples(steps.detach(), known).sample(), stored.sample()
-            self._fit_reward(
-                Examples(th.cat([imagined.steps, real.steps[:, ::4]], 1), th.cat([imagined.targets, real.targets[::4]]))
-            )
+            fit_reward(networks, Examples(steps.detach(), known).with_some_of(stored))
         # A rollout's later steps have shorter returns, which rest more on the critics themselves.
         n = len(before) // 2
         return self._fit_critics(before.detach()[:n], returns.detach().flatten()[:n], alive.flatten()[:n])

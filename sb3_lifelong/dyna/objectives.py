@@ -4,14 +4,15 @@ Named parameters, the weights of a ``TaskStream`` and a goal are all parameters:
 the model of the dynamics never sees.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sb3_lifelong.agent.buffer import TransitionBuffer
 from sb3_lifelong.agent.endings import Endings
-from sb3_lifelong.agent.goals import GoalFunctions
-from sb3_lifelong.agent.tasks import Task, Tasks
+from sb3_lifelong.agent.relabelling import GoalRelabelling
+from sb3_lifelong.agent.tasks import Tasks
 from sb3_lifelong.agent.transitions import Transitions
 
 _OWN_SHARE = 0.3  # of the steps, which keep the parameters that they were played for
@@ -19,7 +20,7 @@ _HINDSIGHT_STEPS = 16  # within which a goal is taken from what was achieved lat
 
 
 class Labels(NamedTuple):
-    """For each of some steps ``[B]``. A reward or an ending that is not known is NaN."""
+    """For each of some steps ``[B]``. A reward that is not known is NaN."""
 
     parameters: np.ndarray
     rewards: np.ndarray
@@ -27,11 +28,16 @@ class Labels(NamedTuple):
 
 
 class Objective:
-    """A named task. It lives for one planning call."""
+    """A named task. It lives for one planning call.
+
+    A task that an environment pays has no reward to train for until it has been played. Until then it explores.
+    """
 
     def __init__(self, buffer: TransitionBuffer, tasks: Tasks, number: int, rng: np.random.Generator) -> None:
-        self.task: Task = tasks[number]
-        self._buffer, self._number, self._rng, self._endings = buffer, number, rng, Endings(buffer, tasks, number)
+        self.is_unplayed = tasks[number].is_paid and not len(buffer.played(number))
+        self.task = replace(tasks[number], explores=True) if self.is_unplayed else tasks[number]
+        self._buffer, self.number, self._rng, self._endings = buffer, number, rng, Endings(buffer, tasks, number)
+        self._played = buffer.played()
 
     def draw(self, n: int) -> np.ndarray:
         """Parameters to train for, ``[n, k]``."""
@@ -44,7 +50,7 @@ class Objective:
         """
         parameters = self.draw(len(positions))
         if self.task.is_paid:
-            rewards = np.where(steps.payers == self._number, steps.rewards, np.nan)
+            rewards = np.where(steps.payers == self.number, steps.rewards, np.nan)
         else:
             rewards = self.task.rewards(steps.states, steps.actions, steps.next_states, parameters)
         return Labels(parameters, rewards, 1.0 * self._endings(steps, parameters))
@@ -56,42 +62,34 @@ class WeightsObjective(Objective):
     def draw(self, n: int) -> np.ndarray:
         return self._buffer.columns["tasks"][self._rng.choice(self._played, n)]
 
-    def __init__(self, buffer: TransitionBuffer, tasks: Tasks, number: int, rng: np.random.Generator) -> None:
-        super().__init__(buffer, tasks, number, rng)
-        self._played = buffer.played()
-
     def label(self, steps: Transitions, positions: np.ndarray) -> Labels:
-        if not _is_weighted(steps):
+        if not steps.are_weighted_by(steps.tasks):
             return Labels(steps.tasks, steps.rewards, 1.0 * steps.terminated)
         weights = self.draw(len(positions))
         return Labels(weights, (weights * steps.vector_rewards).sum(1), 1.0 * steps.terminated)
 
 
-def _is_weighted(steps: Transitions) -> bool:
-    if steps.vector_rewards.shape != steps.tasks.shape:
-        return False
-    terms = steps.tasks * steps.vector_rewards
-    return bool(abs(terms.sum(1) - steps.rewards).max() <= 1e-4 * abs(terms).max())
-
-
 class GoalObjective(Objective):
     """The states hold a goal. Steps are given other goals, some by hindsight, and paid by ``compute_reward``."""
 
-    def __init__(self, buffer: TransitionBuffer, tasks: Tasks, goals: GoalFunctions, rng: np.random.Generator) -> None:
+    def __init__(
+        self, buffer: TransitionBuffer, tasks: Tasks, relabelling: GoalRelabelling, rng: np.random.Generator
+    ) -> None:
         super().__init__(buffer, tasks, 0, rng)
-        self._goals, self._played = goals, buffer.played()
+        self._relabelling = relabelling
 
     def draw(self, n: int) -> np.ndarray:
-        rows, is_own = self._buffer.states(self._rng.choice(self._played, n)), self._rng.random((n, 1)) < 0.5
-        return np.where(is_own, rows[:, self._goals.desired], rows[:, self._goals.achieved])
+        rows = self._buffer.states(self._rng.choice(self._played, n))
+        return self._relabelling.any_goals(rows, self._rng.random((n, 1)))
 
     def label(self, steps: Transitions, positions: np.ndarray) -> Labels:
-        goals, buffer = self._goals, self._buffer
-        assert steps.infos is not None
+        goals, buffer = self._relabelling.goals, self._buffer
+        if not self._relabelling.is_faithful:
+            return Labels(steps.states[:, goals.desired], steps.rewards, 1.0 * steps.terminated)
         later = (positions + self._rng.integers(1, _HINDSIGHT_STEPS, len(positions))) % len(buffer)
         is_hindsight, is_own = self._rng.random((2, len(positions))) < [[0.5], [_OWN_SHARE]]
         desired = np.where(is_hindsight[:, None], buffer.states(later)[:, goals.achieved], self.draw(len(positions)))
         desired[is_own] = steps.states[is_own, goals.desired]
-        rewards = np.where(is_own, steps.rewards, goals.rewards(steps.next_states, desired, steps.infos))
-        asked = goals.terminations(steps.next_states, desired, steps.infos) if steps.terminated.any() else None
-        return Labels(desired, rewards, np.where(is_own, steps.terminated, np.nan if asked is None else asked))
+        rewards, terminated = self._relabelling.outcomes(steps, desired)
+        rewards[is_own], terminated[is_own] = steps.rewards[is_own], steps.terminated[is_own]
+        return Labels(desired, rewards, 1.0 * terminated)

@@ -77,9 +77,7 @@ class RewardResiduals:
 
     def at(self, *steps: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
         """Each ``[B]``: the mean error of the real steps nearest to each of these, and what those steps were paid."""
-        n, parts = (
-            min(_N_PAID_NEIGHBOURS, len(self._errors)),
-            self._networks.describe(*steps)[0].split(_QUERIES_AT_ONCE),
-        )
+        n = min(_N_PAID_NEIGHBOURS, len(self._errors))
+        parts = self._networks.describe(*steps)[0].split(_QUERIES_AT_ONCE)
         nearest = th.cat([th.cdist(part, self._places).topk(n, largest=False).indices for part in parts])
         return self._errors[nearest].mean(1), self._rewards[nearest].mean(1)

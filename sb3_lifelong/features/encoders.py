@@ -191,10 +191,8 @@ class CallableEncoder(Encoder):
 
     def __init__(self, domain: Domain, function: Callable[..., Any], per_action: bool) -> None:
         super().__init__(domain)
-        probes, name = (
-            domain.codec.probes(domain.n_actions + 1),
-            "The map given to PerAction" if per_action else "features",
-        )
+        probes = domain.codec.probes(domain.n_actions + 1)
+        name = "The map given to PerAction" if per_action else "features"
         if not per_action and not isinstance(function, th.nn.Module):
             function, per_action = _as_it_is_written(function, domain, probes)
         self._kind = PerActionFeatures if per_action else DenseFeatures

@@ -15,8 +15,6 @@ from sb3_lifelong.agent.states import NO_BOUND, Domain
 from sb3_lifelong.features.callables import Checked
 from sb3_lifelong.paper.equations import RANK_TOLERANCE
 
-"""Relative size under which a direction counts as absent. It is above the rounding of float32 features."""
-
 _N_SAMPLES = 256
 _MOST_ANCHORS = 64
 _MOST_TESTED = 512  # rows, on which a reward_fn is tested for linearity

@@ -1,1 +1,1 @@
-"""The paper: least-squares value iteration on features ``φ``. Start at ``equations.py``, then ``backward.py``."""
+"""The engines that run the algorithms of ``paper/`` on stored sums of features. Each algorithm has a planner here."""

@@ -12,7 +12,6 @@ from sb3_lifelong.agent.buffer import TransitionBuffer
 from sb3_lifelong.agent.endings import Endings
 from sb3_lifelong.agent.engine import Forecasting
 from sb3_lifelong.agent.errors import BadOutputError
-from sb3_lifelong.agent.family import Family
 from sb3_lifelong.agent.forecast import Forecast
 from sb3_lifelong.agent.interrupts import uninterrupted
 from sb3_lifelong.agent.plan import Actor, Plan
@@ -22,10 +21,10 @@ from sb3_lifelong.agent.transitions import DataSet, Transitions
 from sb3_lifelong.features.encoders import Encoder, OneHotEncoder
 from sb3_lifelong.features.maps import default_features, make_encoder
 from sb3_lifelong.linear.experience import Encoded, Experience
-from sb3_lifelong.linear.family import FamilyActor, FamilyPlan
+from sb3_lifelong.linear.family import FamilyActor, FamilyPlan, plan_family
 from sb3_lifelong.linear.fit import Fit
 from sb3_lifelong.linear.forecast import table_forecast
-from sb3_lifelong.linear.misfit import FeatureCheck, is_nonlinear
+from sb3_lifelong.linear.misfit import FeatureCheck, is_nonlinear_in_psi
 from sb3_lifelong.linear.plan import LinearActor, LinearPlan
 from sb3_lifelong.linear.planner import Parameters, Planner
 from sb3_lifelong.linear.recognition import Recognition
@@ -139,7 +138,7 @@ class LinearEngine(ValueEngine, Forecasting):
         super().forget()
         self.feature_check.restart()
         self._is_calibrating &= len(self.tasks) == 1
-        self.buffer, self._has_data_set, self._recognition = self._new_buffer(), False, None
+        self._has_data_set, self._recognition = False, None
 
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
         self.experience.reassign(transitions, self.task)
@@ -288,15 +287,8 @@ class LinearEngine(ValueEngine, Forecasting):
         """On the first steps, each time that they have doubled."""
         if n_before < MOST_TESTED and min(self.n_samples, MOST_TESTED).bit_length() > max(7, n_before.bit_length()):
             first = self.buffer.played()[:MOST_TESTED]
-            if len(first) and self._shows_nonlinear_reward(self.buffer.transitions(first)):
+            if len(first) and is_nonlinear_in_psi(self.setup, self.buffer.transitions(first)):
                 self.nonlinear_reward = NONLINEAR_REWARD
-
-    def _shows_nonlinear_reward(self, steps: Transitions) -> bool:
-        setup, domain = self.setup, self.problem.domain
-        psi = setup.psi(steps.states, setup.encoder(steps.states), domain.tensor(steps.tasks).unsqueeze(1))
-        blocks, x = (each.cpu().numpy() for each in psi.taken(domain.indices(steps.actions)))
-        places = steps.tasks if setup.is_one_hot else np.hstack([steps.tasks, steps.states])
-        return is_nonlinear(blocks * setup.n_groups + steps.steps % setup.n_groups, x, places, steps.rewards)
 
     def _encode_what_is_sound(self, transitions: Transitions) -> list[Encoded]:
         """One bad feature must not cost the rest of its episode, nor block all learning after it."""
@@ -380,24 +372,11 @@ class LinearEngine(ValueEngine, Forecasting):
 
     def solve(self, context: PlanningContext) -> tuple[Plan, Report]:
         family = self.tasks[context.task].family
-        return (
-            self._solve_one(context)
-            if family is None or context.member is not None
-            else self._solve_all(family, context)
+        if family is None or context.member is not None:
+            return self._solve_one(context)
+        return plan_family(
+            family, lambda member: self._solve_one(replace(context, member=member)), self.settings.memory_limit
         )
-
-    def _solve_all(self, family: Family, context: PlanningContext) -> tuple[Plan, Report]:
-        """Every anchor of a family. The first one's plan shows how large they all will be."""
-        first, report = self._solve_one(replace(context, member=family.low))
-        n_bytes, limit = family.n_anchors * _n_bytes(first.state_dict()), self.settings.memory_limit
-        if n_bytes > limit:
-            raise ValueError(
-                f"The plans of this family's {family.n_anchors:,} members would take {n_bytes / 1e6:,.0f} MB, over "
-                f"memory_limit={limit:.3g} bytes. Give it fewer members, or raise memory_limit; or use LifelongLSVI, "
-                "which plans each member when it is asked for."
-            )
-        plans = [first, *(self._solve_one(replace(context, member=row))[0] for row in family.anchors()[1:])]
-        return FamilyPlan(family, plans), replace(report, tasks_solved=len(plans), anchors=len(plans))
 
     def _solve_one(self, context: PlanningContext) -> tuple[LinearPlan, Report]:
         plan, report = self.plan_with_no_check(context)
@@ -441,7 +420,6 @@ class LinearEngine(ValueEngine, Forecasting):
             "longest_episode": self._longest_episode,
             "encoder": self.setup.encoder.state_dict(),
             "experience": self.experience.state_dict(),
-            "buffer": self.buffer.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -449,12 +427,6 @@ class LinearEngine(ValueEngine, Forecasting):
         super().load_state_dict(state)
         if "experience" in state:
             self.experience.load_state_dict(state["experience"])
-        if "buffer" in state:
-            self.buffer.load_state_dict(state["buffer"])
         self.nonlinear_reward = NONLINEAR_REWARD if state["is_nonlinear"] else ""
         self._has_data_set, self._is_calibrating = bool(state["has_data_set"]), bool(state["is_calibrating"])
         self._longest_episode = int(state["longest_episode"])
-
-
-def _n_bytes(state: Any) -> int:
-    return sum(map(_n_bytes, state.values())) if isinstance(state, dict) else getattr(state, "nbytes", 0)

@@ -4,7 +4,8 @@ With ``ρ`` the interpolation weights, the anchors' features are independent. So
 a member is the same mix of the anchors' ``Q``.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import nn
 
 from sb3_lifelong.agent.family import Family
 from sb3_lifelong.agent.plan import Actor, Plan
+from sb3_lifelong.agent.results import Report
 from sb3_lifelong.agent.transitions import ObservationBatch
 from sb3_lifelong.linear.export import Best, FamilyValues, values_module
 from sb3_lifelong.linear.plan import LinearActor, LinearPlan
@@ -33,6 +35,25 @@ class FamilyPlan(Plan):
 
     def state_dict(self) -> dict[str, Any]:
         return {"anchors": {str(number): plan.state_dict() for number, plan in enumerate(self.anchors)}}
+
+
+def plan_family(
+    family: Family, plan_member: Callable[[np.ndarray], tuple[LinearPlan, Report]], memory_limit: float
+) -> tuple[FamilyPlan, Report]:
+    """Plan every anchor. The first one's plan shows how large they all will be."""
+    first, report = plan_member(family.low)
+    if (n_bytes := family.n_anchors * _n_bytes(first.state_dict())) > memory_limit:
+        raise ValueError(
+            f"The plans of this family's {family.n_anchors:,} members would take {n_bytes / 1e6:,.0f} MB, over "
+            f"memory_limit={memory_limit:.3g} bytes. Give it fewer members, or raise memory_limit; or use "
+            "LifelongLSVI, which plans each member when it is asked for."
+        )
+    plans = [first, *(plan_member(member)[0] for member in family.anchors()[1:])]
+    return FamilyPlan(family, plans), replace(report, tasks_solved=len(plans), anchors=len(plans))
+
+
+def _n_bytes(state: Any) -> int:
+    return sum(map(_n_bytes, state.values())) if isinstance(state, dict) else getattr(state, "nbytes", 0)
 
 
 class FamilyActor(ValueActor):

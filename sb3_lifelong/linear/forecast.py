@@ -33,10 +33,8 @@ def table_forecast(
     assert isinstance(setup.encoder, OneHotEncoder)
     index, n_actions = setup.encoder.index, setup.domain.n_actions
     rows, n_states = index.rows(), len(index) + 1  # state 0 is any that was never played in
-    following, shares = (
-        np.add(index.find(edges.next_rows), 1).astype(np.int64),
-        edges.counts / visits[edges.slots].clip(min=1),
-    )
+    following = np.add(index.find(edges.next_rows), 1).astype(np.int64)
+    shares = edges.counts / visits[edges.slots].clip(min=1)
     rewards, masks = np.nan_to_num(edges.rewards), experience.masks.of(rows)
     is_unknown = np.bincount(edges.slots, shares * ~np.isnan(edges.rewards), len(visits)) < 0.5
 

@@ -10,6 +10,7 @@ from sb3_lifelong.agent.errors import Reporter
 from sb3_lifelong.agent.transitions import ObservationBatch, Transitions
 from sb3_lifelong.features.task_space import TaskSpace
 from sb3_lifelong.linear.plan import LinearPlan
+from sb3_lifelong.linear.setup import LinearSetup
 
 _FEWEST_PAIRS, _LEAST_EVIDENCE = 30, 5.0  # the second in standard errors
 _SHARE_THAT_MATTERS = 0.01  # of the rewards' variance
@@ -44,6 +45,15 @@ def is_nonlinear(groups: np.ndarray, features: np.ndarray, places: np.ndarray, r
         rewards.var(), 1e-8 * np.square(rewards).mean()
     )
     return bool(matters and shared.sum() > _LEAST_EVIDENCE * np.sqrt(np.square(shared).sum()))
+
+
+def is_nonlinear_in_psi(setup: LinearSetup, steps: Transitions) -> bool:
+    """For scalar rewards, on fixed features."""
+    domain = setup.domain
+    psi = setup.psi(steps.states, setup.encoder(steps.states), domain.tensor(steps.tasks).unsqueeze(1))
+    blocks, x = (each.cpu().numpy() for each in psi.taken(domain.indices(steps.actions)))
+    places = steps.tasks if setup.is_one_hot else np.hstack([steps.tasks, steps.states])
+    return is_nonlinear(blocks * setup.n_groups + steps.steps % setup.n_groups, x, places, steps.rewards)
 
 
 def is_nonlinear_in_task(task_space: TaskSpace, steps: Transitions) -> bool:

@@ -14,9 +14,9 @@ from sb3_lifelong.features.joint import GeneralMap, ProductMap
 from sb3_lifelong.features.task_space import independent_rows
 from sb3_lifelong.linear.completeness import AnchorGrids, Anchors, Gap
 from sb3_lifelong.linear.fit import Fit
+from sb3_lifelong.linear.lsvi import LSVIPlanner
 from sb3_lifelong.linear.plan import LinearPlan
 from sb3_lifelong.linear.planner import Parameters, ValueIteration
-from sb3_lifelong.linear.planners import LSVIPlanner
 from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.terms import BOTH, PESSIMISTIC, QTerms
 from sb3_lifelong.paper import equations, ucblvd
@@ -47,10 +47,8 @@ class UCBlvdPlanner(ValueIteration):
         if isinstance(psi, ProductMap):
             rho = psi.rho(anchors.tasks)
             rho = rho if th.linalg.matrix_rank(rho, rtol=RANK_TOLERANCE) == len(rho) else None
-        norm_bound, design = (
-            fit.rule.norm_bound(psi.dimension, fit.estimates.bounds),
-            partial(_design, fit, starts, anchors),
-        )
+        norm_bound = fit.rule.norm_bound(psi.dimension, fit.estimates.bounds)
+        design = partial(_design, fit, starts, anchors)
         distiller = ucblvd.Distillation(len(anchors.tasks), rho, design, norm_bound, self.setup.settings.solver)
         span = self.rule.span(self._span_bound)
         solved = fit.backward_pass(ucblvd.solver(fit.in_modes(BOTH), anchors.tasks, span, distiller))

@@ -109,7 +109,7 @@ class AveragingOptimizer(Optimizer):
     @th.no_grad()
     def _follow_gradients(self, weights: dict[str, nn.Parameter], learning_rate: float) -> None:
         super()._follow_gradients(weights, learning_rate)
-        th._foreach_lerp_(self._averages, list(self._weights.values()), self._share)  # type: ignore[call-overload]
+        th._foreach_lerp_(self._averages, list(self._weights.values()), self._share)  # type: ignore[arg-type]
 
 
 def annealing(progress: float) -> float:

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import torch as th
 
-RANK_TOLERANCE = 1e-6  # of the largest singular value, under which a direction counts as absent
+# Of the largest singular value, under which a direction counts as absent. It is above the rounding of float32 features.
+RANK_TOLERANCE = 1e-6
 Radius = float | th.Tensor  # one step's, or a column of several steps'
 
 

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import torch as th
+from gymnasium import spaces
 
+from sb3_lifelong.agent import portable
 from sb3_lifelong.agent.buffer import TransitionBuffer
 from sb3_lifelong.agent.schedule import data_growth
 from sb3_lifelong.agent.states import Domain
@@ -35,8 +37,8 @@ def migrate(state: dict[str, Any], domain: Domain) -> None:
     state["idle_steps"], state["has_experience"] = int(state.get("idle_steps", 0)), bool(state["has_experience"])
     for task in (task for number, task in state["named_tasks"].items() if number.isdigit()):
         task["name"] = _text(task["name"])
-        if "family" in task:  # a Box of whole numbers had the coarse grid that one of real numbers has
-            task["has_coarse_grid"] = True
+        if "family" in task:
+            task["grid"] = th.tensor(_grid(portable.from_bytes(task["family"].cpu().numpy())))
     (_migrate_dyna if state["engine"] == "dyna" else _migrate_values)(state, domain)
     memory = state["memory"]
     if "starts" in state:
@@ -47,6 +49,15 @@ def migrate(state: dict[str, Any], domain: Domain) -> None:
 
 def _text(codes: th.Tensor) -> str:
     return bytes(codes.tolist()).decode()
+
+
+def _grid(space: Any) -> list[int]:
+    """Of a family's anchors. A Box had at most 33, or its corners, even if it was of whole numbers."""
+    if isinstance(space, spaces.Discrete):
+        return [int(space.n)]
+    spans = space.high.astype(np.float64).ravel() - space.low.ravel()
+    n = max(2, int(33 ** (1 / len(spans))))
+    return (np.where(spans, n, 1) if space.dtype.kind == "f" else np.minimum(n, spans + 1)).astype(int).tolist()
 
 
 def _plain(numbers: dict[str, th.Tensor]) -> dict[str, Any]:
@@ -93,7 +104,7 @@ def _migrate_values(state: dict[str, Any], domain: Domain) -> None:
     if "fits" in memory:
         memory["n_fits"] = int(memory.pop("fits")[0])
     if "goals" in memory:
-        memory["goals"] = _plain(memory["goals"])
+        memory["goals"] = {name.lstrip("_"): value for name, value in _plain(memory["goals"]).items()}
     for branch in _branches(state):
         if "readout" in branch:
             branch["readout"] = _plain(branch["readout"])

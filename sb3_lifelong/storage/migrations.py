@@ -88,6 +88,8 @@ def _from_format_3(state: dict[str, Any]) -> None:
     """A network was read with the constants of its release. There was one named task, which paid for every step."""
     memory, zero = state["memory"], th.zeros_like(state["n_calls"])
     memory |= {"task": zero, "named_tasks": {"0": memory.pop("watch")}, "has_frontiers": zero + ("frontier" in memory)}
+    if "goals" in memory:
+        memory["goals"]["sums"] = th.zeros(8, dtype=th.float64)
     if "frontier" in memory:
         memory["frontiers"] = {"0": memory.pop("frontier")}
     for rows in (state.get("buffer", {}), *(memory.get(name, {}) for name in ("buffer", "pending", "early", "tested"))):

@@ -192,6 +192,7 @@ class ValueEngine(Engine):
             self.problem.task_space.check_span(weights, self.problem.reporter)
 
     def watch(self, transitions: Transitions) -> None:
+        super().watch(transitions)
         self.problem.stream.n_envs = len(transitions.steps)
 
     def expect(self, data: DataSet) -> None:
@@ -208,6 +209,7 @@ class ValueEngine(Engine):
             self.problem.reporter.warn("linearity", self.nonlinear_reward)
 
     def forget(self) -> None:
+        super().forget()
         self._restart()
 
     def mutable_parts(self) -> list[object]:
@@ -249,7 +251,7 @@ class ValueEngine(Engine):
     def _check_rewards(self, transitions: Transitions) -> None:
         """The reward paid must be in its range, and be the vector weighted by the task or by the task's features."""
         self.reward_range(0).report()
-        rewards, vectors = self.rewards, transitions.vector_rewards
+        rewards = self.rewards
         if not rewards.is_vector:
             return
         if self.problem.settings.reward_beta is not None and self.problem.task_space.region.varies:
@@ -262,11 +264,9 @@ class ValueEngine(Engine):
             weights = transitions.tasks
             if by_rho:
                 weights = self.problem.task_space.task_map.rho(self.problem.domain.tensor(weights)).cpu().numpy()
-            if weights.shape == vectors.shape:
-                terms = weights * vectors
-                if abs(terms.sum(1) - transitions.rewards).max() <= 1e-4 * abs(terms).max():
-                    self.rewards = replace(rewards, weighted_by_rho=by_rho)
-                    return
+            if transitions.are_weighted_by(weights):
+                self.rewards = replace(rewards, weighted_by_rho=by_rho)
+                return
         raise ValueError(
             'The reward paid is not task @ info["vector_reward"], so it is not clear which to learn. Put any reward '
             "wrapper inside TaskStream, or remove vector_reward from the info to learn from the scalar."
@@ -279,7 +279,7 @@ class ValueEngine(Engine):
 
     def state_dict(self) -> dict[str, Any]:
         ranges = {str(task): seen.state_dict() for task, seen in sorted(self._reward_ranges.items()) if seen.is_known}
-        return {
+        return super().state_dict() | {
             "feedback": self.rewards.as_numbers(),
             "reward_ranges": ranges,
             "stream": self.problem.stream.state_dict(),
@@ -297,6 +297,7 @@ class ValueEngine(Engine):
             raise ValueError("only one of the two models has a reward_fn")
         self.rewards = rewards
         self._restart()
+        super().load_state_dict(state)
         for task, saved in state.get("reward_ranges", {}).items():
             self.reward_range(int(task)).load_state_dict(saved)
         self.problem.stream.load_state_dict(state["stream"])

@@ -23,11 +23,9 @@ HORIZON, N_EPISODES, SMOOTHING = 12, 500, 50
 class Fields(gym.Env):
     """A point on a plane. Each of two objectives pays for being near a place of its own."""
 
-    observation_space, action_space, reward_space = (
-        gym.spaces.Box(-1, 1, (2,)),
-        gym.spaces.Discrete(4),
-        gym.spaces.Box(0, 1, (2,)),
-    )
+    observation_space = gym.spaces.Box(-1, 1, (2,))
+    action_space = gym.spaces.Discrete(4)
+    reward_space = gym.spaces.Box(0, 1, (2,))
     moves, places = 0.2 * np.array([(0, 1), (1, 0), (0, -1), (-1, 0)]), np.array([(0.6, 0.4), (-0.5, 0.5)])
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:

@@ -9,8 +9,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack
 
 from environments import Gamble, Reach
-from helpers import QUICK
-from sb3_lifelong import LifelongWarning, UCBlvdGPI
+from helpers import QUICK, TINY_DYNA
+from sb3_lifelong import LifelongDyna, LifelongWarning, UCBlvdGPI
 
 
 def trained(env, n_steps=260):
@@ -49,7 +49,7 @@ class OneGlitch(Reach):
 
 @pytest.mark.parametrize("env", [MovingGoal(True), MovingGoal(False), NoisySensor(), OneGlitch()], ids=str)
 def test_odd_steps_leave_relabelling_on(env):
-    assert trained(env, 500).policy.agent.engine._goal_record.is_faithful
+    assert trained(env, 500).policy.agent.engine.relabelling.is_faithful
 
 
 def test_a_curriculum_may_tighten_the_tolerance():
@@ -59,7 +59,7 @@ def test_a_curriculum_may_tighten_the_tolerance():
     )
     model = trained(env, 120)
     tolerance[0] = 0.15
-    assert model.learn(300, reset_num_timesteps=False).policy.agent.engine._goal_record.is_faithful
+    assert model.learn(300, reset_num_timesteps=False).policy.agent.engine.relabelling.is_faithful
 
 
 class Meddling(Gamble):
@@ -103,14 +103,14 @@ def test_a_worker_survives_and_is_asked_once_a_batch(make, is_bare, monkeypatch)
     model = trained(env)
     env.close()
     assert model.n_planning_calls == 2
-    assert model.policy.agent.engine._goal_record.is_faithful
+    assert model.policy.agent.engine.relabelling.is_faithful
     assert len(calls) < 30
 
 
 def test_a_function_of_one_row_needs_the_same_process():
     with pytest.raises(ValueError, match=r"must take batches.*DummyVecEnv"):
         trained(SubprocVecEnv([RowsOnly], start_method="fork"))
-    assert trained(make_vec_env(RowsOnly)).policy.agent.engine._goal_record.is_faithful
+    assert trained(make_vec_env(RowsOnly)).policy.agent.engine.relabelling.is_faithful
 
 
 @pytest.mark.parametrize(
@@ -119,3 +119,10 @@ def test_a_function_of_one_row_needs_the_same_process():
 def test_stacked_goals_are_learned_with_no_relabelling(env):
     with pytest.warns(LifelongWarning, match="frame stack"):
         assert trained(env()).n_planning_calls == 2
+
+
+def test_lifelong_dyna_relabels_no_step_with_a_compute_reward_that_is_not_what_is_paid():
+    env = gym.wrappers.TransformReward(Reach(), lambda reward: reward + 5)
+    with pytest.warns(LifelongWarning, match="compute_reward gives"):
+        model = LifelongDyna("MlpPolicy", env, **TINY_DYNA).learn(260)
+    assert 4 * 12 <= model.forecast().episode_return <= 5 * 12

@@ -166,10 +166,8 @@ def spoil(name, row, value):
     ],
 )
 def test_a_bad_log_is_named_and_changes_nothing(change, message, one_task_log):
-    log, (model, untouched) = (
-        dict(one_task_log),
-        (UCBlvdGPI("MlpPolicy", treasure(), seed=0).learn(30) for _ in range(2)),
-    )
+    log = dict(one_task_log)
+    model, untouched = (UCBlvdGPI("MlpPolicy", treasure(), seed=0).learn(30) for _ in range(2))
     change(log)
     with pytest.raises(ValueError, match=message):
         model.learn_offline(log)

@@ -8,6 +8,7 @@ import pytest
 
 from helpers import QUICK, assert_same_parameters, n_transitions, treasure
 from sb3_lifelong import LifelongDyna, LifelongWarning, UCBlvd, UCBlvdGPI
+from sb3_lifelong.adapters.episodes import as_episodes
 from sequences import Floor, Hall, Slider, first_coordinate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data does not support")
@@ -156,3 +157,12 @@ def test_a_stream_of_tasks_needs_its_rewards():
     with warnings.catch_warnings(), pytest.raises(ValueError, match="no rewards"):
         warnings.simplefilter("ignore")
         UCBlvd("MlpPolicy", treasure()).learn_offline({"observations": [[0, 0], [0, 1]], "actions": [3, 3]})
+
+
+def test_episodes_begin_where_a_state_is_left_more_often_than_it_is_reached():
+    """The episodes are 0, 1, 0, 2 and 3, 1, 2."""
+    states, next_states, ends = np.array([(1, 2, 1), (0, 1, 0), (1, 0, 0), (3, 1, 0), (0, 2, 1)]).T
+    order, steps, begins = as_episodes(states.tolist(), next_states.tolist(), ends > 0)
+    assert sorted(order) == list(range(5))
+    assert sorted(states[begins]) == [0, 3]
+    assert (next_states[order[:-1]] == states[order[1:]])[steps[order[1:]] > 0].all()

@@ -1,6 +1,8 @@
 """The check that is always on: it finds a change however that came, and nothing where there is none."""
 
+import contextlib
 import warnings
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -10,9 +12,18 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from environments import SetPoint
 from goal_grid import goal_grid, random_play
-from helpers import QUICK, reloaded
+from helpers import (
+    QUICK,
+    assert_same_parameters,
+    earned,
+    lake,
+    n_transitions,
+    reloaded,
+)
 from sb3_lifelong import LifelongWarning, UCBlvd, UCBlvdGPI
+from sb3_lifelong.agent.change import ChangeCheck
 from sb3_lifelong.agent.contradiction import Samples, outcomes_differ
+from sequences import Floor, Hall, Slider, slider_end
 
 
 class Ends(gym.Env):
@@ -195,3 +206,57 @@ def test_a_stream_with_a_known_reward_runs_past_the_first_window():
     env = SetPoint(False)
     model = UCBlvdGPI("MultiInputPolicy", env, reward_fn=env.reward_fn, **QUICK).learn(800)
     assert model.num_timesteps == 800
+
+
+def test_other_rewards_start_a_new_task(algorithm):
+    model = reloaded(algorithm("MlpPolicy", Hall(6), seed=0).learn(500), Hall(0))
+    with pytest.warns(LifelongWarning, match="set_task") as caught:
+        model.learn(400)
+    assert (len(caught), model.tasks, earned(model, Hall(0))) == (1, ["default", "task 2"], 1)
+    assert earned(model.set_task("default"), Hall(6)) == 1
+
+
+def test_a_network_that_meets_other_rewards_keeps_its_old_task():
+    model = UCBlvdGPI("MlpPolicy", Slider(0.6), seed=0).learn(1000)
+    model.set_env(Slider(-0.6))
+    with pytest.warns(LifelongWarning, match="set_task"):
+        model.learn(1600)
+    np.testing.assert_allclose([slider_end(model, task) for task in model.tasks], [0.6, -0.6], atol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "arguments"),
+    [
+        (lambda: Floor(3), lambda: Floor(3, slip=0.9), {"seed": 0}),
+        (Slider, lambda: Slider(speed=-0.3), QUICK),
+        (lambda: gym.make("Pendulum-v1"), lambda: gym.make("Pendulum-v1", g=2.0), QUICK),
+    ],
+)
+def test_other_dynamics_draw_a_warning_unless_the_experience_is_dropped(first, second, arguments):
+    model = UCBlvdGPI("MlpPolicy", first(), **arguments).learn(1000)
+    other = reloaded(model)
+    model.set_env(second())
+    with pytest.warns(LifelongWarning, match="keep_experience=False"):
+        model.learn(900)
+    other.set_env(second(), keep_experience=False)
+    assert n_transitions(other.learn(300)) == 300
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("first", "second", "arguments"),
+    [
+        (lambda: Floor(3, noise=0.5), lambda: Floor(3, noise=0.5, start=10), {}),
+        (lambda: lake(is_slippery=True), lambda: lake(is_slippery=True), {}),
+        (lambda: Slider(noise=0.1, starts=(0, 1)), lambda: Slider(noise=0.1, starts=(-1, -0.5)), QUICK),
+        (lambda: gym.make("CartPole-v1"), lambda: gym.make("CartPole-v1"), QUICK),
+    ],
+)
+def test_an_environment_that_agrees_changes_nothing(first, second, arguments, seed):
+    def run(compares):
+        model = UCBlvdGPI("MlpPolicy", first(), **arguments | {"seed": seed}).learn(500)
+        model.set_env(make_vec_env(second, seed=seed + 7))
+        with contextlib.nullcontext() if compares else mock.patch.object(ChangeCheck, "add", return_value=set()):
+            return model.learn(700)
+
+    assert_same_parameters(run(True), run(False))

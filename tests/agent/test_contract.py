@@ -6,15 +6,13 @@ import numpy as np
 import pytest
 import torch as th
 
-from helpers import QUICK, assert_same_parameters, n_transitions, observations, reloaded
+from helpers import QUICK, TINY_DYNA, assert_same_parameters, n_transitions, observations, reloaded
 from sb3_lifelong import LifelongDyna, LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.features import Dynamics, RadialBasis
 from sequences import Floor, Slider, first_coordinate
 from toy_engine import Counting
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data does not support", "ignore:UCBlvd's completeness")
-
-TINY = {"policy_kwargs": {"net_arch": [8], "dynamics_arch": [8]}, "effort": 0.02, "learning_starts": 0}
 
 
 def floor():
@@ -33,8 +31,8 @@ ENGINES = {
     "features of the dynamics": (UCBlvd, steps, {"features": Dynamics(8)}),
     "a network's features": (UCBlvd, steps, QUICK),
     "a value network": (UCBlvdGPI, Slider, QUICK),
-    "a model of the dynamics": (LifelongDyna, Slider, TINY),
-    "a model of a plant": (LifelongDyna, Slider, TINY | {"history": 2, "offset_free": True}),
+    "a model of the dynamics": (LifelongDyna, Slider, TINY_DYNA),
+    "a model of a plant": (LifelongDyna, Slider, TINY_DYNA | {"history": 2, "offset_free": True}),
     "the toy": (Counting, floor, {}),
 }
 N_STEPS = 425  # in the middle of an episode
@@ -71,10 +69,34 @@ def test_a_saved_model_and_a_saved_policy_play_as_it_does(trained, model, batch,
         np.testing.assert_array_equal(greedy(other, batch), greedy(trained[0], batch))
 
 
-def test_it_resumes_exactly(model):
+def test_a_file_without_the_experience_plays_the_same_and_cannot_learn(trained, model, batch, tmp_path):
+    if isinstance(model, LifelongLSVI):
+        with pytest.raises(ValueError, match="save it all"):
+            model.save(tmp_path / "small", exclude=["experience"])
+        return
+    model.save(tmp_path / "small", exclude=["experience"])
+    small = type(model).load(tmp_path / "small", trained[1]())
+    np.testing.assert_array_equal(greedy(small, batch), greedy(model, batch))
+    for call in (small.forecast, lambda: small.learn(1), lambda: small.set_task("known", reward=first_coordinate)):
+        with pytest.raises(ValueError, match="saved whole"):
+            call()
+
+
+@pytest.mark.skipif(th.__version__ < "2.4", reason="its Adam counts steps on the default device")
+def test_it_plans_on_its_own_device_and_leaves_torchs_generator_alone(model):
+    """Any tensor made without a device would land on ``meta``, and fail as soon as it met the others."""
+    before = th.get_rng_state()
+    with th.device("meta"):
+        parameters = model.learn(100, reset_num_timesteps=False).policy.state_dict()
+    assert th.equal(th.get_rng_state(), before)
+    assert {tensor.device for tensor in parameters.values()} == {th.device("cpu")}
+
+
+def test_it_resumes_exactly_even_in_torchs_inference_mode(model):
     model.learn(20, reset_num_timesteps=False)
-    resumed = reloaded(model, copy.deepcopy(model.env), force_reset=False)
-    assert_same_parameters(*(each.learn(250, reset_num_timesteps=False) for each in (model, resumed)))
+    with th.inference_mode():
+        resumed = reloaded(model, copy.deepcopy(model.env), force_reset=False).learn(250, reset_num_timesteps=False)
+    assert_same_parameters(model.learn(250, reset_num_timesteps=False), resumed)
 
 
 def test_a_known_reward_takes_one_call_and_no_step_and_the_old_task_is_kept(model, batch):

@@ -6,19 +6,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecNormalize
 
 from goal_grid import Plane, arrives, goal_grid, share_of_optimum
-from helpers import QUICK, lake, reloaded
+from helpers import QUICK, earned, lake, reloaded
 from sb3_lifelong import UCBlvd, UCBlvdGPI
 from sb3_lifelong.agent.endings import Endings
 from sb3_lifelong.callbacks import RegretCallback
-
-
-def earned(model, env):
-    return evaluate_policy(model, Monitor(env), 1)[0]
 
 
 def step_cost(states, actions, next_states):
@@ -62,10 +56,8 @@ def test_other_tasks_steps_are_labelled_by_the_tasks_own_endings():
     agent = model.set_task("moved", env=plane((-0.5, 0))).learn(300).set_task("default").policy.agent
     steps = agent.buffer.sample()[0]
     for task, goal in enumerate([(0.5, 0), (-0.5, 0)]):
-        distances, labels = (
-            np.linalg.norm(steps.next_states - goal, axis=1),
-            Endings(agent.buffer, agent.tasks, task)(steps),
-        )
+        distances = np.linalg.norm(steps.next_states - goal, axis=1)
+        labels = Endings(agent.buffer, agent.tasks, task)(steps)
         assert (steps.terminated & (steps.payers != task)).any()
         assert labels[distances < 0.3].any()
         assert not labels[distances > 0.5].any()

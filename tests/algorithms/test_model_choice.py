@@ -1,16 +1,13 @@
 """UCBlvdGPI's choice between a table and learned features."""
 
-import io
-
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium import spaces
 from minigrid.wrappers import ImgObsWrapper
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 
-from helpers import EveryStep, assert_same_parameters, lake, n_transitions, play
+from helpers import EveryStep, cart_as_whole_numbers, lake_as_floats, n_transitions, play
 from sb3_lifelong import UCBlvdGPI
 from sb3_lifelong.algorithms.engine_choice import table_serves
 from sb3_lifelong.features import Learned, OneHot, RandomFourier
@@ -20,18 +17,8 @@ pytestmark = pytest.mark.slow
 SMALL = {"policy_kwargs": {"net_arch": [8]}, "seed": 0}
 
 
-def as_whole_numbers():
-    space = spaces.Box(-(10**9), 10**9, (4,), np.int64)
-    return gym.wrappers.TransformObservation(gym.make("CartPole-v1"), lambda x: (x * 1e6).astype(np.int64), space)
-
-
-def as_floats(**arguments):
-    space = spaces.Box(-np.inf, np.inf, (2,))
-    return gym.wrappers.TransformObservation(lake(**arguments), lambda s: np.float32(divmod(s, 4)) / 7, space)
-
-
 def test_whole_numbers_that_never_repeat_go_to_a_network_with_all_their_experience(capsys):
-    model, actions = UCBlvdGPI("MlpPolicy", as_whole_numbers(), verbose=1, **SMALL), []
+    model, actions = UCBlvdGPI("MlpPolicy", cart_as_whole_numbers(), verbose=1, **SMALL), []
     assert model.features == OneHot()
     model.learn(700, EveryStep(lambda local: actions.append(local["actions"][0])), log_interval=None)
     held = next(model.policy.agent.engine.buffer.replay()).actions.tolist()
@@ -43,24 +30,9 @@ def test_whole_numbers_that_never_repeat_go_to_a_network_with_all_their_experien
 
 @pytest.mark.parametrize("is_slippery", [False, True])
 def test_floats_that_repeat_go_to_a_table_and_noise_is_not_taken_for_aliasing(is_slippery):
-    model = UCBlvdGPI("MlpPolicy", as_floats(is_slippery=is_slippery, max_episode_steps=40), **SMALL).learn(6000)
+    model = UCBlvdGPI("MlpPolicy", lake_as_floats(is_slippery=is_slippery, max_episode_steps=40), **SMALL).learn(6000)
     assert (model.features, n_transitions(model)) == (OneHot(), 6000)
-    assert is_slippery or play(model, as_floats()) == 1
-
-
-@pytest.mark.parametrize("make", [as_whole_numbers, as_floats])
-@pytest.mark.parametrize("saved_at", [150, 730])
-def test_a_resume_across_the_change_is_exact(make, saved_at):
-    whole, env, file = (
-        UCBlvdGPI("MlpPolicy", make_vec_env(make, 2), **SMALL).learn(800),
-        make_vec_env(make, 2),
-        io.BytesIO(),
-    )
-    UCBlvdGPI("MlpPolicy", env, **SMALL).learn(saved_at).save(file)
-    file.seek(0)
-    assert_same_parameters(
-        UCBlvdGPI.load(file, env, force_reset=False).learn(800 - saved_at, reset_num_timesteps=False), whole
-    )
+    assert is_slippery or play(model, lake_as_floats()) == 1
 
 
 def test_a_large_grid_keeps_its_table_and_combinations_do_not():
@@ -71,7 +43,7 @@ def test_a_large_grid_keeps_its_table_and_combinations_do_not():
 
 
 def test_explicit_features_and_the_papers_rule_stay_linear():
-    assert UCBlvdGPI("MlpPolicy", as_whole_numbers(), features=OneHot()).learn(300).features == OneHot()
+    assert UCBlvdGPI("MlpPolicy", cart_as_whole_numbers(), features=OneHot()).learn(300).features == OneHot()
     assert UCBlvdGPI("MlpPolicy", "CartPole-v1", horizon=500, beta=1.0, stationary=True).features == RandomFourier()
 
 

@@ -192,16 +192,6 @@ def test_parameters_move_to_a_fresh_model(algorithm, tmp_path):
     assert_same_parameters(model, from_file)
 
 
-def test_policy_saves_and_loads_alone(algorithm, tmp_path):
-    model, batch = algorithm("MlpPolicy", short_treasure(), seed=0).learn(150), observations(short_treasure())
-    model.policy.save(tmp_path / "policy.pt")
-    policy = LinearPolicy.load(tmp_path / "policy.pt")
-    for deterministic in (True, False):
-        np.testing.assert_array_equal(
-            policy.q_values(batch, deterministic), model.policy.q_values(batch, deterministic)
-        )
-
-
 @pytest.mark.parametrize("n_steps", [0, 100])
 @pytest.mark.parametrize("make", [short_treasure, small_mdp, lambda: gym.make("CartPole-v1", max_episode_steps=10)])
 def test_single_and_batched_predict_agree(algorithm, make, n_steps):

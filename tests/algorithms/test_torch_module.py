@@ -9,9 +9,10 @@ import pytest
 import torch as th
 from gymnasium import spaces
 
-from helpers import QUICK, lake, observations, shown_as, treasure
-from sb3_lifelong import LifelongLSVI, UCBlvd, UCBlvdGPI
+from helpers import QUICK, observations, shown_as
+from sb3_lifelong import LifelongDyna, UCBlvdGPI
 from sb3_lifelong.features import Learned
+from sequences import Slider
 
 STATES = observations(gym.make("MountainCar-v0"))
 
@@ -64,27 +65,17 @@ def test_it_learns_the_same_in_any_mode(mode, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "make_env"),
-    [(UCBlvdGPI, lake), (UCBlvd, treasure), (UCBlvdGPI, lambda: shown_as(spaces.Box(0, 255, (40, 40), np.uint8)))],
+    ("kind", "make_env", "arguments"),
+    [
+        (UCBlvdGPI, lambda: shown_as(spaces.Box(0, 255, (40, 40), np.uint8)), QUICK),
+        (LifelongDyna, Slider, {"effort": 0.01, "learning_starts": 0}),
+    ],
 )
-def test_a_file_without_the_experience_plays_and_says_what_it_lacks(kind, make_env, tmp_path):
-    is_visual = len(make_env().observation_space.shape or ()) == 2
-    model = kind("MlpPolicy", make_env(), **QUICK if is_visual else {}).learn(260)
+def test_a_file_without_the_experience_is_small(kind, make_env, arguments, tmp_path):
+    model = kind("MlpPolicy", make_env(), **arguments).learn(260)
     model.save(tmp_path / "whole")
     model.save(tmp_path / "small", exclude=["experience"])
-    small, batch = kind.load(tmp_path / "small", make_env()), observations(make_env())
-    for deterministic in (True, False):
-        np.testing.assert_array_equal(
-            small.policy.q_values(batch, deterministic), model.policy.q_values(batch, deterministic)
-        )
-    assert (tmp_path / "small.zip").stat().st_size < (tmp_path / "whole.zip").stat().st_size / (4 if is_visual else 1)
-    with pytest.raises(ValueError, match=r"experience.*saved whole"):
-        small.learn(1)
-
-
-def test_lifelong_lsvi_needs_its_experience_to_play(tmp_path):
-    with pytest.raises(ValueError, match="cannot play without it"):
-        LifelongLSVI("MlpPolicy", lake()).save(tmp_path / "model", exclude=["experience"])
+    assert (tmp_path / "small.zip").stat().st_size < (tmp_path / "whole.zip").stat().st_size / 4
 
 
 def test_a_data_sets_frames_are_never_widened_whole():

@@ -100,10 +100,8 @@ def test_sb3s_own_algorithms(baseline, arguments, policy, make, tmp_path):
 
 def test_exact_regret_scores_what_was_played():
     """With no noise that is the optimum minus the return, also while untried actions are being marked down."""
-    transitions, rewards = (
-        np.eye(6)[np.random.default_rng(0).integers(6, size=(6, 3))],
-        np.random.default_rng(1).random((6, 3, 2)),
-    )
+    transitions = np.eye(6)[np.random.default_rng(0).integers(6, size=(6, 3))]
+    rewards = np.random.default_rng(1).random((6, 3, 2))
     env = TabularTaskEnv(TabularModel(transitions[None], rewards[None], 8), np.eye(6)[0], [[0.3, 0.7]], "vector")
     regret = RegretCallback()
     train(UCBlvdGPI("MlpPolicy", env, seed=0), 10, regret)

@@ -9,15 +9,26 @@ import threading
 import time
 from functools import partial
 
+import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from gymnasium.envs.registration import EnvSpec
+from stable_baselines3 import HerReplayBuffer
+from stable_baselines3.common.envs import BitFlippingEnv
 
-from helpers import ROOT, scalars
-from sb3_lifelong import UCBlvd, UCBlvdGPI
+from helpers import (
+    ROOT,
+    scalars,
+)
+from sb3_lifelong import (
+    UCBlvd,
+    UCBlvdGPI,
+)
 from sb3_lifelong.cli import executors, usage
 from sb3_lifelong.cli.main import main
+from sb3_lifelong.cli.sweep import Sweep
 
 TREASURE = "deep-sea-treasure-v0 --horizon 6 --episodes 30"
 LAKE = "FrozenLake-v1 --horizon 8 --episodes 6 --env-kwargs is_slippery=false --algorithms UCBlvdGPI"
@@ -306,3 +317,41 @@ def test_a_mistake_about_a_method_or_an_argument_is_named(words, message, tmp_pa
     assert compare(words, tmp_path / "out") == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_compare_runs_a_sequence(tmp_path, capsys):
+    tasks = ["sequences:Hall-v0@prize=6", "sequences:Hall-v0@prize=0"]
+    options = f"--algorithms UCBlvd DQN --timesteps 200 --seeds 2 --jobs 1 --out {tmp_path}"
+    assert main(["compare", *tasks, *options.split()]) == 0
+    assert "forward transfer" in capsys.readouterr().out
+    row = pd.read_csv(tmp_path / "summary.csv", index_col=0).loc["UCBlvd"]
+    assert row[["final_score", "forgetting"]].tolist() == [1, 0]
+    assert (tmp_path / "sequence.png").exists()
+    assert main(["compare", tasks[0], "CartPole-v1"]) == 2
+
+
+def test_a_forward_transfer_that_cannot_be_had_is_explained(tmp_path):
+    tasks = ["sequences:Hall-v0@prize=6", "sequences:Hall-v0@prize=0"]
+    options = f"--algorithms UCBlvdGPI --timesteps 3000 --seeds 1 --jobs 1 --out {tmp_path}"
+    assert main(["compare", *tasks, *options.split()]) == 0
+    assert "Forward transfer is left out where" in (tmp_path / "summary.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("Pendulum-v1 --horizon 20", "SAC"),
+        ("Pendulum-v1 --horizon 20 --algorithms TD3", "TD3"),
+        ("Pendulum-v1 --horizon 20 --algorithms LifelongDyna", "LifelongDyna"),
+        ("environments:Reach-v0", "late success"),
+    ],
+)
+def test_continuous_actions_and_goals(words, expected, tmp_path, capsys):
+    assert main(["compare", *words.split(), *f"--timesteps 104 --seeds 1 --jobs 1 --out {tmp_path}".split()]) == 0
+    assert expected in (tmp_path / "summary.md").read_text()
+
+
+def test_with_goals_dqn_gets_her_and_trains_at_every_step(monkeypatch):
+    monkeypatch.setitem(gym.registry, "bits", EnvSpec("bits", BitFlippingEnv, max_episode_steps=10))
+    model = Sweep("bits", timesteps=1).make_model("DQN", 0)
+    assert isinstance(model.replay_buffer, HerReplayBuffer) and model.train_freq.frequency == 1

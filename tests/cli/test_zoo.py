@@ -7,6 +7,7 @@ import optuna
 import pytest
 import yaml
 
+import environments  # noqa: F401  (registers Reach-v0)
 from helpers import ALGORITHMS, n_transitions, scalars
 from sb3_lifelong import LifelongDyna, UCBlvdGPI
 from sb3_lifelong.cli import zoo
@@ -105,3 +106,10 @@ def test_learned_features_train_resume_and_enjoy():
     run("train --env CartPole-v1 -n 40 --eval-freq -1 -i logs/ucblvd_gpi/CartPole-v1_1/CartPole-v1.zip")
     run("enjoy --env CartPole-v1 -n 20 --no-render")
     assert n_transitions(UCBlvdGPI.load("logs/ucblvd_gpi/CartPole-v1_2/CartPole-v1.zip")) == 300
+
+
+def test_goals(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["zoo", "train", "--env", "Reach-v0", "-n", "30", "--eval-freq", "-1"]) == 0
+    assert main(["zoo", "enjoy", "--env", "Reach-v0", "-n", "30", "--no-render"]) == 0
+    assert "Success rate" in capsys.readouterr().out

@@ -39,10 +39,8 @@ def test_pendulum():
 
 
 def test_the_task_changes_a_real_action():
-    model, first = (
-        UCBlvdGPI("MlpPolicy", TaskStream(Throttle(), horizon=2), seed=0).learn(1500),
-        np.array([0.2, 0.5, 0.7]),
-    )
+    model = UCBlvdGPI("MlpPolicy", TaskStream(Throttle(), horizon=2), seed=0).learn(1500)
+    first = np.array([0.2, 0.5, 0.7])
     batch = {"state": np.zeros((3, 1), np.float32), "task": np.c_[first, 1 - first], "step": np.ones(3, int)}
     best = first / (1 - first) / 2
     np.testing.assert_allclose(model.predict(batch, deterministic=True)[0][:, 0], best, atol=0.15)

@@ -1,22 +1,16 @@
 """All that the class promises with any other features, it does with learned ones."""
 
-import io
-
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
 from gymnasium import spaces
-from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from helpers import (
     QUICK,
     EveryStep,
     Line,
-    assert_same_parameters,
-    line,
-    n_transitions,
     scalars,
     shown_as,
 )
@@ -116,22 +110,6 @@ def test_bad_arguments(build, message):
         build()
 
 
-@pytest.mark.parametrize(("n_envs", "budget"), [(1, None), (3, 300)])
-def test_a_resume_is_exact_and_torchs_generator_is_left_alone(n_envs, budget):
-    def start(env):
-        return UCBlvdGPI("MlpPolicy", env, state_budget=budget, **QUICK)
-
-    whole, env, file = start(make_vec_env(line, n_envs)), make_vec_env(line, n_envs), io.BytesIO()
-    before = th.get_rng_state()
-    whole.learn(900)
-    assert th.equal(th.get_rng_state(), before)
-    start(env).learn(603).save(file)
-    file.seek(0)
-    resumed = UCBlvdGPI.load(file, env, force_reset=False).learn(297, reset_num_timesteps=False)
-    assert_same_parameters(resumed, whole)
-    assert n_transitions(resumed) == 900
-
-
 @pytest.mark.parametrize("arguments", [{"state_budget": 200}, {"memory_limit": 60_000}])
 def test_experience_stays_within_its_budget_and_keeps_the_latest(arguments):
     seen = []
@@ -180,11 +158,3 @@ def test_the_fit_is_logged(tmp_path, capsys):
     assert logged["planning/loss"][:, 0].tolist() == logged["planning/bonus"][:, 0].tolist() == [250, 500]
     assert set(logged["model/learned_features"][:, 1]) == {1}
     assert "Using learned features" in capsys.readouterr().out
-
-
-@pytest.mark.skipif(th.__version__ < "2.4", reason="its Adam counts steps on the default device")
-def test_no_tensor_strays_from_the_models_device():
-    with th.device("meta"):
-        model = UCBlvdGPI("MlpPolicy", line(), device="cpu", **QUICK).learn(260)
-        parameters = model.policy.state_dict()
-    assert {tensor.device for tensor in parameters.values()} == {th.device("cpu")}

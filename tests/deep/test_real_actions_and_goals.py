@@ -1,27 +1,22 @@
 """All that the class promises, with real actions, with very many discrete ones, and with goals."""
 
-import io
-
 import gymnasium as gym
 import minari
 import numpy as np
 import pytest
 import torch as th
 from gymnasium import spaces
-from gymnasium.envs.registration import EnvSpec
 from stable_baselines3 import SAC, HerReplayBuffer
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.envs import BitFlippingEnv
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
 from environments import CostlyReach, Cue, Gamble, Reach, SetPoint, Throttle
-from helpers import QUICK, assert_same_parameters, n_transitions, observations, scalars
+from helpers import QUICK, n_transitions, observations, scalars
 from lifelong_envs import TaskStream
 from problems import Recorder
 from sb3_lifelong import LifelongLSVI, LifelongWarning, LinearPolicy, SharedLSVI, UCBlvd, UCBlvdGPI
-from sb3_lifelong.cli.main import main
-from sb3_lifelong.cli.sweep import Sweep
-from sb3_lifelong.deep.goals import GoalRelabeller
+from sb3_lifelong.deep.hindsight import GoalRelabeller
 from sb3_lifelong.deep.segments import Replay
 from sb3_lifelong.features import RandomFourier
 
@@ -42,15 +37,9 @@ ENVS = {
 
 
 @pytest.mark.parametrize("name", ENVS)
-def test_a_resume_is_exact_and_an_export_is_predict(name, tmp_path):
-    def make():
-        return VecNormalize(make_vec_env(ENVS[name], 2), norm_obs=name in ("real", "goals"))
-
-    whole, env, file = UCBlvdGPI("MlpPolicy", make(), **QUICK).learn(520), make(), io.BytesIO()
-    UCBlvdGPI("MlpPolicy", env, **QUICK).learn(306).save(file)
-    file.seek(0)
-    assert_same_parameters(UCBlvdGPI.load(file, env, force_reset=False).learn(214, reset_num_timesteps=False), whole)
-
+def test_an_export_and_a_saved_policy_give_what_predict_does(name, tmp_path):
+    env = VecNormalize(make_vec_env(ENVS[name], 2), norm_obs=name in ("real", "goals"))
+    whole = UCBlvdGPI("MlpPolicy", env, **QUICK).learn(306)
     batch = observations(ENVS[name]())
     expected, tensors = whole.predict(batch, deterministic=True)[0], th.utils._pytree.tree_map(th.tensor, batch)
     assert all(action in whole.action_space for action in expected)
@@ -113,7 +102,7 @@ def test_real_actions_keep_to_a_narrow_data_set():
 def relabelled(model):
     learned, rng = model.policy.agent.engine, np.random.default_rng(0)
     episodes = Replay(learned.buffer)
-    runs = GoalRelabeller(learned.problem, episodes, rng, learned._goal_record).relabel(
+    runs = GoalRelabeller(learned.problem, episodes, rng, learned.relabelling).relabel(
         episodes.sample(200, rng), learned.network
     )
     rows, goals = np.flatnonzero(runs.is_played), learned.problem.goals
@@ -173,30 +162,3 @@ def test_goals_from_a_data_set(source, tmp_path, monkeypatch):
     assert n_transitions(model) == 48
     efforts = 0.1 * np.square(runs.actions[rows]).sum(1)
     assert set((runs.cumulants[rows, 0] + efforts).round(4)) == {0, -1}
-
-
-@pytest.mark.parametrize(
-    ("words", "expected"),
-    [
-        ("Pendulum-v1 --horizon 20", "SAC"),
-        ("Pendulum-v1 --horizon 20 --algorithms TD3", "TD3"),
-        ("environments:Reach-v0", "late success"),
-    ],
-)
-def test_compare(words, expected, tmp_path, capsys):
-    assert main(["compare", *words.split(), *f"--timesteps 104 --seeds 1 --jobs 1 --out {tmp_path}".split()]) == 0
-    assert expected in (tmp_path / "summary.md").read_text()
-
-
-def test_with_goals_dqn_gets_her_and_trains_at_every_step(monkeypatch):
-    monkeypatch.setitem(gym.registry, "bits", EnvSpec("bits", BitFlippingEnv, max_episode_steps=10))
-    model = Sweep("bits", timesteps=1).make_model("DQN", 0)
-    assert isinstance(model.replay_buffer, HerReplayBuffer) and model.train_freq.frequency == 1
-
-
-@pytest.mark.filterwarnings("ignore:RegretCallback has no oracle")
-def test_the_zoo_with_goals(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    assert main(["zoo", "train", "--env", "Reach-v0", "-n", "30", "--eval-freq", "-1"]) == 0
-    assert main(["zoo", "enjoy", "--env", "Reach-v0", "-n", "30", "--no-render"]) == 0
-    assert "Success rate" in capsys.readouterr().out

@@ -57,10 +57,8 @@ def test_a_ruinous_action_has_a_scale_of_its_own():
 )
 def test_a_finite_heads_best_is_the_best_of_all_valid_actions(space):
     codec, rng = action_codec(space), np.random.default_rng(0)
-    head, every = (
-        head_for(codec, Readout.current()),
-        np.array(list(itertools.product(*map(range, codec.sizes)))) + codec.first,
-    )
+    head = head_for(codec, Readout.current())
+    every = np.array(list(itertools.product(*map(range, codec.sizes)))) + codec.first
     choices, masks = codec.encode(every)[0], rng.random((20, sum(codec.sizes))) < 0.6
     masks[:, codec.offsets] = True
     terms, valid = th.tensor(rng.normal(size=(20, head.n_terms))).float(), codec.valid(masks, 20)

@@ -9,7 +9,6 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from helpers import reloaded
 from problems import Recorder
 from sb3_lifelong import LifelongDyna, LifelongWarning, UCBlvd
-from sb3_lifelong.adapters.episodes import as_episodes
 from sb3_lifelong.dyna.forecast import Forecaster
 from sequences import Floor
 
@@ -79,7 +78,7 @@ def test_the_error_of_a_learned_reward_is_taken_out(logged):
 def test_a_bias_that_all_members_share_is_in_the_uncertainty(logged):
     model = reloaded(logged, effort=0.2).set_task("known", reward=near(0))
     sound, real = model.forecast(), real_return(model, lag(), near(0))
-    model.policy.engine.model.changes.mean += 0.1
+    model.policy.engine.fit.model.changes.mean += 0.1
     biased = model.forecast()
     assert_true(sound, real)
     assert biased.uncertainty > 3 * sound.uncertainty
@@ -116,15 +115,6 @@ def test_a_shuffled_log_is_put_back_into_episodes(log, logged):
     assert not model.learn_offline({k: v[order[:500]] for k, v in log.items()}).forecast().is_supported
 
 
-def test_episodes_begin_where_a_state_is_left_more_often_than_it_is_reached():
-    """The episodes are 0, 1, 0, 2 and 3, 1, 2."""
-    states, next_states, ends = np.array([(1, 2, 1), (0, 1, 0), (1, 0, 0), (3, 1, 0), (0, 2, 1)]).T
-    order, steps, begins = as_episodes(states.tolist(), next_states.tolist(), ends > 0)
-    assert sorted(order) == list(range(5))
-    assert sorted(states[begins]) == [0, 3]
-    assert (next_states[order[:-1]] == states[order[1:]])[steps[order[1:]] > 0].all()
-
-
 def test_dropped_dynamics_are_not_forecast_from(logged):
     model = reloaded(logged, learning_starts=1000)
     model.set_env(lag(gain=-0.2), keep_experience=False)
@@ -148,9 +138,9 @@ def test_a_function_over_a_loops_variable_is_forecast_as_it_was_given():
 
 
 def test_a_year_of_quarter_hours_is_forecast_from_its_first_steps(logged, monkeypatch):
-    model, n_steps, step = reloaded(logged, lag(limit=35_040)), [], Forecaster._next_inputs
+    model, n_steps, step = reloaded(logged, lag(limit=35_040)), [], Forecaster._next_states
     model.set_env(lag(limit=35_040))
-    monkeypatch.setattr(Forecaster, "_next_inputs", lambda *arguments: n_steps.append(1) or step(*arguments))
+    monkeypatch.setattr(Forecaster, "_next_states", lambda *arguments: n_steps.append(1) or step(*arguments))
     forecast, late = model.forecast(), real_return(logged, lag(limit=80)) - real_return(logged, lag(limit=40))
     assert len(n_steps) <= 3000
     assert forecast.episode_return == pytest.approx(late / 40 * 35_040, abs=3 * forecast.uncertainty)

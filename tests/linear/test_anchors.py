@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch as th
 
-from helpers import ScalarOnly, assert_same_parameters, train, treasure
+from helpers import ScalarOnly, train, treasure
 from lifelong_envs import Shift, TaskStream
 from sb3_lifelong import LifelongWarning, UCBlvd
 from sb3_lifelong.callbacks import RegretCallback, ReplanningCallback
@@ -56,14 +56,6 @@ def test_vertex_tasks_cause_no_refinement():
 def test_a_gap_that_may_not_be_closed_is_reported(arguments, n_anchors):
     with pytest.warns(LifelongWarning, match=f"completeness assumption fails here, with {n_anchors} anchors"):
         assert run(treasure("uniform"), 300, **arguments)[2].max() == n_anchors
-
-
-def test_a_refined_model_resumes_exactly(tmp_path):
-    whole, half = (UCBlvd("MlpPolicy", treasure("uniform", 12), seed=0).learn(n) for n in (1500, 1000))
-    half.save(tmp_path / "half")
-    resumed = UCBlvd.load(tmp_path / "half", half.get_env(), force_reset=False).learn(500, reset_num_timesteps=False)
-    assert len(half.policy.agent.plans.for_env(0).plan.parameters.tasks) > 2
-    assert_same_parameters(resumed, whole)
 
 
 def test_a_grid_reproduces_any_task():

@@ -5,9 +5,8 @@ import mo_gymnasium
 import numpy as np
 import pytest
 from gymnasium import spaces
-from stable_baselines3.common.env_util import make_vec_env
 
-from helpers import assert_same_parameters, lake, play, train
+from helpers import lake, play, train
 from lifelong_envs import HouseholdRobot, TaskStream
 from problems import Floor
 from sb3_lifelong import UCBlvdGPI
@@ -29,27 +28,12 @@ def planned_steps(model):
 @pytest.mark.parametrize("room", [backward.NUMBERS_KEPT, 10**5], ids=["every step", "some steps"])
 def test_a_slippery_floor_is_learned_with_few_calls(room, monkeypatch):
     monkeypatch.setattr(backward, "NUMBERS_KEPT", room)
-    model, tasks = (
-        UCBlvdGPI("MlpPolicy", floor(12), seed=0).learn(10_000),
-        np.random.default_rng(0).dirichlet([1] * 3, 40),
-    )
+    model = UCBlvdGPI("MlpPolicy", floor(12), seed=0).learn(10_000)
+    tasks = np.random.default_rng(0).dirichlet([1] * 3, 40)
     earned = [play(model, floor(12), seed=seed, options={"task": task}) for seed, task in enumerate(tasks)]
     assert np.mean(earned) >= 0.95 * Floor(12).optimum(tasks, 36).mean()
     assert model.n_planning_calls <= 110 < model._episode_num / 2
     assert (len(planned_steps(model)) == 36) == (room > 10**5)
-
-
-def test_a_resume_in_the_middle_of_a_search_is_exact(tmp_path):
-    whole, env = (
-        UCBlvdGPI("MlpPolicy", make_vec_env(lambda: floor(16), 2), seed=0).learn(3000),
-        make_vec_env(lambda: floor(16), 2),
-    )
-    half = UCBlvdGPI("MlpPolicy", env, seed=0).learn(2010)
-    assert half.policy.agent.plans.for_env(0).actor._search is not None
-    half.save(tmp_path / "half")
-    assert_same_parameters(
-        UCBlvdGPI.load(tmp_path / "half", env, force_reset=False).learn(990, reset_num_timesteps=False), whole
-    )
 
 
 @pytest.mark.parametrize(

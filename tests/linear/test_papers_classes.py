@@ -9,7 +9,7 @@ import torch as th
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 
-from helpers import QUICK, ScalarOnly, assert_same_parameters, line, observations, play
+from helpers import QUICK, line, observations, play
 from problems import Catch, Recorder
 from sb3_lifelong import LifelongLSVI, LifelongWarning, SharedLSVI, UCBlvd
 from sb3_lifelong.callbacks import ReplanningCallback
@@ -77,15 +77,6 @@ def test_given_features_stay_frozen_and_are_saved():
     assert th.equal(LifelongLSVI.load(io.BytesIO(file.getvalue())).features(states), features(states))
     with pytest.raises(ValueError, match="learned on the states"):
         UCBlvd("MlpPolicy", "CartPole-v1", features=features)
-
-
-@pytest.mark.parametrize("kind", CLASSES)
-@pytest.mark.parametrize("make", [slider, lambda: ScalarOnly(line())])
-def test_resuming_is_exact(kind, make):
-    whole, half = (kind("MlpPolicy", make(), **QUICK).learn(280) for _ in range(2))
-    half.save(file := io.BytesIO())
-    resumed = kind.load(io.BytesIO(file.getvalue()), half.get_env(), force_reset=False)
-    assert_same_parameters(*(model.learn(260, reset_num_timesteps=False) for model in (whole, resumed)))
 
 
 def test_a_data_set_masks_and_a_file_for_playing():

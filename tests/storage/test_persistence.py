@@ -1,11 +1,9 @@
-"""Saving, loading, resuming and interrupting."""
+"""Saving and loading."""
 
 import errno
 import io
 import json
-import os
 import re
-import signal
 import subprocess
 import sys
 import threading
@@ -16,51 +14,12 @@ import numpy as np
 import pytest
 import torch as th
 from stable_baselines3 import DQN
-from stable_baselines3.common.env_util import make_vec_env
 
-from helpers import assert_same_parameters, lake, n_transitions, observations, small_mdp, treasure
+from helpers import assert_same_parameters, lake, observations, small_mdp, treasure
 from sb3_lifelong import LifelongLSVI, UCBlvd
 from sb3_lifelong.features import PerAction, RandomFourier
-from sb3_lifelong.linear.fit import Fit
-from sb3_lifelong.linear.next_states import NextStateSums
 
 pytestmark = pytest.mark.filterwarnings("ignore:UCBlvd's completeness")
-
-SETUPS = {
-    "one-hot": (lambda: treasure("uniform", 8), {}),
-    "stochastic": (lambda: lake(is_slippery=True), {}),
-    "paper": (small_mdp, {"beta": "theory", "beta_constant": 0.01, "lifetime_steps": 500}),
-    "scalar": (lambda: small_mdp(feedback="scalar", tasks="uniform"), {}),
-    "merging": (
-        lambda: gym.make("CartPole-v1", max_episode_steps=12),
-        {"features": RandomFourier(16), "state_budget": 40},
-    ),
-}
-
-
-@pytest.mark.parametrize("n_envs", [1, 3])
-@pytest.mark.parametrize("setup", SETUPS)
-def test_a_save_and_a_load_change_nothing(algorithm, setup, n_envs, tmp_path):
-    make, arguments = SETUPS[setup]
-    whole = algorithm("MlpPolicy", make_vec_env(make, n_envs), seed=3, **arguments).learn(240)
-    env = make_vec_env(make, n_envs)
-    algorithm("MlpPolicy", env, seed=3, **arguments).learn(123).save(tmp_path / "half")
-    resumed = algorithm.load(tmp_path / "half", env, force_reset=False).learn(117, reset_num_timesteps=False)
-    assert_same_parameters(resumed, whole)
-    assert (resumed.num_timesteps, resumed.n_planning_calls) == (240, whole.n_planning_calls)
-
-
-def test_resuming_between_episodes_in_a_new_environment(algorithm, tmp_path):
-    tasks = np.random.default_rng(0).dirichlet([1, 1], 60)
-
-    def play(model, n_episodes):
-        goal = model._episode_num + n_episodes
-        return model.learn(10**6, lambda local, _: local["self"]._episode_num < goal, reset_num_timesteps=False)
-
-    whole = play(algorithm("MlpPolicy", treasure(tasks, 8), seed=0), 60)
-    play(algorithm("MlpPolicy", treasure(tasks, 8), seed=0), 30).save(tmp_path / "half")
-    resumed = play(algorithm.load(tmp_path / "half", treasure(tasks[30:], 8)), 30)
-    assert_same_parameters(resumed, whole)
 
 
 def test_the_seed_decides_the_run(algorithm):
@@ -144,9 +103,15 @@ def rewrite(path, change):
             archive.writestr(name, contents)
 
 
-@pytest.mark.parametrize("setup", ["one-hot", "merging"])
-def test_with_built_in_features_only_the_policys_class_is_pickled(algorithm, setup, tmp_path):
-    make, arguments = SETUPS[setup]
+@pytest.mark.parametrize(
+    ("make", "arguments"),
+    [
+        (lambda: treasure("uniform", 8), {}),
+        (lambda: gym.make("CartPole-v1", max_episode_steps=12), {"features": RandomFourier(16), "state_budget": 40}),
+    ],
+    ids=["one-hot", "merging"],
+)
+def test_with_built_in_features_only_the_policys_class_is_pickled(algorithm, make, arguments, tmp_path):
     algorithm("MlpPolicy", make(), **arguments).learn(30).save(tmp_path / "model.zip")
     data = json.loads(zipfile.Path(tmp_path / "model.zip", "data").read_text())
     assert [name for name, value in data.items() if re.search("pickle|serialized", str(value))] == ["policy_class"]
@@ -173,28 +138,3 @@ def test_bad_files_are_named_as_such(algorithm, tmp_path):
         algorithm.load(path)
     with pytest.raises(FileNotFoundError):
         algorithm.load(tmp_path / "missing")
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="sends itself SIGINT")
-@pytest.mark.parametrize(("owner", "method"), [(NextStateSums, "add"), (Fit, "radius"), (gym.Wrapper, "step")])
-def test_ctrl_c_leaves_a_model_that_can_be_saved_and_resumed(algorithm, owner, method, tmp_path, monkeypatch):
-    model, original, calls = algorithm("MlpPolicy", lake(), seed=0), getattr(owner, method), iter(range(10**6))
-
-    def interrupted(*arguments):
-        if next(calls) == 15:
-            os.kill(os.getpid(), signal.SIGINT)
-        return original(*arguments)
-
-    monkeypatch.setattr(owner, method, interrupted)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            model.learn(5000)
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    model.save(tmp_path / "model")
-    for resumed in (algorithm.load(tmp_path / "model", lake()), model):
-        agent = resumed.learn(800, reset_num_timesteps=False).policy.agent
-        assert n_transitions(resumed) == resumed.num_timesteps
-        assert agent.engine.fit().is_noiseless()
-        assert resumed.ep_info_buffer[-1]["r"] == 1

@@ -227,7 +227,7 @@ class DynamicsFeaturesEngine(LinearEngine):
     def _fit(self, view: TaskView, total_steps: int, task: int) -> Fit:
         fit, own = super()._fit(view, total_steps, task), self.buffer.played(task)
         rewards = self.buffer.columns["rewards"][own] if self.tasks[task].is_paid and len(own) else view.known
-        can_end = bool(len(self.buffer) and self.buffer.columns["terminated"].any())
+        can_end = self.buffer.has_terminations
         size = _reward_size(rewards, can_end)
         if rewards.any() and self.settings.reward_range is None and not self.problem.task_space.region.varies:
             # A regression's errors compound over a pass, unless the values keep to what the rewards allow.

@@ -45,11 +45,9 @@ class Frontier:
         states, following = ids[::2], ids[1::2]
         steps = zip(states, transitions.actions.tolist(), following, transitions.terminated.tolist(), strict=True)
         for state, action, next_state, terminated in steps:
-            outcome, leads_to, votes = (
-                _LEADS_NOWHERE if terminated else next_state,
-                self._leads_to[state],
-                self._votes[state],
-            )
+            outcome = _LEADS_NOWHERE if terminated else next_state
+            leads_to = self._leads_to[state]
+            votes = self._votes[state]
             if not votes[action]:
                 leads_to[action] = outcome
             votes[action] += 1 if leads_to[action] == outcome else -1

@@ -113,9 +113,7 @@ def test_an_export_with_a_known_reward_is_predict_in_states_that_were_never_met(
         return th.nn.functional.one_hot(states[:, 0], 4).double() * tasks
 
     env = gym.wrappers.TransformObservation(lake(), lambda s: np.array([s % 4, 0]), spaces.MultiDiscrete([4, 3]))
-    model, states = (
-        UCBlvdGPI("MlpPolicy", env, reward_fn=reward_fn, seed=0).learn(100),
-        np.indices((4, 3)).reshape(2, -1).T,
-    )
+    model = UCBlvdGPI("MlpPolicy", env, reward_fn=reward_fn, seed=0).learn(100)
+    states = np.indices((4, 3)).reshape(2, -1).T
     assert model.export()(th.tensor(states)).tolist() == model.predict(states, deterministic=True)[0].tolist()
     assert model.predict([3, 2], deterministic=True)[0] == 3
