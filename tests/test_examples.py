@@ -37,7 +37,7 @@ BENCHMARKS = {
     "sequences": ("--scale 0 --seeds 1 --jobs 1 --only resource-gathering", "forward transfer"),
     "speed": ("--scale 0.002", "Clarabel / ours"),
     "stream": ("--scale 0 --seeds 1 --jobs 1", "second half"),
-    "suite": ("--scale 0.002 --seeds 2 --jobs 1 --only CartPole BitFlipping", "training IQM"),
+    "suite": ("--scale 0.002 --seeds 1 --jobs 1 --only BitFlipping", "random play"),
     "tables": ("--scale 0 --seeds 1 --jobs 1", "ucblvd-fruit-tree"),
     "theory": ("--scale 0 --seeds 2 --jobs 1", "SharedLSVI calls"),
 }

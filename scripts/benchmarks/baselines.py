@@ -131,7 +131,7 @@ def report(jobs: list[Job], curves: list[np.ndarray], out: Path) -> None:
 
 
 def main() -> None:
-    parser = argument_parser(__doc__, seeds=5)
+    parser = argument_parser(__doc__, seeds=3)
     parser.add_argument("--env", choices=list(HORIZONS), default="deep-sea-treasure-v0")
     parser.add_argument("--peer-python", help="a Python that has morl-baselines; without it, only UCBlvdGPI runs")
     parser.add_argument("--limit", type=float, default=3600, help="seconds for each of a peer's runs")

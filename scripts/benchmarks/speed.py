@@ -1,16 +1,8 @@
-"""What tables and fixed features cost, as ratios of two things measured side by side. Run it on an idle machine.
-
-The comparison with rlberry-scool needs an environment of its own:
-
-    python -m venv .venv-rlberry && .venv-rlberry/bin/pip install rlberry-scool==0.7.3
-    python scripts/benchmark.py speed --peer-python .venv-rlberry/bin/python
-"""
+"""What tables and fixed features cost, as ratios of two things measured side by side. Run it on an idle machine."""
 
 import argparse
 import gc
 import io
-import json
-import subprocess
 import sys
 import time
 import types
@@ -26,9 +18,8 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import StopTrainingOnMaxEpisodes
 from stable_baselines3.common.env_util import make_vec_env
 
-from harness.measuring import PEERS, count, print_setup, print_table, quieten, row, stream, with_threads
+from harness.measuring import count, print_setup, print_table, quieten, row, stream
 from lifelong_envs import NetworkInput
-from peers.grid import HORIZON, N_ACTIONS, N_STATES, Grid
 from sb3_lifelong import LifelongLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.callbacks import ReplanningCallback
 from sb3_lifelong.paper.distillation.solve import distill
@@ -66,26 +57,6 @@ def against_dqn(options: argparse.Namespace) -> Rows:
         for model, observations in ((ours, unseen), (dqn, [encoded.observation(each) for each in unseen]))
     ]
     yield row("predict on an unseen task: UCBlvdGPI / DQN", *times, "µs")
-
-
-def against_rlberry(options: argparse.Namespace) -> Rows:
-    if options.peer_python is None:
-        return
-    n_episodes = count(100, options.scale)
-    command = [options.peer_python, "-W", "ignore", str(PEERS / "rlberry_lsvi.py"), str(n_episodes)]
-    output = subprocess.run(command, env=with_threads(th.get_num_threads()), capture_output=True, text=True)
-    if output.returncode:
-        raise RuntimeError(output.stderr)
-    peer = json.loads(output.stdout.splitlines()[-1])
-    n_steps, one_hot = n_episodes * HORIZON, th.eye(N_STATES * N_ACTIONS).view(N_STATES, N_ACTIONS, -1)
-    for name, arguments in (
-        ("LifelongLSVI / rlberry's LSVIUCBAgent", {}),
-        ("The same, with the features as a dense callable", {"features": one_hot.__getitem__}),
-        ("The same, with a Gram matrix per step (beta=1)", {"beta": 1.0}),
-    ):
-        models = [LifelongLSVI("LinearPolicy", Grid(), horizon=HORIZON, seed=seed, **arguments) for seed in range(5)]
-        speed = n_steps / np.median([seconds(partial(model.learn, n_steps)) for model in models])
-        yield row(name, speed, peer["steps"] / peer["seconds"], "steps/s")
 
 
 def bytes_held(root: Any) -> int:
@@ -141,12 +112,11 @@ def distillation(options: argparse.Namespace) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (stepping, against_dqn, against_rlberry, age, distillation)}
+    parts = {part.__name__: part for part in (stepping, against_dqn, age, distillation)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the length of every run")
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--peer-python", help="a Python that has rlberry-scool; without it, that row is left out")
     options = parser.parse_args()
     quieten()
     th.set_num_threads(options.threads)

@@ -1,4 +1,4 @@
-"""Regret, return and planning calls on finite problems, with default arguments: the median and the range."""
+"""Regret, return and planning calls on finite problems, with default arguments."""
 
 import time
 from collections.abc import Callable
@@ -11,10 +11,7 @@ import numpy as np
 
 from harness.measuring import (
     argument_parser,
-    in_parallel,
-    number,
-    print_setup,
-    print_table,
+    medians_over_seeds,
     stream,
     train,
     unseen_losses,
@@ -48,12 +45,10 @@ CASES = {
     "fruit-tree": Case(fruit_tree, 2000, plays_unseen=True),
     "resource-gathering": Case(resources, 1500),
     "shift": Case(partial(treasure, Shift([[0.1, 0.9]], "uniform", at=1500)), 2000, late=500),
-    "household": Case(partial(gym.make, "Lifelong/HouseholdRobot-v0"), 1500),
     "FrozenLake": Case(partial(plain, "FrozenLake-v1", 100), 1500),
     "Taxi": Case(partial(plain, "Taxi-v4", 50), 1500),
     "lsvi-treasure": Case(treasure, 2000, algorithm=LifelongLSVI),
     "ucblvd-treasure": Case(treasure, 2000, algorithm=UCBlvd),
-    "ucblvd-treasure-vertices": Case(partial(treasure, "vertices"), 2000, algorithm=UCBlvd),
     "ucblvd-resource-gathering": Case(resources, 2000, algorithm=UCBlvd),
     "ucblvd-fruit-tree": Case(fruit_tree, 2000, algorithm=UCBlvd),
     "lsvi-linear-mdp": Case(linear_mdp, 4000, algorithm=LifelongLSVI),
@@ -61,9 +56,10 @@ CASES = {
 }
 
 
-def measure(case: Case, seed: int, scale: float) -> dict[str, float]:
+def run(name: str, seed: int, options: Any) -> dict[str, float]:
+    case = CASES[name]
     model, started = case.algorithm("LinearPolicy", case.make(), seed=seed), time.process_time()
-    history, planning = train(model, case.episodes * scale)
+    history, planning = train(model, case.episodes * options.scale)
     figures = {
         "late regret": history["regret"][-case.late :].mean(),
         "total regret": history["regret"].sum(),
@@ -75,19 +71,8 @@ def measure(case: Case, seed: int, scale: float) -> dict[str, float]:
     if case.plays_unseen:
         figures["unseen regret"] = unseen_losses(model, case.make()).mean()
         assert model.n_planning_calls == figures["planning calls"]
-    return {name: value for name, value in figures.items() if not np.isnan(value)}
+    return {figure: value for figure, value in figures.items() if not np.isnan(value)}
 
 
 def main() -> None:
-    parser = argument_parser(__doc__, seeds=5)
-    parser.add_argument("--only", nargs="+", choices=list(CASES), default=list(CASES))
-    arguments = parser.parse_args()
-    print_setup()
-    for name in arguments.only:
-        case, rows = CASES[name], []
-        runs = in_parallel(measure, [(case, seed, arguments.scale) for seed in range(arguments.seeds)], arguments.jobs)
-        for figure in runs[0]:
-            low, median, high = np.quantile([run[figure] for run in runs], [0, 0.5, 1])
-            spread = f"{number(low)} to {number(high)}"
-            rows.append([figure, median, spread])
-        print_table([f"{name}: {case.algorithm.__name__}", "median", "range"], rows)
+    medians_over_seeds(argument_parser(__doc__, seeds=3), CASES, run)

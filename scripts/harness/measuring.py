@@ -3,7 +3,6 @@
 import argparse
 import os
 import platform
-import resource
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -95,13 +94,6 @@ def unseen_tasks(n_objectives: int, n: int = 200, seed: int = 2024) -> np.ndarra
 def unseen_losses(model: Any, env: TaskStream) -> np.ndarray:
     tasks = unseen_tasks(env.n_objectives)
     return np.array([env.optimal_value(task) - play(model.predict, [env], None, [task])[0].total() for task in tasks])
-
-
-def peak_megabytes() -> float:
-    status = Path("/proc/self/status")  # on Linux, getrusage would start from the parent's peak
-    if status.exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def count(n: int, scale: float) -> int:
