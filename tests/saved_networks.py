@@ -83,7 +83,7 @@ SEQUENCES = {
 
 
 def save_sequence(name, path):
-    """A paid task, a known reward, and another paid task."""
+    """An environment's reward, a known reward, and another environment's."""
     kind, make, arguments = SEQUENCES[name]
     model = kind("MlpPolicy", make(), seed=0, **arguments).learn(260)
     model.set_task("known", reward=first_coordinate).set_task("paid", env=make(0)).learn(260)

@@ -40,9 +40,9 @@ class CountingEngine(Engine):
         domain, task = self.problem.domain, self.tasks[request.task]
         shape = int(domain.codec.high[0]) + 1, domain.n_actions
         q = np.random.default_rng([self.problem.progress.seed, self.problem.progress.n_calls]).random(shape)
-        if len(played := self.buffer.played(request.task if task.is_paid else None)):
+        if len(played := self.buffer.played(request.task if task.learns_reward else None)):
             steps = self.buffer.transitions(played)
-            rewards = steps.rewards if task.is_paid else task.rewards_of(steps)
+            rewards = steps.rewards if task.learns_reward else task.rewards_of(steps)
             pairs = np.ravel_multi_index((steps.states[:, 0].astype(int), steps.actions), shape)
             counts = np.bincount(pairs, minlength=q.size)
             for _ in range(self.problem.horizon_of(request.task)):

@@ -100,7 +100,7 @@ def read_data_set(data: Any, reader: ObservationReader, agent: Agent, scaled_act
         outcome = next_states.rows(rows), terminated[rows], masks[rows], next_masks[rows], np.zeros(len(rows), np.int64)
         payers = np.full(len(rows), task, np.int32)
         steps_played = Transitions(states.rows(rows), *played, *outcome, payers, None if infos is None else infos[rows])
-        return steps_played if own.is_paid else steps_played.paid_by(task, own.rewards_of(steps_played))
+        return steps_played if own.learns_reward else steps_played.paid_by(task, own.rewards_of(steps_played))
 
     size = max(16, min(_BATCH, _NUMBERS_IN_A_BATCH // reader.codec.size))
     starts = np.flatnonzero(begins)

@@ -162,7 +162,7 @@ class Rollout:
         following, paid = self._read(self._original(new_obs), counted), _checked_rewards(paid)
         next_rows, terminated, is_lost = following.rows, self._none_ended, None
         if ended := dones.nonzero()[0].tolist():
-            next_rows, terminated, is_lost = self._endings(following.rows, ended, infos)
+            next_rows, terminated, is_lost = self._terminations(following.rows, ended, infos)
             if self._hides_tasks:
                 pass_tasks_on(self._env)
             if (
@@ -172,11 +172,11 @@ class Rollout:
                 and agent.progress.n_episodes > _MANY_EPISODES
             ):
                 agent.reporter.warn("overwritten", _OVERWRITTEN)
-        if not task.is_paid:
+        if not task.learns_reward:
             rewards = paid = task.rewards(now.rows, choices, next_rows, members)
         if (
             task.terminated is not None
-            and (is_cut := task.endings(now.rows, choices, next_rows, members) & ~dones).any()
+            and (is_cut := task.terminations(now.rows, choices, next_rows, members) & ~dones).any()
         ):
             new_obs, dones = self._cut_episodes(is_cut, new_obs, dones, infos)
             following = self._read(self._original(new_obs), (self._now.steps + 1) * ~dones)
@@ -201,7 +201,7 @@ class Rollout:
         )
         if is_lost is not None and is_lost.any():
             transitions = transitions.select(~is_lost)
-        if self._adds_up or task.terminated is not None or not task.is_paid:
+        if self._adds_up or task.terminated is not None or not task.learns_reward:
             self._add_up(paid, dones, infos)
         return StepResult(
             actions, new_obs, rewards, dones, infos, self._original(new_obs), transitions, following, ended
@@ -258,7 +258,7 @@ class Rollout:
             self._episodes.unbegun = [env for env, step in enumerate(steps) if step % horizon == 0 or env in ended]
         return len(ended)
 
-    def _endings(
+    def _terminations(
         self, following: np.ndarray, ended: list[int], infos: list[dict[str, Any]]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The next states, the terminations, and the truncated steps whose next state is not known. Where an episode

@@ -10,12 +10,12 @@ import torch as th
 from sb3_lifelong.adapters.datasets import from_cells
 from sb3_lifelong.adapters.observations import ObservationReader
 from sb3_lifelong.agent.actions import ActionCodec
-from sb3_lifelong.agent.outliers import wild_readings
+from sb3_lifelong.agent.outliers import find_outliers
 
 _GAP = 1.5  # times the usual interval, or that many times shorter
 _MOST_OUTSIDE = 0.1  # the share of the actions outside their space, above which the units must be wrong
-_ENDINGS = ("terminations", "truncations")
-_NAMES = ("observations", "actions", "rewards", "vector_rewards", "action_masks", *_ENDINGS)
+_EPISODE_ENDS = ("terminations", "truncations")
+_NAMES = ("observations", "actions", "rewards", "vector_rewards", "action_masks", *_EPISODE_ENDS)
 
 Path = tuple[Any, ...]
 """The keys that lead to a column."""
@@ -26,9 +26,9 @@ def as_transitions(
 ) -> tuple[dict[str, Any], str]:
     """The transitions, and a message that counts what was left out, if anything was.
 
-    Row ``t`` holds an observation, the action that was then taken, and that step's reward and ending.
+    Row ``t`` holds an observation, the action that was then taken, and that step's reward and termination.
 
-    :param horizon: a log with no endings is cut into episodes of this length, and where it is broken; None for no cut
+    :param horizon: a log that marks no episode's end is cut at this length, and where it is broken; None for no cut
     """
     if missing := [name for name in _NAMES[:2] if name not in log]:
         raise ValueError(f"The data set has no {' or '.join(missing)}. It needs observations and actions, at least.")
@@ -42,27 +42,27 @@ def as_transitions(
         order = _time_order(times)
         columns, times = {path: values[order] for path, values in columns.items()}, times[order]
         infos = None if infos is None else infos[order]
-    terminated, truncated = (np.nan_to_num(columns.pop((name,), np.zeros(n))).reshape(n) != 0 for name in _ENDINGS)
+    terminated, truncated = (np.nan_to_num(columns.pop((name,), np.zeros(n))).reshape(n) != 0 for name in _EPISODE_ENDS)
     observed = {path: values for path, values in columns.items() if path[0] == "observations"}
 
     has_no_reading = _are_empty(observed.values(), n) | (False if times is None else np.asarray(times.isna()))
     is_empty = has_no_reading | _are_empty(columns.values(), n) | (_following(has_no_reading) & ~terminated)
     is_gap = np.zeros(n, bool) if times is None else _gaps(times) & ~terminated
     is_step = terminated | (~truncated & (np.arange(n) < n - 1))
-    has_wild_reading = _wild_rows(observed, reader, is_step & ~(is_empty | is_gap | terminated))
-    is_wild = has_wild_reading | (_following(has_wild_reading) & ~terminated)
-    is_wild |= _outside_their_space(columns["actions",], is_step & ~is_empty, actions)
+    has_outlier = _outlier_rows(observed, reader, is_step & ~(is_empty | is_gap | terminated))
+    is_outlier = has_outlier | (_following(has_outlier) & ~terminated)
+    is_outlier |= _outside_their_space(columns["actions",], is_step & ~is_empty, actions)
     causes = {
         "at an empty value, or one that is not a number": is_step & is_empty,
         "at a gap in time": is_step & is_gap & ~is_empty,
-        "at a wild reading, far beyond all the others": is_step & is_wild & ~is_empty & ~is_gap,
+        "at an outlier, far beyond all the others": is_step & is_outlier & ~is_empty & ~is_gap,
     }
     counts = "; ".join(_counted(cause, rows, times) for cause, rows in causes.items() if rows.any())
-    if not len(rows := np.flatnonzero(is_step & ~(is_empty | is_gap | is_wild))):
+    if not len(rows := np.flatnonzero(is_step & ~(is_empty | is_gap | is_outlier))):
         reasons = f"Its steps are left out: {counts}" if counts else "It needs two rows in a row"
         raise ValueError(f"The log holds no whole step. {reasons}. Give columns of numbers that share their times.")
 
-    # The row after an ending is of the next episode. A step that terminates needs no next state.
+    # The row after a termination is of the next episode. A step that terminates needs no next state.
     fields = _nested({path: values[rows] for path, values in columns.items()})
     following = _nested({path: values[rows + ~terminated[rows]] for path, values in observed.items()})
     is_cut = np.append(np.diff((terminated | truncated).cumsum()[rows] - terminated[rows]) > 0, False)
@@ -182,9 +182,9 @@ def _are_empty(columns: Any, n: int) -> np.ndarray:
     return is_empty
 
 
-def _wild_rows(observed: Mapping[Path, np.ndarray], reader: ObservationReader, is_step: np.ndarray) -> np.ndarray:
+def _outlier_rows(observed: Mapping[Path, np.ndarray], reader: ObservationReader, is_step: np.ndarray) -> np.ndarray:
     """Those that hold a reading far beyond all the others, or a discrete one that their space lacks."""
-    rows, is_wild = np.flatnonzero(is_step), np.zeros(len(is_step), bool)
+    rows, is_outlier = np.flatnonzero(is_step), np.zeros(len(is_step), bool)
     for part in () if reader.codec.is_image else reader.codec.parts:
         key = () if part.key is None else (part.key,)
         values = observed.get(("observations", *key), observed.get(("observations", "state", *key)))
@@ -192,11 +192,11 @@ def _wild_rows(observed: Mapping[Path, np.ndarray], reader: ObservationReader, i
             continue
         values = values.reshape(len(values), -1)
         if part.dtype.kind != "f":
-            is_wild |= ((values < part.low) | (values > part.high)).any(1)
+            is_outlier |= ((values < part.low) | (values > part.high)).any(1)
             continue
-        before, after = wild_readings(values[rows], values[rows + 1], part.low, part.high)
-        is_wild[rows[before.any(1)]] = is_wild[rows[after.any(1)] + 1] = True
-    return is_wild
+        before, after = find_outliers(values[rows], values[rows + 1], part.low, part.high)
+        is_outlier[rows[before.any(1)]] = is_outlier[rows[after.any(1)] + 1] = True
+    return is_outlier
 
 
 def _outside_their_space(played: np.ndarray, is_step: np.ndarray, actions: ActionCodec) -> np.ndarray:

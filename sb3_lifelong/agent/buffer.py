@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sb3_lifelong.agent.errors import Reporter
-from sb3_lifelong.agent.outliers import wild_readings
+from sb3_lifelong.agent.outliers import find_outliers
 from sb3_lifelong.agent.states import StateCodec
 from sb3_lifelong.agent.transitions import Transitions, restored, savable
 
@@ -16,7 +16,7 @@ _REPLAY_BATCH, _NUMBERS_IN_A_BATCH = 4096, 2**22
 _KEPT_WHEN_FULL = 0.9  # of the capacity, with several named tasks; making room copies the rows
 _INFO_BYTES = 400  # about what a small dict takes
 _MOST_LATEST = 4096  # transitions
-_MOST_SHOWN = 3  # wild readings, in a message
+_MOST_SHOWN = 3  # outliers, in a message
 _COLUMNS = [name for name in Transitions._fields if name not in ("states", "next_states", "next_masks")]
 
 
@@ -121,36 +121,36 @@ class TransitionBuffer:
             self.columns = {name: column[order[np.sort(kept)]] for name, column in self.columns.items()}
             self.n_rows = len(kept)
 
-    def leave_out_wild_steps(self, reporter: Reporter) -> int:
-        """Drop the transitions into and out of a wild reading, say where they were, and return how many they were. Call
+    def leave_out_outliers(self, reporter: Reporter) -> int:
+        """Drop the transitions into and out of an outlier, say where they were, and return how many they were. Call
         this before anything is scaled by the data."""
         codec, played = self._codec, self.played()
         if codec.is_image or not codec.is_float or not len(played):
             return 0
         after = (played + 1) % self.capacity
         readings = self.states(played), self.states(after)
-        is_wild = wild_readings(*readings, codec.low, codec.high)
-        if not (n_wild := int((is_left_out := is_wild.any((0, 2))).sum())):
+        is_outlier = find_outliers(*readings, codec.low, codec.high)
+        if not (n_outliers := int((is_left_out := is_outlier.any((0, 2))).sum())):
             return 0
-        sides, rows, columns = is_wild.nonzero()
+        sides, rows, columns = is_outlier.nonzero()
         first_number = self.n_transitions - len(played)
-        self._n_left_out += n_wild
+        self._n_left_out += n_outliers
         found = {
             (first_number + row + side, column): readings[side][row, column]
             for side, row, column in zip(sides, rows, columns, strict=True)
         }
         places = [f"{found[key]:g} in column {key[1]} after {key[0]:,} steps" for key in sorted(found)[:_MOST_SHOWN]]
-        # What is left of such a step is a row that is only a state, and that must not be a wild one.
+        # What is left of such a step is a row that is only a state, and that must not be an outlier.
         self.columns["is_played"][played[is_left_out]] = False
         sound = self.columns["states"][played[~is_left_out][0]].copy()
-        for positions, is_wild_there in ((played, is_wild[0].any(1)), (after, is_wild[1].any(1))):
-            self.columns["states"][positions[is_wild_there]] = sound
+        for positions, is_outlier_there in ((played, is_outlier[0].any(1)), (after, is_outlier[1].any(1))):
+            self.columns["states"][positions[is_outlier_there]] = sound
         reporter.warn(
-            f"wild readings until {self.n_transitions}",
-            f"{n_wild:,} steps are left out, since they hold a reading far beyond all the others: {'; '.join(places)}"
-            f"{'; and more' * (len(found) > _MOST_SHOWN)}. Check the sensor.",
+            f"outliers until {self.n_transitions}",
+            f"{n_outliers:,} steps are left out, since they hold a reading far beyond all the others: "
+            f"{'; '.join(places)}{'; and more' * (len(found) > _MOST_SHOWN)}. Check the sensor.",
         )
-        return n_wild
+        return n_outliers
 
     @property
     def has_terminations(self) -> bool:

@@ -32,7 +32,7 @@ class Reference(NamedTuple):
 
 
 class Change(NamedTuple):
-    """:param kinds: of ``"dynamics"``, ``"rewards"`` and ``"endings"``
+    """:param kinds: of ``"dynamics"``, ``"rewards"`` and ``"terminations"``
     :param steps: those since the change
     :param older_task: one that they fit
     """
@@ -52,13 +52,13 @@ class ChangeCheck:
     Where nobody has switched anything, a hidden state and a new policy can look like a change. So the test is then
     stricter, and has to fail twice in a row.
 
-    :param checks_task: whether the rewards and endings are the task's, and do not depend on a task in the observations
+    :param checks_task: whether rewards and terminations are the named task's, and not those of an observed task
     :param is_switch: whether the environment may be another one from now on
     """
 
     def __init__(self, agent: Agent, checks_task: bool, is_switch: bool) -> None:
         own = agent.latest()
-        self._checks_task = checks_task and agent.tasks[None].is_paid
+        self._checks_task = checks_task and agent.tasks[None].learns_reward
         self._n_seen, self._n_before = 0, sum(len(steps.steps) for steps in own)
         self._held: deque[Transitions] = deque()
         self._n_held, self._most_held = 0, min(3 * _LONGEST_WINDOW, _MOST_NUMBERS // agent.domain.codec.size)
@@ -118,7 +118,7 @@ class ChangeCheck:
     def _differences(self, agent: Agent, old: Reference, new: Transitions, is_own: bool, is_switch: bool) -> set[str]:
         kinds = ["dynamics"]
         if self._checks_task and is_own:
-            kinds += ["rewards", "endings"] if is_switch else ["rewards"]
+            kinds += ["rewards", "terminations"] if is_switch else ["rewards"]
         found = {kind for kind in kinds if self._differ(agent, old.steps, new, kind, is_switch)}
         if is_switch:
             return found
@@ -130,7 +130,7 @@ class ChangeCheck:
         steps, older_task = Transitions.join(self._held), None
         steps = steps.select(slice(max(0, self._n_held - self._n_seen + before.n_seen), None))
         if kinds != {"dynamics"}:
-            kind = "rewards" if "rewards" in kinds else "endings"
+            kind = "rewards" if "rewards" in kinds else "terminations"
             if not self.is_switch or len(steps.steps) > 2 * _SHORTEST_WINDOW:
                 steps = steps.select(slice(self._first_changed(agent, before.steps, steps, kind), None))
             older_task = self._older_task(agent, before.steps, steps.select(slice(-_MOST_COMPARED, None)), kind)
@@ -179,17 +179,17 @@ class ChangeCheck:
         return Samples(np.hstack([*inputs, changes], dtype=dtype), outcomes, episodes)
 
     def _older_task(self, agent: Agent, own: Transitions, new: Transitions, kind: str) -> int | None:
-        """One whose rewards and endings the new steps fit, if there is any."""
+        """One whose rewards and terminations the new steps fit, if there is any."""
 
         def error(steps: Transitions) -> float:
             return nearest_errors(self._samples(agent, steps, kind, True), self._samples(agent, new, kind, True)).mean()
 
         best, least = None, error(own) / _CLEARLY_BETTER
         for number, task in enumerate(agent.tasks):
-            old = _joined(agent.latest(number)) if task.is_paid and number != agent.tasks.present else None
+            old = _joined(agent.latest(number)) if task.learns_reward and number != agent.tasks.present else None
             if old is None or error(old) >= least:
                 continue
-            if not any(self._differ(agent, old, new, each, True) for each in ("rewards", "endings")):
+            if not any(self._differ(agent, old, new, each, True) for each in ("rewards", "terminations")):
                 best, least = number, error(old)
         return best
 

@@ -45,7 +45,7 @@ class Family:
         if not isinstance(self.space, spaces.Discrete) and self.n_anchors > _MOST_LISTED:
             raise ValueError(
                 f"This class plans every corner of a family's Box, and {self.size} parameters have {self.n_anchors:,} "
-                f"corners; the most is {_MOST_LISTED:,}. Use LifelongLSVI, which plans each member when it is asked "
+                f"corners; the most is {_MOST_LISTED:,}. Use LifelongLSVI, which plans each value when it is asked "
                 "for, or LifelongDyna, which trains one policy for them all."
             )
 

@@ -15,7 +15,7 @@ _MOST_ROWS = 8  # of panels
 
 @dataclass(frozen=True)
 class Forecast:
-    """What a model expects of a task, with no step.
+    """What a model expects of a task, from playing it in the learned dynamics.
 
     :param episode_return: undiscounted, and a mean over the task's own latest first states, or from ``start``
     :param novelty: the bonus along the way, over its mean on the data

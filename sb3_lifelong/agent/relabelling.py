@@ -1,4 +1,4 @@
-"""Giving a stored step another goal, with the reward and the ending that it would then have had."""
+"""Giving a stored step another goal, with the reward and the termination that it would then have had."""
 
 import math
 from typing import Any
@@ -22,7 +22,7 @@ class GoalRelabelling:
         self.is_faithful = True
         """Whether ``compute_reward`` gives the reward that is paid, but for noise and a few odd steps."""
         # Its highest value on a step that did not end an episode, and on one that did.
-        self._most_going_on = self._most_ending = -math.inf
+        self._most_going_on = self._most_terminal = -math.inf
         self._waiting: list[Transitions] = []
         self._sums = np.zeros(8)
 
@@ -45,10 +45,10 @@ class GoalRelabelling:
         any has gone on from."""
         assert steps.infos is not None
         rewards = self.goals.rewards(steps.next_states, desired, steps.infos)
-        has_ended = self._most_ending > -math.inf  # until then it is not needed, and some have side effects
+        has_ended = self._most_terminal > -math.inf  # until then it is not needed, and some have side effects
         terminated = self.goals.terminations(steps.next_states, desired, steps.infos) if has_ended else None
         if terminated is None:
-            terminated = (rewards > self._most_going_on) & (self._most_ending > self._most_going_on)
+            terminated = (rewards > self._most_going_on) & (self._most_terminal > self._most_going_on)
         return rewards, terminated
 
     def watch(self, transitions: Transitions) -> None:
@@ -84,7 +84,7 @@ class GoalRelabelling:
             other = goals.rewards(steps.next_states[moved], before[moved], steps.infos[moved])
             computed[moved] = np.where(abs(other - paid[moved]) < abs(computed - paid)[moved], other, computed[moved])
         self._most_going_on = max(self._most_going_on, computed[~ended].max(initial=-math.inf))
-        self._most_ending = max(self._most_ending, computed[ended].max(initial=-math.inf))
+        self._most_terminal = max(self._most_terminal, computed[ended].max(initial=-math.inf))
         for row in np.flatnonzero(ended & (paid < computed)).tolist():
             if not success(steps.infos[row], computed[row] > self._most_going_on):
                 paid[row] = computed[row]  # a failure has a cost of its own
@@ -94,12 +94,12 @@ class GoalRelabelling:
         return {
             "is_faithful": self.is_faithful,
             "most_going_on": self._most_going_on,
-            "most_ending": self._most_ending,
+            "most_terminal": self._most_terminal,
             "sums": self._sums,
             "waiting": Transitions.state_dict(self._waiting),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.is_faithful, self._sums = state["is_faithful"], state["sums"].cpu().numpy()
-        self._most_going_on, self._most_ending = state["most_going_on"], state["most_ending"]
+        self._most_going_on, self._most_terminal = state["most_going_on"], state["most_terminal"]
         self._waiting = Transitions.from_state_dict(state.get("waiting"))

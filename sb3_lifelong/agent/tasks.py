@@ -1,4 +1,4 @@
-"""Tasks. They share the dynamics, and each has its own reward, ending and time limit."""
+"""Tasks. They share the dynamics, and each has its own reward, termination and time limit."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -44,7 +44,7 @@ class Task:
         return {role: known for role, known in given.items() if known is not None}
 
     @property
-    def is_paid(self) -> bool:
+    def learns_reward(self) -> bool:
         """Whether its reward has to be learned from its own steps."""
         return self.reward is None and not self.explores
 
@@ -64,7 +64,7 @@ class Task:
     def rewards_of(self, steps: Transitions) -> np.ndarray:
         return self.rewards(steps.states, steps.actions, steps.next_states)
 
-    def endings(
+    def terminations(
         self, states: np.ndarray, choices: np.ndarray, next_states: np.ndarray, members: np.ndarray | None = None
     ) -> np.ndarray:
         """``[B]``, for a task that has ``terminated``."""
@@ -151,7 +151,7 @@ class Tasks:
         return number if ends_as is None else ends_as
 
     def owners(self, payers: np.ndarray) -> np.ndarray:
-        """Whose ending each step shows, given the task that it was played for."""
+        """Whose termination each step shows, given the task that it was played for."""
         distinct, which = np.unique(payers, return_inverse=True)
         return np.array([self.owner(payer) for payer in distinct.tolist()], np.int64)[which]
 

@@ -97,7 +97,7 @@ class DataSet:
 
     :param starts: the last few that begin an episode; or if none is known to, any one
     :param has_first_states: whether ``starts`` are known to begin episodes
-    :param has_true_endings: whether none of its terminations may be taken for a time limit
+    :param has_true_terminations: whether none of its terminations may be taken for a time limit
     :param longest_run: of steps that follow one another
     """
 
@@ -105,7 +105,7 @@ class DataSet:
     batches: Iterable[Transitions]
     starts: ObservationBatch
     has_first_states: bool
-    has_true_endings: bool
+    has_true_terminations: bool
     longest_run: int
 
 

@@ -257,7 +257,7 @@ class BaseLifelongAlgorithm(TaskSwitching):
         :return: the model
         """
         self._prepare_to_learn()
-        is_unpaid = lacks_rewards(data) and self.policy.agent.tasks[None].is_paid
+        is_unpaid = lacks_rewards(data) and self.policy.agent.tasks[None].learns_reward
         if is_unpaid and (reason := self._why_no_named_tasks()):
             raise ValueError(f"The data set has no rewards, and this model has to learn them. {reason}")
         policy, before = self.policy, self.policy.state_dict()
@@ -316,11 +316,11 @@ class BaseLifelongAlgorithm(TaskSwitching):
         return self.policy.export(task)
 
     def forecast(self, task: str | None = None, parameters: Any = None, start: Any = None) -> Forecast:
-        """Predict the greedy policy's return from the task's own first states, with no step, and say whether the data
-        supports that. This leaves training as it was.
+        """Predict the greedy policy's return from the task's own first states, by playing it in the learned dynamics,
+        and say whether the data supports that. This has no effect on training.
 
         :param task: the name of the task; by default the present one
-        :param parameters: one member, if that is a family
+        :param parameters: one value of them, if that task is a family
         :param start: an observation to begin from in their place, or a batch, as ``predict`` takes it
         """
         agent, number = self.policy.agent, self.policy.task_index(task)

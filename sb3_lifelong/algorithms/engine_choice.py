@@ -27,7 +27,7 @@ from sb3_lifelong.values.schedule import Schedule
 FEW_STATES = 1500  # a table serves these well, whatever they are
 SMALL_SPACE = 12_000  # declared states, up to which a table is kept whatever is met
 FIRST_EVIDENCE = 200  # steps
-_MOST_STATES = 50_000
+_MOST_STATES = 50_000  # met, beyond which a table always hands over to a network
 _SPARSE = 8  # states are combinatorial if fewer than one in so many combinations of their coordinates' values are met
 _FEWEST_CHANGES = 25
 _MOST_NUMBERS_FOR_DYNAMICS, _MOST_ACTIONS_FOR_DYNAMICS = 6, 8

@@ -99,7 +99,7 @@ class AgentPolicy(BasePolicy):
             return tasks.resumes if tasks[None].explores else tasks.present
         if not isinstance(name, str):
             raise ValueError(
-                f"task is the name of a task, one of {self.task_names}; got {name!r}. A member of a family is given as "
+                f"task is the name of a task, one of {self.task_names}; got {name!r}. A family's value is given as "
                 "parameters=, and the weights of a TaskStream in the observation, under the key task."
             )
         if (number := self.agent.tasks.find(name)) is None:

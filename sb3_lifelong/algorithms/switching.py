@@ -75,15 +75,15 @@ class TaskSwitching(BaseAlgorithm):
         """Start a task, or go back to an old one. All tasks share the transitions. If it fails, the model is as it was.
 
         :param name: a new name needs ``env`` or ``reward``. An old one is played with the plan that it has.
-        :param env: an environment with the same dynamics, which pays the task, ends its episodes and sets its time
+        :param env: an environment with the same dynamics, which gives the task its rewards, terminations and time
             limit. By default an old task goes back to its own, and a known reward stays in the present one.
         :param reward: a known reward, ``reward(states, actions, next_states) -> [B]``, of NumPy batches as the
-            environment gave them. It is planned at once from the stored transitions, with no step.
+            environment gave them. It is planned at once, zero-shot, from the stored transitions.
         :param progress_bar: whether that planning call shows one; by default, if it takes over two seconds
-        :param terminated: a known ending, called as ``reward`` is, which gives ``[B]`` booleans. By default a known
-            reward ends as the present task does.
+        :param terminated: a known termination condition, which is called as ``reward`` is and gives ``[B]`` booleans.
+            By default a known reward terminates as the present task does.
         :param parameters: makes the task a family. ``reward`` and ``terminated`` then get a fourth batch,
-            ``[B, *parameters.shape]``, and ``predict`` plays any member with no planning.
+            ``[B, *parameters.shape]``, and ``predict`` plays any value of them with no further planning.
         :return: the model
         """
         _check_arguments(name, env, reward, terminated, parameters, unknown)
@@ -134,20 +134,20 @@ class TaskSwitching(BaseAlgorithm):
         if reason := self._why_no_named_tasks():
             raise ValueError(f"set_task cannot add a task here. {reason}")
         agent, number = self.policy.agent, self.policy.agent.tasks.find(name)
-        if reward is not None and number is not None and agent.tasks[number].is_paid:
-            raise ValueError(f"The task {name!r} is paid by an environment: give the known reward another name.")
+        if reward is not None and number is not None and agent.tasks[number].learns_reward:
+            raise ValueError(f"The task {name!r} has an environment's reward: give the known reward another name.")
         holders = self, self.policy, agent, agent.engine
         like = agent.tasks.present if number is None else number
         task = Task(name, time_limit=agent.tasks[like].time_limit) if number is None else agent.tasks[number]
         if env is not None and number is None:
             task = replace(task, time_limit=self._time_limit_in(env))
         elif number is None:
-            ending = None if agent.tasks[like].family else agent.tasks[like].terminated
-            task = replace(task, ends_as=agent.tasks.owner(like), terminated=ending)
+            termination = None if agent.tasks[like].family else agent.tasks[like].terminated
+            task = replace(task, ends_as=agent.tasks.owner(like), terminated=termination)
         if reward is not None:
             family = None if parameters is None else Family(parameters)
-            ending = task.terminated if (family is None) == (task.family is None) else None
-            if ending is None and task.terminated is not None and terminated is None:
+            termination = task.terminated if (family is None) == (task.family is None) else None
+            if termination is None and task.terminated is not None and terminated is None:
                 raise ValueError(
                     f"{name!r} would end by a terminated function that takes other arguments than its reward does, "
                     "since only one of them has parameters. Pass terminated= too."
@@ -194,7 +194,7 @@ class TaskSwitching(BaseAlgorithm):
             return
         family, stored = agent.tasks[None].family, agent.buffer.sample()
         predicts = isinstance(agent.engine, Forecasting) and agent.engine.predicts_next_states
-        if stored and not (predicts or self._shows_last_states()) and _lacks_all_endings(stored[0]):
+        if stored and not (predicts or self._shows_last_states()) and _lacks_all_terminations(stored[0]):
             warnings.warn(
                 f"The plan for the task {name!r} cannot see where episodes end, since the environment has given no "
                 'last observations. Make the VecEnv put them in info["terminal_observation"].',
@@ -300,10 +300,11 @@ class TaskSwitching(BaseAlgorithm):
             old = self.task
             self._move_steps(change, was_switched)
             done = "started a new task" if change.older_task is None else "gone back to the task that they fit"
+            what = "rewards" if "rewards" in kinds else "terminations"
             messages.append(
-                f"This environment's {'rewards' if 'rewards' in kinds else 'endings'} contradict those of the task "
-                f"{old!r} in its last {len(change.steps.steps):,} steps, so the model has {done}, {self.task!r}, and "
-                "kept the old one. To name tasks yourself, and go back to old ones, call set_task(name, env=...)."
+                f"This environment's {what} contradict those of the task {old!r} in its last "
+                f"{len(change.steps.steps):,} steps, so the model has {done}, {self.task!r}, and kept the old one. "
+                "To name tasks yourself, and go back to old ones, call set_task(name, env=...)."
             )
         if "dynamics" in change.kinds and "unmet states" not in self.policy.agent.reporter:  # which explains it better
             messages.append(
@@ -337,7 +338,7 @@ class TaskSwitching(BaseAlgorithm):
         self._clear_episode_statistics()
 
 
-def _lacks_all_endings(steps: Transitions) -> bool:
+def _lacks_all_terminations(steps: Transitions) -> bool:
     return bool(steps.terminated.any() and steps.lack_next_states()[steps.terminated].all())
 
 

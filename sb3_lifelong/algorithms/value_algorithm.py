@@ -63,7 +63,7 @@ class LifelongAlgorithm(BaseLifelongAlgorithm):
     :param beta_constant: multiplies the bonus of ``"auto"`` or of ``"theory"``, where it is the theorems' ``c``
     :param delta: the theorems' ``δ``
     :param lifetime_steps: the theorems' ``T``; by default the total that ``learn`` is asked for
-    :param reward_beta: ``β̃``, for a paid reward with a numeric or theoretical ``beta``; ``√(λd')`` by default
+    :param reward_beta: ``β̃``, for a learned reward with a numeric or theoretical ``beta``; ``√(λd')`` by default
     :param state_budget: the most states to keep. Past it, fixed features merge similar states, and learned features
         forget the oldest.
     :param memory_limit: in bytes. What would pass it is refused before it is allocated, and raw transitions take at

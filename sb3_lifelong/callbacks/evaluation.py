@@ -40,7 +40,7 @@ class TaskEvalCallback(EventCallback):
     ``history`` then has ``forgetting``, ``return/NAME`` and ``success_rate/NAME`` too. Another algorithm is told which
     task to play if its ``predict`` takes ``task=``, once it has been trained on it.
 
-    A task is scored by its own ``reward`` and ``terminated``, where it has them. A family plays another member in each
+    A task is scored by its own ``reward`` and ``terminated``, where it has them. A family has other parameters in each
     episode, and logs the figure ``eval/family/NAME``.
 
     :param eval_env: an environment of its own, wrapped as the training one is; an outermost ``VecNormalize`` may be

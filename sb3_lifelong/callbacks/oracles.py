@@ -205,15 +205,15 @@ def known_task(model: BaseAlgorithm, name: str | None = None) -> Task | None:
 
 
 def _as_task(table: Any, task: Task, actions: ActionCodec) -> Any:
-    """A toy-text table, with a task's own reward and ending."""
+    """A toy-text table, with a task's own reward and termination."""
     if task.family or task.explores:
         raise NoOracleError("for a family of tasks, or while exploring")
     steps = np.array(
         [(s, a, outcome[1]) for s, row in table.items() for a, outcomes in row.items() for outcome in outcomes]
     )
     transitions = steps[:, :1], actions.encode(steps[:, 1])[0], steps[:, 2:]
-    paid = iter(() if task.is_paid else task.rewards(*transitions).tolist())
-    ended = iter(task.endings(*transitions).tolist() if task.terminated else ())
+    paid = iter(() if task.learns_reward else task.rewards(*transitions).tolist())
+    ended = iter(task.terminations(*transitions).tolist() if task.terminated else ())
     return {
         state: {
             action: [(p, to, next(paid, reward), next(ended, False) or ends) for p, to, reward, ends in outcomes]

@@ -41,7 +41,7 @@ def play_greedily(
 ) -> Played:
     """One episode of each of ``tasks`` ``(n, m)``, or else ``n_episodes``.
 
-    :param name: the named task to play, and to score by its own reward and ending
+    :param name: the named task to play, and to score by its own reward and termination
     :param members: of a family, one for each episode
     """
     n_episodes, episodes = n_episodes if tasks is None else len(tasks), []
@@ -91,8 +91,8 @@ def _play(
         is_ended = np.zeros(env.num_envs, bool)
         if known is not None and before is not None:
             steps = before, policy.actions.encode(actions)[0], _rows(policy, observations, infos)
-            rewards = rewards if known.is_paid else known.rewards(*steps, members)
-            is_ended = known.endings(*steps, members) if known.terminated else is_ended
+            rewards = rewards if known.learns_reward else known.rewards(*steps, members)
+            is_ended = known.terminations(*steps, members) if known.terminated else is_ended
         for index in np.flatnonzero(~is_over).tolist():
             episode, info = episodes[index], infos[index]
             episode[0] += float(rewards[index])

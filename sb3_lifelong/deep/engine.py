@@ -12,13 +12,13 @@ import torch as th
 
 from sb3_lifelong.agent.actions import MOST_ACTIONS, Enumerated
 from sb3_lifelong.agent.buffer import TransitionBuffer
-from sb3_lifelong.agent.endings import Endings
 from sb3_lifelong.agent.errors import BadOutputError
 from sb3_lifelong.agent.interrupts import uninterrupted
 from sb3_lifelong.agent.plan import Actor, Plan
 from sb3_lifelong.agent.results import Report
 from sb3_lifelong.agent.schedule import data_growth, steps_until_refit
 from sb3_lifelong.agent.tasks import Task
+from sb3_lifelong.agent.terminations import Terminations
 from sb3_lifelong.agent.transitions import DataSet, ObservationBatch, Transitions
 from sb3_lifelong.deep.config import CONFIG, Readout
 from sb3_lifelong.deep.explorer import Explorer
@@ -124,7 +124,7 @@ class DeepEngine(ValueEngine):
         own = replace(source, network=copy.deepcopy(source.network))
         if old is None:
             own = TaskNetwork(own.network)
-        elif not old.is_paid:
+        elif not old.learns_reward:
             own.fitted_on = own.fitted_on_own = 0
             self._reward_ranges.pop(task, None)
         if new.time_limit != (old or self.tasks[None]).time_limit:
@@ -217,10 +217,10 @@ class DeepEngine(ValueEngine):
 
     def solve(self, context: PlanningContext) -> tuple[Plan, Report]:
         own, task = self._networks[context.task], self.tasks[context.task]
-        if len(self.buffer) < 2 or (task.is_paid and not len(self.buffer.played(context.task))):
+        if len(self.buffer) < 2 or (task.learns_reward and not len(self.buffer.played(context.task))):
             return self._plan(own), Report(1)
         own.n_logged += context.n_logged
-        self.buffer.leave_out_wild_steps(self.problem.reporter)
+        self.buffer.leave_out_outliers(self.problem.reporter)
         if context.n_logged and self.buffer.has_forgotten:
             self.problem.reporter.warn(
                 "budget",
@@ -283,18 +283,18 @@ class DeepEngine(ValueEngine):
         return float(task.rewards_of(self.buffer.sample()[0]).mean())
 
     def _data(self, task: int, network: SuccessorNetwork, rng: np.random.Generator) -> tuple[Replay, Relabeller]:
-        """A paid task learns from the transitions of others as far as its reward can be predicted for them."""
-        endings = Endings(self.buffer, self.tasks, task)
-        if not self.tasks[task].is_paid:
+        """A task learns from the transitions of others as far as its reward is known or can be predicted for them."""
+        terminations = Terminations(self.buffer, self.tasks, task)
+        if not self.tasks[task].learns_reward:
             replay = Replay(self.buffer, None if self.tasks[task].explores else task, CONFIG.borrowed_share)
-            return replay, NamedTaskRelabeller(self.problem, replay, rng, self.tasks[task].rewards, endings, False)
+            return replay, NamedTaskRelabeller(self.problem, replay, rng, self.tasks[task].rewards, terminations, False)
         if len(own := self.buffer.played(task)) == len(self.buffer.played()):
             replay = Replay(self.buffer, task)
-            if endings.is_as_stored:
+            if terminations.is_as_stored:
                 return replay, self._relabeller(replay, network, rng)
         reward = RewardRegression(network, self.buffer.transitions(own[:: 1 + len(own) // self._sample_size]))
         replay = Replay(self.buffer, task, CONFIG.borrowed_share * reward.trust)
-        return replay, NamedTaskRelabeller(self.problem, replay, rng, reward, endings, keeps_own=True)
+        return replay, NamedTaskRelabeller(self.problem, replay, rng, reward, terminations, keeps_own=True)
 
     def _relabeller(self, replay: Replay, network: SuccessorNetwork, rng: np.random.Generator) -> Relabeller:
         """For the kind of task that the observations hold."""

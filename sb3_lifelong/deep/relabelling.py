@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch as th
 
-from sb3_lifelong.agent.endings import Endings
+from sb3_lifelong.agent.terminations import Terminations
 from sb3_lifelong.agent.transitions import Transitions
 from sb3_lifelong.deep.config import CONFIG
 from sb3_lifelong.deep.network import SuccessorNetwork
@@ -53,7 +53,7 @@ class Relabeller:
 
 
 class NamedTaskRelabeller(Relabeller):
-    """Gives a named task's reward and endings to the transitions of others.
+    """Gives a named task's reward and terminations to the transitions of others.
 
     :param keeps_own: whether the rewards that were stored for the task's own transitions stand
     """
@@ -64,11 +64,11 @@ class NamedTaskRelabeller(Relabeller):
         replay: Replay,
         rng: np.random.Generator,
         reward: Callable[..., np.ndarray],
-        endings: Endings,
+        terminations: Terminations,
         keeps_own: bool,
     ) -> None:
         super().__init__(problem, replay, rng)
-        self._reward, self._endings, self._keeps_own = reward, endings, keeps_own
+        self._reward, self._terminations, self._keeps_own = reward, terminations, keeps_own
 
     def relabel(self, segments: Segments, network: SuccessorNetwork) -> Segments:
         rows = np.flatnonzero(segments.is_played & ~(self._replay.is_own[segments.rows] & self._keeps_own))
@@ -77,10 +77,13 @@ class NamedTaskRelabeller(Relabeller):
                 self._reward(segments.states[rows], segments.actions[rows], segments.states[rows + 1])
                 - network.reward_offset
             )
-        if not self._endings.is_as_stored:
+        if not self._terminations.is_as_stored:
             rows = np.flatnonzero(segments.is_played)
             steps = self._replay.transitions(segments.rows[rows])
-            segments.terminated[rows], segments.is_played[rows] = self._endings(steps), self._endings.is_usable(steps)
+            segments.terminated[rows], segments.is_played[rows] = (
+                self._terminations(steps),
+                self._terminations.is_usable(steps),
+            )
         return segments
 
 

@@ -9,12 +9,12 @@ class Config:
     least_spacing: int = 250  # steps
     model_updates: float = 0.4  # for each new step
     first_model_updates: int = 500
-    offline_model_steps: int = 7500  # stored steps that count as new, before a plan with no step
+    offline_model_steps: int = 7500  # stored steps that count as new, before a zero-shot plan
     most_model_updates: int = 15_000
     policy_updates: float = 0.2  # for each new step
     first_reward_updates: int = 300
     first_policy_updates: int = 250  # at least
-    offline_updates: int = 900  # of a policy that is planned with no step of its own
+    offline_updates: int = 900  # of a policy that is planned zero-shot
     family_factor: float = 3.0  # on those, for a task with parameters
     practice_growth: float = 2.0  # of the data, after which a task that is not being played is trained again
     practice_updates: int = 400
@@ -23,17 +23,17 @@ class Config:
 
     # The networks.
     few_numbers: int = 8  # in a state and an action together, up to which the default networks are narrower
-    n_members: int = 4
+    n_members: int = 4  # of the ensemble
     n_folds: int = 16  # each member is not fitted to one of them
     segment_length: int = 16  # steps, which are in the same fold
     model_learning_rate: float = 6e-3
     history_weight_decay: float = 0.4  # a history tells the steps apart, so a network could learn their noise by heart
     reward_width: int = 64  # doubled for a task with parameters
-    ending_width: int = 64
+    termination_width: int = 64
 
     # An update: the actor ascends the λ-return of short rollouts.
     discount: float = 0.98
-    discount_with_endings: float = 0.995
+    discount_with_terminations: float = 0.995
     undiscounted_horizons: tuple[int, int] = (50, 1000)  # the least and the most steps that gamma=1 looks ahead
     imagined_steps: int = 512  # of all the rollouts
     rollout_length: float = 0.6  # times the root of the discount's horizon: 4 steps at 0.98, and 8 at 0.995
@@ -47,7 +47,7 @@ class Config:
     critic_learning_rate: float = 5e-3
     reward_learning_rate: float = 3e-3
     reward_batch_size: int = 256
-    most_examples: int = 20_000  # of rewards and endings, in one planning call
+    most_examples: int = 20_000  # of rewards and terminations, in one planning call
     target_rate: float = 0.2
     scale_rate: float = 0.3  # how far a task's units follow the data, at each planning call
     least_unit: float = 0.1  # of the mean reward, where episodes can end
@@ -58,7 +58,7 @@ class Config:
 
     largest_reward: float = 10.0  # deviations beyond the stored ones, past which an imagined reward is clipped
 
-    # Caution, in a plan with no real step.
+    # Caution, in a plan that is made zero-shot or from a data set.
     harmless_disagreement: float = 0.15  # in deviations of the reward
     caution: float = 6.0  # times two members' disagreement on what a step is worth, for each unit of log novelty
     usual_log_novelty: float = 0.4  # up to which a step costs nothing
@@ -87,9 +87,9 @@ class Config:
     forecast_steps: int = 6400  # that each member imagines
     forecast_episodes: tuple[int, int] = (6, 32)  # the fewest and the most that those are
     report_growth: float = 1.5  # of the data, between two imagined returns in the log
-    most_novelty: float = 2.0
+    most_novelty: float = 2.0  # of a supported forecast
     most_uncertainty: float = 0.1  # of the forecast's gain on random play
-    most_model_error: float = 0.7
+    most_model_error: float = 0.7  # of the variance of familiar new steps, which the model may keep missing unwarned
     model_error_from: int = 2000  # steps
 
 

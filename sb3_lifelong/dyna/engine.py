@@ -193,7 +193,7 @@ class DynaEngine(Engine, Forecasting):
 
     def plan(self, request: Request) -> tuple[Plan, Report]:
         task, progress, reporter = request.task, self._progress, self.problem.reporter
-        self.buffer.leave_out_wild_steps(reporter)
+        self.buffer.leave_out_outliers(reporter)
         is_resting, is_offline = request.occasion is Occasion.RESTING, not request.follows_real_steps
         rng = np.random.default_rng([progress.seed, progress.n_calls, *[task + 1] * is_resting])
         fitted_before = self.fit.n_steps
@@ -255,7 +255,7 @@ class DynaEngine(Engine, Forecasting):
     def _discount(self, task: int) -> float:
         """By default it looks further ahead where episodes can end, since a fall costs all the rest of one."""
         can_end = self.tasks[task].terminated is not None or self.buffer.has_terminations
-        gamma = self.settings.gamma or (CONFIG.discount_with_endings if can_end else CONFIG.discount)
+        gamma = self.settings.gamma or (CONFIG.discount_with_terminations if can_end else CONFIG.discount)
         if gamma == 1:
             gamma = 1 - 1 / float(np.clip(self._longest_episode, *CONFIG.undiscounted_horizons))
         return min(gamma, 1 - 1 / self.problem.horizon_of(task))
@@ -304,9 +304,9 @@ class DynaEngine(Engine, Forecasting):
         buffer = self.buffer
         if pending:
             (buffer := copy.deepcopy(buffer)).add(Transitions.join(pending))
-        buffer.leave_out_wild_steps(self.problem.reporter)
+        buffer.leave_out_outliers(self.problem.reporter)
         experience = Experience(buffer, self._coordinates, np.random.default_rng(self._progress.seed))
-        if self.tasks[task].is_paid and not (experience.payers == task).any():
+        if self.tasks[task].learns_reward and not (experience.payers == task).any():
             return no_forecast("none of the steps that it was paid for is stored")
         with own_torch_state(self._progress.seed):
             experience.predict_missing_next_states(self.fit.model)

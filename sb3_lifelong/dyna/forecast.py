@@ -105,7 +105,7 @@ class Forecaster:
             return no_forecast("its imagined episodes are not finite")
         (before, drift), (after, _) = plain.returns(self._horizon), checked.returns(self._horizon)
         before, after = (each.double().view(self._model.n_members, -1) for each in (before, after))
-        correction, reward_variance = self._reward_error(checked) if self._task.is_paid else (0.0, 0.0)
+        correction, reward_variance = self._reward_error(checked) if self._task.learns_reward else (0.0, 0.0)
         variance = (
             after.mean(1).var()
             + (after - before).mean(1).square().mean()
@@ -177,7 +177,7 @@ class Forecaster:
             inputs += played.inputs[1:].unbind()
             actions += played.actions.unbind()
             rewards += self._rewards(*played.steps()).view(n_steps, -1).unbind()
-            running += (running[-1] * (1 - self._endings(*played.steps()).view(n_steps, -1)).cumprod(0)).unbind()
+            running += (running[-1] * (1 - self._terminations(*played.steps()).view(n_steps, -1)).cumprod(0)).unbind()
         return Episodes(*map(th.stack, (inputs, actions, rewards, running)))
 
     def _next_states(self, states: th.Tensor, actions: th.Tensor, residuals: StateResiduals | None) -> th.Tensor:
@@ -196,17 +196,17 @@ class Forecaster:
         return self._networks.as_given(self._experience.coordinates, *steps)
 
     def _rewards(self, *steps: th.Tensor) -> th.Tensor:
-        if self._task.is_paid:
+        if self._task.learns_reward:
             return self._networks.predicted_rewards(self._networks.describe(*steps)).double()
         return th.as_tensor(self._task.rewards(*self._as_given(*steps)), device=steps[0].device)
 
-    def _endings(self, *steps: th.Tensor) -> th.Tensor:
+    def _terminations(self, *steps: th.Tensor) -> th.Tensor:
         networks, chances = self._networks, steps[0].new_zeros(len(steps[0]))
         if networks.can_end:
-            chances = networks.ending(networks.describe(*steps))[0, :, 0].sigmoid()
+            chances = networks.termination(networks.describe(*steps))[0, :, 0].sigmoid()
         if self._task.terminated is None:
             return chances
-        return chances.maximum(chances.new_tensor(self._task.endings(*self._as_given(*steps))))
+        return chances.maximum(chances.new_tensor(self._task.terminations(*self._as_given(*steps))))
 
     def _novelty(self, episodes: Episodes) -> float:
         """The geometric mean, over the steps and the members."""

@@ -19,7 +19,7 @@ from sb3_lifelong.dyna.limits import Limits
 from sb3_lifelong.dyna.model import PlantModel
 from sb3_lifelong.dyna.networks import TaskNetworks, entropy
 from sb3_lifelong.dyna.objectives import Objective
-from sb3_lifelong.dyna.reward_fit import Examples, fit_ending, fit_reward
+from sb3_lifelong.dyna.reward_fit import Examples, fit_reward, fit_termination
 from sb3_lifelong.dyna.rollouts import Rollouts, roll_out
 from sb3_lifelong.nn import bonus
 from sb3_lifelong.nn.optimizer import annealing
@@ -78,7 +78,7 @@ class Trainer:
         length = CONFIG.rollout_length / math.sqrt(1 - discount) + CONFIG.history_share * model.memory.history
         self._length = min(max(2, round(length)), CONFIG.most_rollout_length)
         self._n_rollouts = CONFIG.imagined_steps // self._length
-        self._doubts_reward = objective.task.is_paid and len(own) < len(experience)
+        self._doubts_reward = objective.task.learns_reward and len(own) < len(experience)
         is_controller = model.memory.size > 0 and not objective.task.explores
         self._target_entropy = CONFIG.controller_entropy if is_controller else CONFIG.target_entropy
         self._radius = 0.0
@@ -96,11 +96,11 @@ class Trainer:
         """Returns the critics' last loss, which is NaN if the last gradient could not be followed."""
         is_warm_start = self._networks.actor.is_trained and not self._networks.reward_unit
         self._networks.actor.is_trained.fill_(True)
-        rewards, endings = self._examples()
+        rewards, terminations = self._examples()
         for _ in range(n_reward_updates):
             fit_reward(self._networks, rewards.sample())
             if self._networks.can_end:
-                fit_ending(self._networks, endings.sample())
+                fit_termination(self._networks, terminations.sample())
         self._reward_range = float(rewards.targets.min()) - 1, float(rewards.targets.max()) + 1
         self._networks.reward_whitener = bonus.whitener(self._networks.reward.hidden(rewards.steps))
         if is_warm_start:
@@ -122,16 +122,16 @@ class Trainer:
         networks.actor.scale.adapt(inputs, CONFIG.scale_rate)
         steps = networks.describe(inputs, actions, next_states)
         is_paid = ~np.isnan(labels.rewards)
-        self._adapt_units(labels.rewards[is_paid], bool(labels.endings.any()))
+        self._adapt_units(labels.rewards[is_paid], bool(labels.terminations.any()))
         rewards = (labels.rewards[is_paid] - networks.reward_mean) / networks.reward_unit
-        return Examples(steps[:, is_paid], tensor(rewards)), Examples(steps, tensor(labels.endings))
+        return Examples(steps[:, is_paid], tensor(rewards)), Examples(steps, tensor(labels.terminations))
 
-    def _adapt_units(self, rewards: np.ndarray, has_endings: bool) -> None:
+    def _adapt_units(self, rewards: np.ndarray, has_terminations: bool) -> None:
         """The predictions stay what they were (van Hasselt et al., 2016). Values leave out the mean reward where
         nothing ends, so a constant in the reward changes nothing."""
         networks, mean, unit = self._networks, self._networks.reward_mean, self._networks.reward_unit
         left_out = 0.0 if networks.can_end else mean
-        rate, networks.can_end = CONFIG.scale_rate if unit else 1.0, networks.can_end or has_endings
+        rate, networks.can_end = CONFIG.scale_rate if unit else 1.0, networks.can_end or has_terminations
         size = abs(rewards.mean()) if networks.can_end else 0.0
         deviation = max(rewards.std(), CONFIG.least_unit * size, 1e-9 * abs(rewards.mean())) or unit or 1.0
         networks.reward_mean = float(mean + rate * (rewards.mean() - mean))
@@ -259,7 +259,7 @@ class Trainer:
     def _goes_on(self, steps: th.Tensor) -> th.Tensor:
         """``[B]``: the chance that the episode does not end."""
         networks = self._networks
-        return (-networks.ending(steps)[0, :, 0]).sigmoid() if networks.can_end else steps.new_ones(steps.shape[1])
+        return (-networks.termination(steps)[0, :, 0]).sigmoid() if networks.can_end else steps.new_ones(steps.shape[1])
 
     def _update(self, stored: Examples, update: int, learning_rate: float) -> float:
         networks, shape = self._networks, (self._length, self._n_rollouts)

@@ -101,7 +101,7 @@ def entropy(unsquashed: th.Tensor, log_deviation: th.Tensor) -> th.Tensor:
 
 
 class TaskNetworks(nn.Module):
-    """A task's actor and its two critics of ``V``; and small models of its reward and its ending, through which
+    """A task's actor and its two critics of ``V``; and small models of its reward and its termination, through which
     gradients can pass. Rewards are measured from ``reward_mean`` in units of ``reward_unit``."""
 
     reward_whitener: th.Tensor
@@ -115,7 +115,7 @@ class TaskNetworks(nn.Module):
         self.target_critics = copy.deepcopy(self.critics).requires_grad_(False)
         width = CONFIG.reward_width * (2 if input_size > self._observation_size else 1)
         self.reward = Ensemble(1, [step_size, width, width, 1])
-        self.ending = Ensemble(1, [step_size, CONFIG.ending_width, CONFIG.ending_width, 1], True)
+        self.termination = Ensemble(1, [step_size, CONFIG.termination_width, CONFIG.termination_width, 1], True)
         self.register_buffer("reward_whitener", th.zeros(1, width, width))
         self.reward_mean, self.reward_unit, self.entropy_weight = 0.0, 0.0, CONFIG.first_entropy_weight
         self.limit_weight, self.can_end = CONFIG.limit_weights[0], False
@@ -123,13 +123,15 @@ class TaskNetworks(nn.Module):
 
     def start_optimizers(self) -> None:
         """Once the networks are on their device."""
-        self.optimizers = {name: Optimizer(getattr(self, name)) for name in ("actor", "critics", "reward", "ending")}
+        self.optimizers = {
+            name: Optimizer(getattr(self, name)) for name in ("actor", "critics", "reward", "termination")
+        }
 
     def with_parameters(self, states: th.Tensor, parameters: np.ndarray) -> th.Tensor:
         return th.cat([states, self.actor.centred(parameters, self._observation_size)], 1)
 
     def describe(self, inputs: th.Tensor, actions: th.Tensor, next_states: th.Tensor) -> th.Tensor:
-        """``[1, B, ...]``: steps as the reward and the ending take them. ``next_states`` may have parameters too."""
+        """``[1, B, ...]``: the inputs of the reward and the termination. ``next_states`` may have parameters too."""
         size, scale = self._observation_size, self.actor.scale
         reached = scale.forward(th.cat([next_states[:, :size], inputs[:, size:]], 1))[:, :size]
         return th.cat([scale.forward(inputs), actions, reached], 1)[None]

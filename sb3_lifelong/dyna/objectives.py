@@ -1,4 +1,4 @@
-"""What a planning call knows of a task's rewards and endings.
+"""What a planning call knows of a task's rewards and terminations.
 
 Named parameters, the weights of a ``TaskStream`` and a goal are all parameters: inputs of the task's networks, which
 the model of the dynamics never sees.
@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_lifelong.agent.buffer import TransitionBuffer
-from sb3_lifelong.agent.endings import Endings
 from sb3_lifelong.agent.relabelling import GoalRelabelling
 from sb3_lifelong.agent.tasks import Tasks
+from sb3_lifelong.agent.terminations import Terminations
 from sb3_lifelong.agent.transitions import Transitions
 
 _OWN_SHARE = 0.3  # of the steps, which keep the parameters that they were played for
@@ -24,7 +24,7 @@ class Labels(NamedTuple):
 
     parameters: np.ndarray
     rewards: np.ndarray
-    endings: np.ndarray
+    terminations: np.ndarray
 
 
 class Objective:
@@ -34,9 +34,10 @@ class Objective:
     """
 
     def __init__(self, buffer: TransitionBuffer, tasks: Tasks, number: int, rng: np.random.Generator) -> None:
-        self.is_unplayed = tasks[number].is_paid and not len(buffer.played(number))
+        self.is_unplayed = tasks[number].learns_reward and not len(buffer.played(number))
         self.task = replace(tasks[number], explores=True) if self.is_unplayed else tasks[number]
-        self._buffer, self.number, self._rng, self._endings = buffer, number, rng, Endings(buffer, tasks, number)
+        self._buffer, self.number, self._rng = buffer, number, rng
+        self._terminations = Terminations(buffer, tasks, number)
         self._played = buffer.played()
 
     def draw(self, n: int) -> np.ndarray:
@@ -49,11 +50,11 @@ class Objective:
         :param positions: theirs in the buffer
         """
         parameters = self.draw(len(positions))
-        if self.task.is_paid:
+        if self.task.learns_reward:
             rewards = np.where(steps.payers == self.number, steps.rewards, np.nan)
         else:
             rewards = self.task.rewards(steps.states, steps.actions, steps.next_states, parameters)
-        return Labels(parameters, rewards, 1.0 * self._endings(steps, parameters))
+        return Labels(parameters, rewards, 1.0 * self._terminations(steps, parameters))
 
 
 class WeightsObjective(Objective):

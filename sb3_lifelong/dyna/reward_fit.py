@@ -1,4 +1,4 @@
-"""Fitting the small networks that imitate a task's reward and its ending, so that gradients can pass through them."""
+"""Fitting small networks to a task's reward and termination, so that gradients can pass through them."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from sb3_lifelong.dyna.networks import TaskNetworks
 
 
 class Examples(NamedTuple):
-    """Steps, as ``TaskNetworks.describe`` gives them, with a reward or an ending for each."""
+    """Steps, as ``TaskNetworks.describe`` gives them, with a reward or a termination for each."""
 
     steps: th.Tensor
     targets: th.Tensor
@@ -32,8 +32,8 @@ def fit_reward(networks: TaskNetworks, batch: Examples) -> None:
         optimizer.step(loss, CONFIG.reward_learning_rate)
 
 
-def fit_ending(networks: TaskNetworks, batch: Examples) -> None:
+def fit_termination(networks: TaskNetworks, batch: Examples) -> None:
     """One gradient step."""
-    with (optimizer := networks.optimizers["ending"]):
-        loss = functional.binary_cross_entropy_with_logits(networks.ending(batch.steps)[0, :, 0], batch.targets)
+    with (optimizer := networks.optimizers["termination"]):
+        loss = functional.binary_cross_entropy_with_logits(networks.termination(batch.steps)[0, :, 0], batch.targets)
         optimizer.step(loss, CONFIG.reward_learning_rate)

@@ -9,7 +9,6 @@ import torch as th
 
 from sb3_lifelong.agent.actions import require_enumerated
 from sb3_lifelong.agent.buffer import TransitionBuffer
-from sb3_lifelong.agent.endings import Endings
 from sb3_lifelong.agent.engine import Forecasting
 from sb3_lifelong.agent.errors import BadOutputError
 from sb3_lifelong.agent.forecast import Forecast
@@ -17,6 +16,7 @@ from sb3_lifelong.agent.interrupts import uninterrupted
 from sb3_lifelong.agent.plan import Actor, Plan
 from sb3_lifelong.agent.results import Report
 from sb3_lifelong.agent.tasks import Task
+from sb3_lifelong.agent.terminations import Terminations
 from sb3_lifelong.agent.transitions import DataSet, Transitions
 from sb3_lifelong.features.encoders import Encoder, OneHotEncoder
 from sb3_lifelong.features.maps import default_features, make_encoder
@@ -88,7 +88,7 @@ class LinearEngine(ValueEngine, Forecasting):
         self._log_dets: list[float] | None = None
         self.experience = Experience(self.setup, self.rewards)
         for number in range(1, len(self.tasks)):
-            self.experience.add_task(number, self.tasks[number].is_paid)
+            self.experience.add_task(number, self.tasks[number].learns_reward)
 
     def _new_buffer(self) -> TransitionBuffer:
         return TransitionBuffer(self.problem.domain.codec, self.settings.memory_limit, joins=False)
@@ -122,8 +122,8 @@ class LinearEngine(ValueEngine, Forecasting):
         if (family := self.tasks[task].family) is not None and not self.plans_each_episode:
             family.require_few_anchors()
         if old is None:
-            self.experience.add_task(task, self.tasks[task].is_paid)
-        elif not old.is_paid:
+            self.experience.add_task(task, self.tasks[task].learns_reward)
+        elif not old.learns_reward:
             self._reward_ranges.pop(task, None)
         if self.n_samples and len(self.tasks) > 1:  # another map would make the earlier tasks' plans meaningless
             self._is_calibrating = False
@@ -163,20 +163,22 @@ class LinearEngine(ValueEngine, Forecasting):
         if self.setup.is_one_hot:
             view = table_view(experience, self.tasks, number, task, self._planner_of(number).setup.horizon, is_shared)
         else:
-            reward = (experience.paid.get(number),) if task.is_paid else fitted_reward(experience, self.buffer, task)
-            view = TaskView(self._with_own_endings(number, task, is_shared), *reward)
+            reward = (
+                (experience.paid.get(number),) if task.learns_reward else fitted_reward(experience, self.buffer, task)
+            )
+            view = TaskView(self._with_own_terminations(number, task, is_shared), *reward)
         if len(view.known):
             self.reward_range(number).add(view.known, view.known)
         if view.reward is not None and view.reward.is_known and not task.explores:
             self._report_lost_steps(view.reward.n_samples)
         return view
 
-    def _with_own_endings(self, number: int, task: Task, is_shared: bool) -> Experience:
-        endings = Endings(self.buffer, self.tasks, number, task)
-        if endings.is_as_stored and is_shared:
+    def _with_own_terminations(self, number: int, task: Task, is_shared: bool) -> Experience:
+        terminations = Terminations(self.buffer, self.tasks, number, task)
+        if terminations.is_as_stored and is_shared:
             return self.experience
         stored = (steps.select((steps.payers == number) | is_shared) for steps in self.buffer.replay())
-        return relearned(self.experience, stored, endings)
+        return relearned(self.experience, stored, terminations)
 
     def _report_lost_steps(self, n_labelled: int) -> None:
         if n_labelled < (self.n_samples if self.setup.is_one_hot else min(self.n_samples, self._n_latest)):
@@ -314,12 +316,12 @@ class LinearEngine(ValueEngine, Forecasting):
         self._reads_data_set = False
         if not self._is_calibrating or not len(self.buffer):
             return
-        n_wild, encoder = self.buffer.leave_out_wild_steps(self.problem.reporter), self.setup.encoder
+        n_outliers, encoder = self.buffer.leave_out_outliers(self.problem.reporter), self.setup.encoder
         played = self.buffer.played()
         with uninterrupted:
             has_changed = encoder.calibrate(self.buffer.states(played))
             self._is_calibrating = len(played) < encoder.calibration_steps
-            if has_changed or n_wild:
+            if has_changed or n_outliers:
                 self._relearn()
 
     def _relearn(self) -> None:

@@ -124,14 +124,14 @@ class Experience:
         self.n_samples += np.bincount(transitions.steps % setup.n_groups, minlength=setup.n_groups)
 
     @th.inference_mode()
-    def add_task(self, index: int, is_paid: bool) -> None:
+    def add_task(self, index: int, learns_reward: bool) -> None:
         """The first task's reward is set apart when a second comes. Until then it has the Gram matrix of all steps."""
         if not self.paid:
             assert self.reward_sums is not None
             first = {"gram": self.phi_gram.state_dict(), "sums": self.reward_sums.state_dict()}
             self.paid[0] = TaskReward(self.setup)
             self.paid[0].load_state_dict({**copy.deepcopy(first), "n_samples": self.n_samples.sum()})
-        if is_paid:
+        if learns_reward:
             self.paid[index] = TaskReward(self.setup)
 
     @th.inference_mode()
@@ -152,7 +152,7 @@ class Experience:
         counts = edges.counts if is_shared else edges.own_counts
         points = np.pad(edges.next_rows, ((0, 0), (0, int(setup.values_on_psi))), constant_values=1)
         view.next_states, view._points_cache = self.next_states.emptied(), None
-        going_on = counts * (1 - edges.endings)
+        going_on = counts * (1 - edges.terminations)
         view.next_states.add(edges.slots, points, tensor(np.ones((len(counts), 1))), going_on > 0, tensor(going_on))
         if not is_shared:
             own = Gram(setup.n_groups, self._encoder.n_blocks, 1, setup.ridge, self._domain.device)
@@ -170,7 +170,7 @@ class Experience:
         return (self.phi_gram.matrix() - self.setup.ridge).transpose(0, 1).flatten().cpu().numpy().round()
 
     def leads_to(self, state: np.ndarray) -> bool:
-        """Whether some transition reached this state without ending there."""
+        """Whether some transition reached this state without terminating there."""
         points = self.next_states.points
         if self.setup.values_on_psi:
             return bool((points.rows()[:, : len(state)] == state).all(1).any())

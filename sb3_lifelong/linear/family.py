@@ -31,7 +31,7 @@ class FamilyPlan(Plan):
         return Best(FamilyValues(self.family, [values_module(anchor) for anchor in self.anchors]))
 
     def value_vectors(self, batch: ObservationBatch) -> np.ndarray:
-        raise ValueError("A family of tasks has no value vectors: ask forecast(parameters=...) for a member's return.")
+        raise ValueError("A family of tasks has no value vectors: ask forecast(parameters=...) for a return.")
 
     def state_dict(self) -> dict[str, Any]:
         return {"anchors": {str(number): plan.state_dict() for number, plan in enumerate(self.anchors)}}
@@ -44,9 +44,9 @@ def plan_family(
     first, report = plan_member(family.low)
     if (n_bytes := family.n_anchors * _n_bytes(first.state_dict())) > memory_limit:
         raise ValueError(
-            f"The plans of this family's {family.n_anchors:,} members would take {n_bytes / 1e6:,.0f} MB, over "
-            f"memory_limit={memory_limit:.3g} bytes. Give it fewer members, or raise memory_limit; or use "
-            "LifelongLSVI, which plans each member when it is asked for."
+            f"The plans of this family's {family.n_anchors:,} values would take {n_bytes / 1e6:,.0f} MB, over "
+            f"memory_limit={memory_limit:.3g} bytes. Give it fewer values, or raise memory_limit; or use "
+            "LifelongLSVI, which plans each value when it is asked for."
         )
     plans = [first, *(plan_member(member)[0] for member in family.anchors()[1:])]
     return FamilyPlan(family, plans), replace(report, tasks_solved=len(plans), anchors=len(plans))

@@ -57,7 +57,7 @@ def table_forecast(
         slots = ((here + 1) * n_actions + actor.choose(batch, False)) * setup.n_groups + setup.group(step)
         flows = np.bincount(slots, chances[here + 1], len(visits))
         played.append((here + 1, slots, chances[here + 1]))
-        chances = np.bincount(following, flows[edges.slots] * shares * (1 - edges.endings), n_states)
+        chances = np.bincount(following, flows[edges.slots] * shares * (1 - edges.terminations), n_states)
     repeats = _repeats([weights.sum() for _, _, weights in played], horizon)
 
     values: np.ndarray = np.zeros(n_states)
@@ -65,7 +65,7 @@ def table_forecast(
     for (states, slots, weights), n_times in zip(played[::-1], repeats[::-1], strict=True):
         flows = np.bincount(slots, n_times * weights, len(visits))
         occupancy += flows
-        outcomes = rewards + (1 - edges.endings) * values[following]
+        outcomes = rewards + (1 - edges.terminations) * values[following]
         means = np.bincount(edges.slots, shares * outcomes, len(visits))
         effects += flows[edges.slots] * (outcomes - means[edges.slots])
         values = np.bincount(states, means[slots], n_states)
@@ -76,7 +76,7 @@ def table_forecast(
     novelty = (occupancy @ widths / max(occupancy.sum(), _NEGLIGIBLE)) / (visits @ widths / visits.sum())
     is_known = unknown + occupancy @ is_unknown <= _MOST_UNKNOWN
     # Where every step seen pays the same, what the task is about may lie in those that were not tried.
-    is_known &= bool(np.ptp(rewards) or edges.endings.any() or not is_unknown[n_actions * setup.n_groups :].any())
+    is_known &= bool(np.ptp(rewards) or edges.terminations.any() or not is_unknown[n_actions * setup.n_groups :].any())
     is_precise = np.sqrt(variance) <= _MOST_UNCERTAINTY * max(flows @ abs(rewards), abs(rewards).max())
     reason = "" if is_precise else "its steps have been tried too seldom to know their outcomes"
     reason = reason if is_known else "it depends on steps that have never been tried"
@@ -101,7 +101,7 @@ def _sampled(
         low, high = (totals[np.searchsorted(sorted_slots, own, side)] for side in ("left", "right"))
         edge = order[(np.searchsorted(totals, rng.uniform(low, high), "right") - 1).clip(max=len(order) - 1)]
         lengths += (is_played := (states > 0) & (high > low))
-        states = following[edge] * (is_played & (rng.random(len(edge)) >= edges.endings[edge]))
+        states = following[edge] * (is_played & (rng.random(len(edge)) >= edges.terminations[edge]))
         outcomes.append(edge)
         taken.append(own)
     return np.array(outcomes), np.array(taken), lengths

@@ -16,7 +16,8 @@ _FEWEST_PAIRS, _LEAST_EVIDENCE = 30, 5.0  # the second in standard errors
 _SHARE_THAT_MATTERS = 0.01  # of the rewards' variance
 _MOST_IN_A_GROUP = 600
 _FEWEST_STEPS, _MOST_STEPS = 200, 512  # of one measurement
-_FIRST_VERDICT, _N_MEASUREMENTS, _BIAS_THAT_MATTERS = 2000, 3, 0.1
+_FIRST_VERDICT, _N_MEASUREMENTS = 2000, 3  # the steps and the measurements before a warning
+_BIAS_THAT_MATTERS = 0.1  # of the values' variance, beyond what noise and a lack of data explain
 
 
 def is_nonlinear(groups: np.ndarray, features: np.ndarray, places: np.ndarray, rewards: np.ndarray) -> bool:

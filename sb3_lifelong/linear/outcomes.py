@@ -17,7 +17,7 @@ class Edges(NamedTuple):
 
     :param slots: of the Gram matrix, which stand for a state and an action
     :param counts: how often any task took it, and ``own_counts`` how often this one did
-    :param endings: the chance that it ends this task's episode
+    :param terminations: the chance that it ends this task's episode
     :param rewards: what it pays this task; NaN where that is not known
     :param always_ended: whether every episode that took it ended there
     """
@@ -26,7 +26,7 @@ class Edges(NamedTuple):
     next_rows: np.ndarray
     counts: np.ndarray
     own_counts: np.ndarray
-    endings: np.ndarray
+    terminations: np.ndarray
     rewards: np.ndarray
     always_ended: np.ndarray
 
@@ -69,11 +69,11 @@ class Outcomes:
         every = totals(np.ones(len(payers), bool))[0]
         always_ended = every[_ENDED] == every[_COUNT]
         along, into = totals(tasks.owners(payers) == tasks.owner(number))
-        endings = _mean(along, into, (_COUNT, _ENDED, _ENDED), always_ended)
+        terminations = _mean(along, into, (_COUNT, _ENDED, _ENDED), always_ended)
         along, into = totals(payers == number)
         rewards = _mean(along, into, (_N_PAID, _REWARD, _SQUARE), np.nan)
         next_rows = self._points.rows()[edge_points]
-        return Edges(edge_slots, next_rows, every[_COUNT], along[_COUNT], endings, rewards, always_ended)
+        return Edges(edge_slots, next_rows, every[_COUNT], along[_COUNT], terminations, rewards, always_ended)
 
     def state_dict(self) -> dict[str, Any]:
         return {"points": self._points.rows(), "keys": self._keys.rows(), "sums": self._sums[: len(self._keys)]}

@@ -131,7 +131,7 @@ class TaskReward:
     """``Λ`` and ``Σ φ r`` over the transitions whose reward for one named task is known.
 
     Named tasks are the vertices of the paper's task space: ``ρ`` is one-hot. So the Gram matrix of ``ψ = φ ⊗ ρ`` has
-    one block for each task, which is the Gram matrix of ``φ`` over the steps that the task paid. A paid reward is then
+    one block for each task, which is the Gram matrix of ``φ`` over the task's own steps. A learned reward is then
     Algorithm 3's, with the bonus ``β̃‖ψ‖``. A known one is Algorithm 2's, and has no bonus and next to no ridge.
     """
 

@@ -1,4 +1,4 @@
-"""The shared experience as one named task sees it: with that task's own reward and endings."""
+"""The shared experience as one named task sees it: with that task's own reward and terminations."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.agent.buffer import TransitionBuffer
-from sb3_lifelong.agent.endings import Endings
 from sb3_lifelong.agent.tasks import Task, Tasks
+from sb3_lifelong.agent.terminations import Terminations
 from sb3_lifelong.agent.transitions import Transitions
 from sb3_lifelong.features.encoders import OneHotEncoder
 from sb3_lifelong.linear.experience import Experience
@@ -40,13 +40,13 @@ def table_edges(
     edges, index, known = experience.outcomes.seen_by(tasks, number), setup.encoder.index, np.zeros(0)
     states, actions = np.divmod(edges.slots // setup.n_groups, setup.domain.n_actions)
     transitions = index.rows()[states - 1], actions, edges.next_rows
-    if not task.is_paid:
+    if not task.learns_reward:
         edges = edges._replace(rewards=(known := task.rewards(*transitions)))
     if task.terminated is not None:
-        ends = task.endings(*transitions)
+        ends = task.terminations(*transitions)
         is_dead_end = ~ends & edges.always_ended & (np.array(index.find(edges.next_rows)) < 0)
         charges = is_dead_end * horizon * np.nan_to_num(edges.rewards).min(initial=0.0)
-        edges = edges._replace(endings=1.0 * (ends | is_dead_end), rewards=edges.rewards + charges)
+        edges = edges._replace(terminations=1.0 * (ends | is_dead_end), rewards=edges.rewards + charges)
     return edges, known
 
 
@@ -57,7 +57,7 @@ def table_view(
     pairs that had any."""
     (edges, known), setup = table_edges(experience, tasks, number, task, horizon), experience.setup
     reward = experience.paid.get(number)
-    if not task.is_paid:
+    if not task.learns_reward:
         visits, reward = experience.visits(), TaskReward(setup, is_known=True)
         whole = (np.bincount(edges.slots, edges.counts, len(visits)) > visits - 0.5)[edges.slots]
         ones = setup.domain.tensor(np.ones((whole.sum(), 1)))
@@ -74,10 +74,10 @@ def fitted_reward(experience: Experience, buffer: TransitionBuffer, task: Task) 
 
 
 @th.inference_mode()
-def relearned(experience: Experience, stored: Iterable[Transitions], endings: Endings) -> Experience:
-    """The sums cannot be given other endings, so they are made again from the stored steps."""
+def relearned(experience: Experience, stored: Iterable[Transitions], terminations: Terminations) -> Experience:
+    """The sums cannot be given other terminations, so they are made again from the stored steps."""
     view = experience.emptied()
-    for steps in (endings.relabelled(each) for each in stored if len(each.steps)):
+    for steps in (terminations.relabelled(each) for each in stored if len(each.steps)):
         if len(steps.steps):
             view.add(view.encode(steps))
             view.keep_to_budget()

@@ -57,7 +57,7 @@ class ObservationScale(Scale):
         return values.mean(0), th.where(deviation > 0, deviation, self.deviation)
 
     def _without_outliers(self, values: th.Tensor) -> th.Tensor:
-        """Clip each number to the range of its bulk, widened by the limit times its deviation there. One wild value
+        """Clip each number to the range of its bulk, widened by the limit times its deviation there. One outlier
         would otherwise squeeze all the others together. A number whose bulk is constant is left as it is."""
         n_outside = 1 + math.isqrt(len(values) // 4)
         low, high = (values.topk(n_outside, 0, largest).values[-1] for largest in (False, True))

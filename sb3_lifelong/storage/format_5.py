@@ -105,6 +105,7 @@ def _migrate_values(state: dict[str, Any], domain: Domain) -> None:
         memory["n_fits"] = int(memory.pop("fits")[0])
     if "goals" in memory:
         memory["goals"] = {name.lstrip("_"): value for name, value in _plain(memory["goals"]).items()}
+        memory["goals"]["most_terminal"] = memory["goals"].pop("most_ending")
     for branch in _branches(state):
         if "readout" in branch:
             branch["readout"] = _plain(branch["readout"])
@@ -141,6 +142,9 @@ def _migrate_dyna(state: dict[str, Any], domain: Domain) -> None:
         state["starts"] = memory.pop("starts")
     resting = {}
     for task, plan in state.pop("networks").items():
+        for by_network in (plan["weights"], plan.get("descents", {})):
+            if "ending" in by_network:
+                by_network["termination"] = by_network.pop("ending")
         actor, numbers = plan["weights"]["actor"], _plain(plan["numbers"])
         actor["origin"] = th.zeros_like(actor["scale"]["mean"], dtype=th.float64)
         actor["is_trained"] = actor["scale"]["deviation"].any() | (numbers["reward_unit"] > 0)

@@ -81,14 +81,14 @@ def test_one_long_run_has_a_first_state_at_each_time_limit(table):
     np.testing.assert_array_equal(first_states[:, 0], table["place"].iloc[::15])
 
 
-def test_it_is_split_at_empty_and_wild_readings_and_at_gaps_with_one_message(table):
+def test_it_is_split_at_empty_and_outliers_and_at_gaps_with_one_message(table):
     kept = table.astype(object)
     kept.iloc[[10, 20, 30], 0] = np.nan, "Bad Input", 9999.0
     kept.iloc[[40, 50], 1] = None, 9999.0
     with pytest.warns(LifelongWarning) as caught:
         model = read(kept.drop(table.index[60:65]))
     (message,) = (str(each.message) for each in caught)
-    assert all(words in message for words in ("9 of the log's 194", "5 at an empty", "1 at a gap", "3 at a wild"))
+    assert all(words in message for words in ("9 of the log's 194", "5 at an empty", "1 at a gap", "3 at an outlier"))
     assert_holds(model, table, sorted(set(range(N_ROWS - 1)) - {9, 10, 19, 20, 29, 30, 40, 50, *range(59, 65)}))
 
 
@@ -119,7 +119,7 @@ def test_the_last_action_may_be_missing(table):
     assert_holds(LifelongDyna("MlpPolicy", Slider()).learn_offline(log), table, range(N_ROWS - 1))
 
 
-def test_no_step_leads_across_an_ending():
+def test_no_step_leads_across_a_termination():
     log = {
         "observations": [3, 4, 5, 3, 2, 3, 4],
         "actions": [1, 1, 1, 0, 0, 1, 1],

@@ -142,8 +142,8 @@ def test_advice_on_building_a_model(advice, slip, remedy):
     assert model.predict(model.get_env().reset())[0][0] in model.action_space
 
 
-def family(model, n=4, **ending):
-    return model.set_task("to", reward=lambda s, a, t, cells: t == cells, parameters=spaces.Discrete(n), **ending)
+def family(model, n=4, **termination):
+    return model.set_task("to", reward=lambda s, a, t, cells: t == cells, parameters=spaces.Discrete(n), **termination)
 
 
 def move(model, **task):
@@ -154,7 +154,7 @@ def left(model, name="left"):
     return move(model.set_task(name, reward=at(0)))
 
 
-def ending(model):
+def termination(model):
     return model.set_task("to", reward=at(0), terminated=at(0))
 
 
@@ -192,7 +192,7 @@ USING = [
     ),
     (
         "Pass terminated= too",
-        lambda model: family(ending(model)),
+        lambda model: family(termination(model)),
         lambda model: move(family(model, terminated=at(0)), parameters=0),
     ),
     ("Call explore", lambda model: left(fresh()), lambda model: left(fresh().explore(200))),

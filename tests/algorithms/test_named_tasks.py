@@ -1,4 +1,4 @@
-"""set_task: paid tasks, known rewards and old tasks; and what set_env makes of another environment."""
+"""set_task: environments' rewards, known rewards and old tasks; and what set_env makes of another environment."""
 
 import io
 import threading

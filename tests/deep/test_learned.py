@@ -63,7 +63,7 @@ def test_each_kind_of_reward_gives_the_front(wrap, arguments):
     np.testing.assert_allclose(vectors[:2], [[0.9**4, 0], [0, 0.9**3]], atol=0.15)
 
 
-def test_one_wild_observation_does_not_blind_the_network():
+def test_one_outlier_does_not_blind_the_network():
     env, cues = Cue(gym.spaces.Discrete(2), lambda cue, action: float(action == (cue > 0))), np.linspace(-1, 1, 40)
     count, space = itertools.count(), gym.spaces.Box(-np.inf, np.inf, (1,))
     env = gym.wrappers.TransformObservation(env, lambda seen: seen + 9999 * (next(count) == 300), space)

@@ -126,7 +126,7 @@ def test_a_family_is_played_evaluated_and_exported(quick, tmp_path):
     assert evaluation.history["expected_utility"][0] > -6
 
 
-def test_a_known_ending_ends_episodes_and_forecasts(quick):
+def test_a_known_termination_ends_episodes_and_forecasts(quick):
     quick.set_task("out", reward=lambda s, a, t: -np.ones(len(a)), terminated=lambda s, a, t: t[:, 0] < -0.5)
     assert -8 < quick.forecast().episode_return < -1
     assert np.mean([episode["l"] for episode in quick.learn(60).ep_info_buffer]) < 10
@@ -140,12 +140,12 @@ def test_a_task_that_was_never_planned_has_no_forecast_until_it_is_learned():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "ending", "discount"),
+    ("arguments", "termination", "discount"),
     [({}, None, 0.98), ({}, lambda s, a, t: t > 0, 0.995), ({"gamma": 0.9}, None, 0.9)],
 )
-def test_the_discount_looks_further_where_episodes_can_end(arguments, ending, discount):
+def test_the_discount_looks_further_where_episodes_can_end(arguments, termination, discount):
     model = LifelongDyna("MlpPolicy", gym.wrappers.TimeLimit(Point(), 200), **SMALL, effort=0.003, **arguments).learn(9)
-    model.set_task("left", reward=near(-0.4), terminated=ending).learn(260, planning := ReplanningCallback())
+    model.set_task("left", reward=near(-0.4), terminated=termination).learn(260, planning := ReplanningCallback())
     assert planning.history["discount"].tolist() == [discount]
 
 

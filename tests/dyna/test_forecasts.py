@@ -46,8 +46,8 @@ def real_return(model, env, reward=None, task=None):
     for seed in range(10):
         state, is_over = env.reset(seed=seed)[0], False
         while not is_over:
-            state, paid, *endings, _ = env.step(model.predict(state, deterministic=True, task=task)[0])
-            total, is_over = total + (reward(None, None, state[None])[0] if reward else paid), any(endings)
+            state, paid, *terminations, _ = env.step(model.predict(state, deterministic=True, task=task)[0])
+            total, is_over = total + (reward(None, None, state[None])[0] if reward else paid), any(terminations)
     return total / 10
 
 

@@ -1,4 +1,4 @@
-"""Numbers as plants give them: large offsets, wild readings, bounds, whole numbers and constants."""
+"""Numbers as plants give them: large offsets, outliers, bounds, whole numbers and constants."""
 
 import gymnasium as gym
 import numpy as np
@@ -7,7 +7,7 @@ import torch as th
 from gymnasium import spaces
 
 from sb3_lifelong import LifelongDyna, LifelongWarning, UCBlvd, UCBlvdGPI
-from sb3_lifelong.agent.outliers import wild_readings
+from sb3_lifelong.agent.outliers import find_outliers
 from sb3_lifelong.features import Dynamics, RadialBasis
 from sequences import Slider
 
@@ -65,7 +65,7 @@ def test_a_family_of_large_set_points_is_learned():
 
 
 @pytest.mark.parametrize(("kind", "arguments"), CLASSES)
-def test_a_wild_reading_is_left_out_and_named(kind, arguments):
+def test_an_outlier_is_left_out_and_named(kind, arguments):
     model = kind("MlpPolicy", slider(kind, glitch=-9999), seed=0, **arguments)
     with pytest.warns(LifelongWarning, match="2 steps are left out.*-9999 in column 0 after 104 steps") as caught:
         model.learn(800)
@@ -73,25 +73,25 @@ def test_a_wild_reading_is_left_out_and_named(kind, arguments):
     np.testing.assert_allclose(resting_place(model), 0.6, atol=0.25)
 
 
-def wild_rows(series, low=-np.inf, high=np.inf):
+def outlier_rows(series, low=-np.inf, high=np.inf):
     series = np.float64(series)[:, None]
-    is_wild = wild_readings(series[:-1], series[1:], np.array([low]), np.array([high]))
-    return np.flatnonzero(np.append(is_wild[0], is_wild[1, -1])).tolist()
+    is_outlier = find_outliers(series[:-1], series[1:], np.array([low]), np.array([high]))
+    return np.flatnonzero(np.append(is_outlier[0], is_outlier[1, -1])).tolist()
 
 
-def test_only_readings_that_jump_out_and_back_are_wild():
+def test_only_readings_that_jump_out_and_back_are_outliers():
     usual = 320 + np.random.default_rng(0).normal(0, 0.3, 500).cumsum()
 
     def with_values(base, values):
         return [values.get(row, value) for row, value in enumerate(base)]
 
     glitches = {7: 9999, 8: 9999, 9: -9999, 300: 0, 499: 1e30}
-    assert wild_rows(with_values(usual, glitches)) == list(glitches)
-    assert wild_rows([*usual, *(usual[-1] + 1.6 ** np.arange(15))]) == []  # it runs away
-    assert wild_rows([*usual, 900, 905, 903]) == []  # it is thrown, and goes on from there
-    assert wild_rows(np.random.default_rng(0).standard_t(3, 5000)) == []
-    assert wild_rows(with_values(np.zeros(500), {9: 1}), 0, 1) == []  # a switch
-    assert wild_rows(with_values(np.zeros(500), {9: 9999}), 0, 1) == [9]
+    assert outlier_rows(with_values(usual, glitches)) == list(glitches)
+    assert outlier_rows([*usual, *(usual[-1] + 1.6 ** np.arange(15))]) == []  # it runs away
+    assert outlier_rows([*usual, 900, 905, 903]) == []  # it is thrown, and goes on from there
+    assert outlier_rows(np.random.default_rng(0).standard_t(3, 5000)) == []
+    assert outlier_rows(with_values(np.zeros(500), {9: 1}), 0, 1) == []  # a switch
+    assert outlier_rows(with_values(np.zeros(500), {9: 9999}), 0, 1) == [9]
 
 
 @pytest.mark.filterwarnings("ignore:The data does not support")

@@ -18,11 +18,11 @@ _FIRST_STEPS = 400
 _BACKUPS_PER_STEP = 2500  # of one pair at one step, that a step in the environment pays for
 _CHEAP, _SHORT = 8, 128  # steps: that pay for a call, and that an episode may have to wait for one
 _SEARCH_GAIN = 3  # how much longer a costly plan lasts, since the actor searches on from its frontier
-_GROWTH_EXPLORED = 10
-_NOISE_GROWTH = 0.05
+_GROWTH_EXPLORED = 10  # of log det Λ, after which a plan is played greedily, since its bonus does not shrink
+_NOISE_GROWTH = 0.05  # of the steps, for which a call waits when the only news is more samples of noise
 _FACTOR, _BASE = 4, 6  # a second try is due after 24 visits to the state, a third after 144, a fourth after 5,184
 _SPENT = math.inf  # stands for the growth explored, once a plan's budget for that is spent
-_PERIOD = 4  # steps
+_PERIOD = 4  # steps, between two looks for an action that is due another try
 
 
 class Retries:

@@ -10,11 +10,11 @@ import numpy as np
 import torch as th
 
 from sb3_lifelong.agent.buffer import TransitionBuffer
-from sb3_lifelong.agent.endings import Endings
 from sb3_lifelong.agent.interrupts import restoring_on_error
 from sb3_lifelong.agent.plan import Plan
 from sb3_lifelong.agent.results import Report
 from sb3_lifelong.agent.tasks import Task
+from sb3_lifelong.agent.terminations import Terminations
 from sb3_lifelong.agent.transitions import DataSet, ObservationBatch, Transitions
 from sb3_lifelong.features.dynamics import Dynamics, DynamicsEncoder, FrozenDynamics
 from sb3_lifelong.features.encoders import Encoder
@@ -184,7 +184,7 @@ class DynamicsFeaturesEngine(LinearEngine):
         self._reads_data_set = False
         if not ((self.needs_planning or is_asked) and len(self.buffer)):
             return
-        self.buffer.leave_out_wild_steps(self.problem.reporter)
+        self.buffer.leave_out_outliers(self.problem.reporter)
         stored = self.buffer.sample(_MOST_FITTED)
         if not self._n_fits and self.rewards.needs_psi and is_nonlinear_in_task(self.problem.task_space, stored[0]):
             self.nonlinear_reward = NONLINEAR_REWARD
@@ -215,18 +215,18 @@ class DynamicsFeaturesEngine(LinearEngine):
         super().forget()
         self._n_own, self._fitted_at, self._shares = Counter(), Counter(), {}
 
-    def _with_own_endings(self, number: int, task: Task, is_shared: bool) -> Experience:
-        endings = Endings(self.buffer, self.tasks, number, task)
-        if endings.is_as_stored:
+    def _with_own_terminations(self, number: int, task: Task, is_shared: bool) -> Experience:
+        terminations = Terminations(self.buffer, self.tasks, number, task)
+        if terminations.is_as_stored:
             return self.experience
-        return relearned(self.experience, self._stored_sample(), endings)
+        return relearned(self.experience, self._stored_sample(), terminations)
 
     def _report_lost_steps(self, n_labelled: int) -> None:
         return None
 
     def _fit(self, view: TaskView, total_steps: int, task: int) -> Fit:
         fit, own = super()._fit(view, total_steps, task), self.buffer.played(task)
-        rewards = self.buffer.columns["rewards"][own] if self.tasks[task].is_paid and len(own) else view.known
+        rewards = self.buffer.columns["rewards"][own] if self.tasks[task].learns_reward and len(own) else view.known
         can_end = self.buffer.has_terminations
         size = _reward_size(rewards, can_end)
         if rewards.any() and self.settings.reward_range is None and not self.problem.task_space.region.varies:
@@ -258,7 +258,7 @@ class DynamicsFeaturesEngine(LinearEngine):
         return plan, replace(report, feature_fits=self._n_fits, discount=self.setup.rule.discount)
 
     def _actor(self, plan: LinearPlan, task: int) -> LinearActor:
-        is_fitted = self._fitted_at[task] > 0 if self.tasks[task].is_paid else bool(self._fitted_at)
+        is_fitted = self._fitted_at[task] > 0 if self.tasks[task].learns_reward else bool(self._fitted_at)
         return DynamicsActor(plan, self.problem.progress.seed, self.n_samples, is_fitted)
 
     def _saved_planner(self, state: dict[str, Any], task: int) -> Planner:

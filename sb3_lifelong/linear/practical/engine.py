@@ -62,7 +62,7 @@ class PracticalEngine(LinearEngine):
             return fit
         estimates, rewards = fit.estimates, fit.estimates.reward_weights
         assert rewards is not None
-        if self.tasks[task].is_paid:
+        if self.tasks[task].learns_reward:
             fit.estimates = self._with_shared_dynamics(estimates, view.edges)
             return fit
         inverse_tries = estimates.phi.solve(th.ones_like(rewards))
@@ -109,14 +109,14 @@ class PracticalEngine(LinearEngine):
 
     def expect(self, data: DataSet) -> None:
         super().expect(data)
-        self._has_truncated |= data.has_true_endings
+        self._has_truncated |= data.has_true_terminations
 
     def take(self, transitions: Transitions) -> None:
         if not self._searches and self._frontier is not None:
             self._frontier.add(transitions)
-        super().take(self._without_clock_endings(transitions))
+        super().take(self._without_timeouts(transitions))
 
-    def _without_clock_endings(self, transitions: Transitions) -> Transitions:
+    def _without_timeouts(self, transitions: Transitions) -> Transitions:
         """Some environments report their time limit as a termination. Pooled with the other steps, that would look
         like a chance of dying anywhere. It shows as episodes that always end at the horizon, in states that go on
         at other steps."""

@@ -11,12 +11,12 @@ from torch import nn
 
 from sb3_lifelong.agent.actions import require_enumerated
 from sb3_lifelong.agent.buffer import TransitionBuffer
-from sb3_lifelong.agent.endings import Endings
 from sb3_lifelong.agent.errors import BadOutputError
 from sb3_lifelong.agent.plan import Actor, Plan
 from sb3_lifelong.agent.results import Report
 from sb3_lifelong.agent.schedule import steps_until_refit
 from sb3_lifelong.agent.tasks import Task
+from sb3_lifelong.agent.terminations import Terminations
 from sb3_lifelong.agent.transitions import DataSet, ObservationBatch, Transitions
 from sb3_lifelong.deep import targets
 from sb3_lifelong.deep.config import CONFIG, Readout
@@ -67,7 +67,7 @@ class _Regression(LinearEngine):
     def _drop_old_steps(self) -> None:
         return None
 
-    def _with_own_endings(self, number: int, task: Task, is_shared: bool) -> Experience:
+    def _with_own_terminations(self, number: int, task: Task, is_shared: bool) -> Experience:
         return self.experience  # it was given its steps with them
 
     def _test_linearity(self, n_before: int) -> None:
@@ -211,9 +211,9 @@ class LearnedFeaturesEngine(ValueEngine):
             others[rng.random(len(others)) * len(others) < _MOST_REGRESSED], own[rng.random(len(own)) * stride < 1]
         )
         size = max(1, CONFIG.most_numbers // problem.domain.codec.size)
-        endings = Endings(buffer, self.tasks, task)
+        terminations = Terminations(buffer, self.tasks, task)
         for start in range(0, len(chosen), size):
-            if len((steps := endings.relabelled(buffer.transitions(chosen[start : start + size]))).steps):
+            if len((steps := terminations.relabelled(buffer.transitions(chosen[start : start + size]))).steps):
                 regression.take(self._with_own_rewards(steps))
         return regression, stride
 
@@ -242,7 +242,9 @@ class LearnedFeaturesEngine(ValueEngine):
             transitions = transitions.select(draws * self._stride < 1)
         if len(transitions.steps):
             if self.tasks[None].terminated is not None:
-                transitions = transitions._replace(terminated=Endings(self.buffer, self.tasks, self.task)(transitions))
+                transitions = transitions._replace(
+                    terminated=Terminations(self.buffer, self.tasks, self.task)(transitions)
+                )
             regression.take(transitions)
 
     def information(self, task: int) -> list[float]:
@@ -266,7 +268,7 @@ class LearnedFeaturesEngine(ValueEngine):
         self._n_logged = data.size
 
     def prepare(self) -> None:
-        own, is_known = self._deep.task_network(self.task), not self.tasks[None].is_paid
+        own, is_known = self._deep.task_network(self.task), not self.tasks[None].learns_reward
         if own.fitted_on:
             is_due = own.n_own - own.fitted_on_own >= steps_until_refit(own.fitted_on_own, _REFIT_SPACING)
         else:

@@ -12,7 +12,7 @@ _CLEARLY_NEARER = 3
 _NEAR = 3  # step lengths
 
 
-class Endings:
+class Terminations:
     """A stored termination is that of the environment in which the step was played.
 
     A task with ``terminated`` is asked. Any other follows its own environment's steps where some came near. Elsewhere
@@ -34,8 +34,8 @@ class Endings:
             return
         sample = buffer.transitions(_spread(played))
         paid = buffer.columns["rewards"][played[payers == number]]
-        rewards = paid if self._task.is_paid else self._task.rewards_of(sample)
-        self._ending_is_bad = not len(rewards) or rewards.mean() >= 0
+        rewards = paid if self._task.learns_reward else self._task.rewards_of(sample)
+        self._terminating_is_bad = not len(rewards) or rewards.mean() >= 0
         self._columns = slice(None, None, 1 + sample.states.shape[1] // _MOST_COLUMNS)
         spread = sample.next_states[:, self._columns].std(0, dtype=np.float64)
         self._mean = sample.next_states[:, self._columns].mean(0, dtype=np.float64)
@@ -54,28 +54,29 @@ class Endings:
         if self.is_as_stored:
             return steps.terminated
         if self._task.terminated is not None:
-            known = self._task.endings(steps.states, steps.actions, steps.next_states, members)
-            return known | (steps.terminated & self._ending_is_bad)
+            known = self._task.terminations(steps.states, steps.actions, steps.next_states, members)
+            return known | (steps.terminated & self._terminating_is_bad)
         reached = self._scaled(steps.next_states)
-        to_going_on, to_ending = (
+        to_going_on, to_termination = (
             th.cdist(reached, own).amin(1).numpy() if len(own) else np.full(len(reached), np.inf) for own in self._own
         )
-        goes_on = (to_going_on <= self._step_length) & (_CLEARLY_NEARER * to_going_on < to_ending)
-        ends = (to_ending <= self._step_length) & (_CLEARLY_NEARER * to_ending < to_going_on)
-        is_believed = self._ending_is_bad | (to_ending <= _NEAR * self._step_length)
+        goes_on = (to_going_on <= self._step_length) & (_CLEARLY_NEARER * to_going_on < to_termination)
+        ends = (to_termination <= self._step_length) & (_CLEARLY_NEARER * to_termination < to_going_on)
+        is_believed = self._terminating_is_bad | (to_termination <= _NEAR * self._step_length)
         borrowed = np.where(steps.terminated, is_believed & ~goes_on, ends)
         return np.where(self._tasks.owners(steps.payers) == self._owner, steps.terminated, borrowed)
 
     def is_usable(self, steps: Transitions) -> np.ndarray:
-        """``[B]``. Near a paid task's own endings, only its own steps are. A guessed reward and a guessed ending need
-        not agree there, and a prize that ends nothing could be collected for ever."""
-        if self.is_as_stored or not (self._task.is_paid and len(self._own[1])):
+        """``[B]``. If a task's reward is learned, then near its own terminations only its own steps are usable. A
+        guessed reward and a guessed termination need not agree there, and a prize that ends nothing could be collected
+        for ever."""
+        if self.is_as_stored or not (self._task.learns_reward and len(self._own[1])):
             return np.ones(len(steps.steps), bool)
         is_far = th.cdist(self._scaled(steps.next_states), self._own[1]).amin(1).numpy() > _NEAR * self._step_length
         return is_far | (self._tasks.owners(steps.payers) == self._owner)
 
     def relabelled(self, steps: Transitions) -> Transitions:
-        """The usable steps, with the task's endings."""
+        """The usable steps, with the task's terminations."""
         return steps._replace(terminated=self(steps)).select(self.is_usable(steps))
 
 

@@ -1,4 +1,4 @@
-"""A task owns its ending and its time limit, and the experience holds only the dynamics."""
+"""A task owns its termination and its time limit, and the experience holds only the dynamics."""
 
 import io
 
@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from goal_grid import Plane, arrives, goal_grid, share_of_optimum
 from helpers import QUICK, earned, lake, reloaded
 from sb3_lifelong import UCBlvd, UCBlvdGPI
-from sb3_lifelong.agent.endings import Endings
+from sb3_lifelong.agent.terminations import Terminations
 from sb3_lifelong.callbacks import RegretCallback
 
 
@@ -29,7 +29,7 @@ def test_each_goal_ends_only_its_own_episodes(algorithm):
         assert share_of_optimum(goal_grid(goal, 8, side=4), goal, model, task=name) > 0.95
 
 
-def test_a_known_ending_replaces_the_old_goal(algorithm):
+def test_a_known_termination_replaces_the_old_goal(algorithm):
     """With a cost for each step, the nearer old goal would be a way out."""
     model = algorithm("MlpPolicy", goal_grid(9, 12, side=4, slip=0), seed=0).learn(500)
     model.set_task("far", reward=step_cost, terminated=lambda *step: arrives(*step, 0))
@@ -40,7 +40,7 @@ def test_a_known_ending_replaces_the_old_goal(algorithm):
 
 @pytest.mark.parametrize("n_envs", [1, 3])
 @pytest.mark.parametrize("wrap", [lambda env: env, lambda env: VecNormalize(env, norm_obs=False)])
-def test_a_known_ending_ends_the_episodes_of_learn(n_envs, wrap):
+def test_a_known_termination_ends_the_episodes_of_learn(n_envs, wrap):
     model = UCBlvdGPI("MlpPolicy", wrap(make_vec_env(lambda: lake(desc=["SFFF", "FFFG"]), n_envs)), seed=0).learn(300)
     model.set_task("near", reward=step_cost, terminated=lambda *step: arrives(*step, 2))
     model.learn(60, regret := RegretCallback())
@@ -48,7 +48,7 @@ def test_a_known_ending_ends_the_episodes_of_learn(n_envs, wrap):
     assert set(regret.regrets) == {0}
 
 
-def test_other_tasks_steps_are_labelled_by_the_tasks_own_endings():
+def test_other_tasks_steps_are_labelled_by_the_tasks_own_terminations():
     def plane(goal):
         return gym.wrappers.TimeLimit(Plane(goal), 30)
 
@@ -57,7 +57,7 @@ def test_other_tasks_steps_are_labelled_by_the_tasks_own_endings():
     steps = agent.buffer.sample()[0]
     for task, goal in enumerate([(0.5, 0), (-0.5, 0)]):
         distances = np.linalg.norm(steps.next_states - goal, axis=1)
-        labels = Endings(agent.buffer, agent.tasks, task)(steps)
+        labels = Terminations(agent.buffer, agent.tasks, task)(steps)
         assert (steps.terminated & (steps.payers != task)).any()
         assert labels[distances < 0.3].any()
         assert not labels[distances > 0.5].any()
