@@ -6,7 +6,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-_MOST_LEVELS = 256
+_MOST_LEVELS = 256  # of one integer
+_LONGEST_CODE = 4096  # numbers; an image's one-hot code would fill the memory of a replay buffer
 _NO_BOUND = 1e6
 
 
@@ -14,7 +15,7 @@ class NetworkInput(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
     """Flatten an observation into one float vector for SB3's DQN or PPO.
 
     Each integer coordinate of the state becomes one-hot, bounded real ones are scaled to ``[-1, 1]``, the task is
-    kept as it is, and the step becomes one-hot.
+    kept as it is, and the step becomes one-hot. Integers that have too many values, as an image's do, are scaled too.
 
     :param env: a task environment, or one with a ``Dict`` or ``Discrete`` observation
     """
@@ -37,7 +38,7 @@ def _encode(space: Any, value: Any) -> np.ndarray:
         return np.asarray(spaces.flatten(space, value))
     low, flat = space.low.ravel().astype(np.float64), np.ravel(value)
     span = space.high.ravel() - low
-    if np.issubdtype(space.dtype, np.integer) and span.max() < _MOST_LEVELS:
+    if np.issubdtype(space.dtype, np.integer) and span.max() < _MOST_LEVELS and (span + 1).sum() <= _LONGEST_CODE:
         levels = span.astype(int) + 1
         code = np.zeros(levels.sum())
         code[levels.cumsum() - levels + np.clip(flat - low, 0, span).astype(int)] = 1.0

@@ -167,3 +167,16 @@ def test_the_adversary_causes_more_regret_than_chance():
         train(model, 100, regret)
         totals.append(regret.regrets.sum())
     assert totals[1] > 1.3 * totals[0]
+
+
+@pytest.mark.parametrize(
+    ("state", "space", "expected"),
+    [
+        ([2, 0], gym.spaces.Box(0, 2, (2,), int), [0, 0, 1, 1, 0, 0]),
+        (np.full((7, 7, 3), 255), gym.spaces.Box(0, 255, (7, 7, 3), np.uint8), [1] * 147),
+    ],
+    ids=["a few integers are one-hot", "an image is scaled"],
+)
+def test_what_a_baseline_is_shown(state, space, expected):
+    env = NetworkInput(gym.wrappers.TransformObservation(gym.make("FrozenLake-v1"), lambda _: state, space))
+    assert env.reset()[0].tolist() == expected
