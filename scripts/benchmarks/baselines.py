@@ -33,7 +33,7 @@ from sb3_lifelong import UCBlvdGPI
 from sb3_lifelong.cli.plots import COLOURS, draw_median, new_figure
 
 GOAL, PEER_STEPS, OUR_STEPS = 0.01, 400_000, 24_000
-HORIZONS = {"deep-sea-treasure-v0": 25, "fruit-tree-v0": 6}
+ENV, HORIZON = "deep-sea-treasure-v0", 25
 STYLES = {"UCBlvdGPI": COLOURS["UCBlvdGPI"], "GPI-LS": "#D55E00", "GPI-PD": "#009E73", "GPI, random tasks": "#CC79A7"}
 BASELINES = list(STYLES)[1:]
 # The first is that of MORL-Baselines' own deep-sea-treasure example. A rate of 1 is exact in a deterministic world.
@@ -51,7 +51,6 @@ SEARCH_SEED = 100
 
 @dataclass(frozen=True)
 class Job:
-    env: str
     method: str
     seed: int
     steps: int
@@ -60,8 +59,8 @@ class Job:
 
 
 def run_ours(job: Job) -> np.ndarray:
-    model = UCBlvdGPI("LinearPolicy", stream(job.env, HORIZONS[job.env]), seed=job.seed)
-    env, rows, seconds = stream(job.env, HORIZONS[job.env]), [], 0.0
+    model = UCBlvdGPI("LinearPolicy", stream(ENV, HORIZON), seed=job.seed)
+    env, rows, seconds = stream(ENV, HORIZON), [], 0.0
     while model.num_timesteps < job.steps and not (rows and rows[-1][2] <= GOAL):
         started = time.perf_counter()
         model.learn(max(100, model.num_timesteps // 7), reset_num_timesteps=False)
@@ -72,14 +71,15 @@ def run_ours(job: Job) -> np.ndarray:
 
 
 def run_peer(job: Job, python: str) -> np.ndarray:
-    env, rows = stream(job.env, HORIZONS[job.env]), []
+    env, rows = stream(ENV, HORIZON), []
     tasks = unseen_tasks(env.n_objectives)
     optima = np.array([env.optimal_value(task) for task in tasks])
     command = [python, "-W", "ignore", str(PEERS / "morl.py")]
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=with_threads(1)
     ) as peer:
-        print(json.dumps({**vars(job), "horizon": env.horizon, "tasks": tasks.tolist()}), file=peer.stdin, flush=True)
+        order = {**vars(job), "env": ENV, "horizon": HORIZON, "tasks": tasks.tolist()}
+        print(json.dumps(order), file=peer.stdin, flush=True)
         time_limit = threading.Timer(job.seconds, peer.kill)
         time_limit.start()
         for checkpoint in map(json.loads, peer.stdout):
@@ -104,13 +104,13 @@ def best_setting(job: Job, settings: list[dict[str, Any]], python: str, n_jobs: 
     curves = in_parallel(run, [(replace(job, setting=setting), python) for setting in settings], n_jobs)
     results = [(curve[:, 2].min(), curve[-1, 0]) for curve in curves]
     rows = [[index, str(settings[index]), *result] for index, result in enumerate(results)]
-    print_table(["row", f"search for {job.method} on {job.env}", "least mean loss", "steps run"], rows)
+    print_table(["row", f"search for {job.method}", "least mean loss", "steps run"], rows)
     return settings[min(range(len(rows)), key=lambda index: (max(results[index][0], GOAL), results[index][1]))]
 
 
 def report(jobs: list[Job], curves: list[np.ndarray], out: Path) -> None:
     figure, panels = new_figure(3)
-    rows, env = [], jobs[0].env
+    rows = []
     for job, curve in zip(jobs, curves, strict=True):
         steps, seconds, mean, worst = curve[-1]
         rows.append([job.method, job.seed, steps if mean <= GOAL else "not reached", steps, seconds, mean, worst])
@@ -121,18 +121,17 @@ def report(jobs: list[Job], curves: list[np.ndarray], out: Path) -> None:
             grid = np.unique(np.concatenate([curve[:, x] for curve in own]))
             losses = [np.interp(grid, curve[:, x], curve[:, y].clip(1e-3)) for curve in own]
             draw_median(panel, grid, losses, color=STYLES[method], label=method)
-            panel.set(xlabel=["environment steps", "training seconds"][x], title=env, xscale="log", yscale="log")
+            panel.set(xlabel=["environment steps", "training seconds"][x], title=ENV, xscale="log", yscale="log")
             panel.set_ylabel(f"{['mean', 'worst'][y - 2]} loss (floor 0.001)")
     for panel in (panels[0], panels[2]):
         panel.axhline(GOAL, color="0.5", linestyle=":")
     panels[0].legend(frameon=False, fontsize=8)
-    figure.savefig(out / f"peers_{env}.png")
-    print_table([env, "seed", f"steps to {GOAL}", "steps run", "seconds", "mean loss", "worst loss"], rows)
+    figure.savefig(out / f"peers_{ENV}.png")
+    print_table([ENV, "seed", f"steps to {GOAL}", "steps run", "seconds", "mean loss", "worst loss"], rows)
 
 
 def main() -> None:
     parser = argument_parser(__doc__, seeds=3)
-    parser.add_argument("--env", choices=list(HORIZONS), default="deep-sea-treasure-v0")
     parser.add_argument("--peer-python", help="a Python that has morl-baselines; without it, only UCBlvdGPI runs")
     parser.add_argument("--limit", type=float, default=3600, help="seconds for each of a peer's runs")
     parser.add_argument("--search-limit", type=float, default=60, help="the same, during the search")
@@ -149,14 +148,14 @@ def main() -> None:
         parser.error(f"--setting takes one row, or {len(BASELINES)}")
     arguments.out.mkdir(parents=True, exist_ok=True)
     print_setup()
-    env, python, seeds = arguments.env, arguments.peer_python, range(arguments.seeds)
-    jobs = [Job(env, "UCBlvdGPI", seed, round(OUR_STEPS * arguments.scale)) for seed in seeds]
+    python, seeds = arguments.peer_python, range(arguments.seeds)
+    jobs = [Job("UCBlvdGPI", seed, round(OUR_STEPS * arguments.scale)) for seed in seeds]
     steps, settings = round(PEER_STEPS * arguments.scale), [{**each, "gamma": arguments.gamma} for each in SETTINGS]
     for index, method in enumerate(BASELINES if python is not None else []):
         if arguments.setting is None:
-            trial = Job(env, method, SEARCH_SEED, steps, arguments.search_limit)
+            trial = Job(method, SEARCH_SEED, steps, arguments.search_limit)
             setting = best_setting(trial, settings, python, arguments.jobs)
         else:
             setting = settings[arguments.setting[index % len(arguments.setting)]]
-        jobs += [Job(env, method, seed, steps, arguments.limit, setting) for seed in seeds]
+        jobs += [Job(method, seed, steps, arguments.limit, setting) for seed in seeds]
     report(jobs, in_parallel(run, [(job, python) for job in jobs], arguments.jobs), arguments.out)

@@ -71,7 +71,7 @@ def main() -> None:
         evaluate_each_corner_once(agent.linear_support)
         started = time.perf_counter()
         with contextlib.redirect_stdout(None):
-            # Both environments are deterministic, so one episode evaluates a policy.
+            # The environment is deterministic, so one episode evaluates a policy.
             agent.train(
                 per_iteration,
                 eval_env,
