@@ -1,7 +1,7 @@
-"""Continuous actions: returns, seconds, known rewards with no step, families after exploring, and forecasts.
+"""Continuous actions: returns, seconds, zero-shot known rewards, families after exploring, and forecasts.
 
 Each run is on one thread, and is timed by its CPU seconds. It prints a line when it ends, and the medians follow. A
-return with no step is followed by its forecast, and by 1 if the forecast is supported. Models and figures are
+zero-shot return is followed by its forecast, and by 1 if the forecast is supported. Models and figures are
 kept under --out, so a later command plans from the same steps.
 
     python scripts/benchmark.py dyna --only HalfCheetah Pendulum --known
@@ -62,7 +62,7 @@ def judged(model: Any, plant: Plant, name: str, reward: Any, **member: Any) -> F
     return figures
 
 
-def with_no_step(model: Any, plant: Plant, options: Any) -> Figures:
+def zero_shot(model: Any, plant: Plant, options: Any) -> Figures:
     figures, rewards = {}, plant.explored if options.explore and plant.explored else plant.rewards
     for name, reward in rewards.items() if options.known else ():
         started = time.process_time()
@@ -115,7 +115,7 @@ def run(name: str, seed: int, options: Any) -> Figures:
             if isinstance(model, LifelongDyna) and model.policy.agent.latest(0) and not options.explore:
                 figures |= judged(model, plant, "own", None)
             results.write_text(json.dumps(figures))
-        figures |= with_no_step(model, plant, options)
+        figures |= zero_shot(model, plant, options)
     results.write_text(json.dumps(figures))
     return figures
 

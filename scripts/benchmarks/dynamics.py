@@ -1,4 +1,4 @@
-"""The paper's classes on continuous states: returns, planning calls, seconds, and known rewards with no step.
+"""The paper's classes on continuous states: returns, planning calls, seconds, and known rewards zero-shot.
 
 Each run is on one thread, and is timed by its CPU seconds. It prints a line when it ends, and the medians follow.
 
