@@ -94,7 +94,7 @@ class Trainer:
 
     def run(self, n_reward_updates: int, n_updates: int, on_progress: Callable[[float], None]) -> float:
         """Returns the critics' last loss, which is NaN if the last gradient could not be followed."""
-        is_warm_start = self._networks.actor.is_trained and not self._networks.reward_unit
+        is_warm_start = bool(self._networks.actor.is_trained) and not self._networks.reward_unit
         self._networks.actor.is_trained.fill_(True)
         rewards, terminations = self._examples()
         for _ in range(n_reward_updates):

@@ -18,6 +18,7 @@ from lifelong_envs import TaskStream
 from sb3_lifelong import LifelongDyna, LifelongWarning
 from sb3_lifelong.callbacks import ReplanningCallback, TaskEvalCallback
 from sb3_lifelong.dyna.config import CONFIG
+from sb3_lifelong.dyna.imagination import Trainer
 from sb3_lifelong.nn.dynamics import DynamicsModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data does not support")
@@ -96,7 +97,17 @@ def test_a_new_task_starts_from_the_most_played_policy_only_if_that_suits_it(qui
     assert (abs(resting_places(quick) - 0.5).max() < 0.15) == is_kept
 
 
-def test_the_dynamics_are_fitted_to_all_the_steps_once_before_plans_with_no_step(quick):
+def test_a_policy_that_was_never_trained_is_not_taken_for_another_tasks():
+    """Winning that trial would keep its rollouts to the stored states."""
+    model = LifelongDyna("MlpPolicy", gym.wrappers.TimeLimit(Point(), 20), **TINY)
+    with mock.patch.object(Trainer, "_judge_warm_start") as judge:
+        model.learn(model.learning_starts + 100)
+        assert model.n_planning_calls and not judge.called
+        model.set_task("left", reward=near(-0.4))
+    assert judge.call_count == 1
+
+
+def test_the_dynamics_are_fitted_to_all_the_steps_once_before_zero_shot_plans(quick):
     with (
         mock.patch.dict(vars(CONFIG), offline_updates=1),
         mock.patch.object(DynamicsModel, "fit", autospec=True) as fit,
