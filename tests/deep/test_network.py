@@ -138,8 +138,8 @@ def test_more_effort_grows_the_batch_and_the_weight_decay_alike(monkeypatch):
     def sweeps(effort):
         seen = []
 
-        def descend(trainer, examples, batch_size, learning_rate, weight_decay):
-            seen.append([batch_size, learning_rate, weight_decay])
+        def descend(trainer, examples, optimizer, batch_size, learning_rate):
+            seen.append([batch_size, learning_rate, optimizer._weight_decay])
             return 0.0
 
         monkeypatch.setattr(Trainer, "_descend", descend)

@@ -75,7 +75,8 @@ def path(model, env, set_point, passes_state=True):
 
 @pytest.fixture(scope="module")
 def offset_free():
-    return planned(log(), offset_free=True, effort=0.45)
+    """With the default networks, since the offset is the error of their fit."""
+    return planned(log(), offset_free=True, policy_kwargs=None, effort=1)
 
 
 @pytest.fixture(scope="module")
