@@ -89,6 +89,14 @@ def _repeats_differ(both: Samples, keys: np.ndarray, n_old: int) -> bool:
     return max(total, strongest) > _EVIDENCE
 
 
+def ridge_predictions(inputs: th.Tensor, targets: th.Tensor, ridge: float) -> th.Tensor:
+    """``X (XᵀX + λI)⁻¹ Xᵀ y``. That is also ``XXᵀ (XXᵀ + λI)⁻¹ y``, which is a far smaller system for a few images."""
+    is_wide = inputs.shape[1] > len(inputs)
+    gram = inputs @ inputs.T if is_wide else inputs.T @ inputs
+    system = gram + ridge * th.eye(len(gram), device="cpu")
+    return gram @ th.linalg.solve(system, targets) if is_wide else inputs @ th.linalg.solve(system, inputs.T @ targets)
+
+
 def _places(old: th.Tensor, new: th.Tensor, old_rewards: th.Tensor, new_rewards: th.Tensor) -> tuple[th.Tensor, ...]:
     """The inputs, and one more coordinate that weighs as much as they all do: the direction in which the rewards rise.
 
@@ -96,8 +104,7 @@ def _places(old: th.Tensor, new: th.Tensor, old_rewards: th.Tensor, new_rewards:
     """
     inputs, rewards = th.cat([old, new]), th.cat([old_rewards, new_rewards])
     inputs, rewards = inputs - inputs.mean(0), (rewards - rewards.mean()) / rewards.std().clamp(min=1e-30)
-    ridge = 1e-3 * len(inputs) * th.eye(inputs.shape[1], device="cpu")
-    predicted = inputs @ th.linalg.solve(inputs.T @ inputs + ridge, inputs.T @ rewards)
+    predicted = ridge_predictions(inputs, rewards, 1e-3 * len(inputs))
     return th.cat([inputs, math.sqrt(inputs.shape[1]) * predicted], 1).float().split([len(old), len(new)])
 
 

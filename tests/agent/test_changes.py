@@ -7,6 +7,7 @@ from unittest import mock
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch as th
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
@@ -22,7 +23,7 @@ from helpers import (
 )
 from sb3_lifelong import LifelongWarning, UCBlvd, UCBlvdGPI
 from sb3_lifelong.agent.change import ChangeCheck
-from sb3_lifelong.agent.contradiction import Samples, outcomes_differ
+from sb3_lifelong.agent.contradiction import Samples, outcomes_differ, ridge_predictions
 from sequences import Floor, Hall, Slider, slider_end
 
 
@@ -260,3 +261,12 @@ def test_an_environment_that_agrees_changes_nothing(first, second, arguments, se
             return model.learn(700)
 
     assert_same_parameters(run(True), run(False))
+
+
+@pytest.mark.parametrize("shape", [(20, 5), (20, 300_000)], ids=["vectors", "images, whose XᵀX would take 720 GB"])
+def test_rewards_are_regressed_on_inputs_of_any_width(shape):
+    rng = np.random.default_rng(0)
+    inputs, rewards = rng.normal(size=shape), rng.normal(size=(shape[0], 1))
+    directions, lengths, _ = np.linalg.svd(inputs, full_matrices=False)
+    expected = directions * lengths**2 / (lengths**2 + shape[1]) @ directions.T @ rewards
+    np.testing.assert_allclose(ridge_predictions(th.tensor(inputs), th.tensor(rewards), shape[1]), expected)
