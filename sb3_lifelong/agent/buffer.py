@@ -1,6 +1,7 @@
 """Raw transitions, in the order in which they were played, within a budget."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -37,6 +38,8 @@ class TransitionBuffer:
         self.columns: dict[str, np.ndarray] = {}
         self.n_rows = self.n_transitions = 0
         """Ever added."""
+        self.n_own = Counter[int]()
+        """The transitions that were ever added for each task."""
         self.capacity, self._expected = 2, 0
         self._payers: set[int] = set()
         self._n_left_out = 0
@@ -74,6 +77,7 @@ class TransitionBuffer:
         rows["masks"][~is_played] = steps.next_masks[ends]
         self._write(rows)
         self.n_transitions += len(ends)
+        self.n_own.update(steps.payers.tolist())
 
     def _start(self, rows: dict[str, np.ndarray]) -> None:
         row_bytes = sum(values[:1].nbytes for values in rows.values()) + _INFO_BYTES * ("infos" in rows)
@@ -160,10 +164,12 @@ class TransitionBuffer:
     def has_forgotten(self) -> bool:
         return self.n_transitions - self._n_left_out > len(self.played())
 
-    def reassign(self, envs: np.ndarray, task: int) -> None:
-        """The last transitions, which were played in ``envs``, belong to another task than was thought."""
+    def reassign(self, transitions: Transitions, task: int) -> None:
+        """These, the last transitions, belong to another task than the one that they name."""
+        self.n_own.subtract(transitions.payers.tolist())
+        self.n_own[task] += len(transitions.steps)
         order = self.latest(len(self))
-        for env, count in zip(*np.unique(envs, return_counts=True), strict=True) if len(order) else ():
+        for env, count in zip(*np.unique(transitions.envs, return_counts=True), strict=True) if len(order) else ():
             own = order[self.columns["envs"][order] == env]
             if len(played := np.flatnonzero(self.columns["is_played"][own])):
                 self.columns["payers"][own[played[-count:][0] :]] = task
@@ -219,11 +225,13 @@ class TransitionBuffer:
     def state_dict(self) -> dict[str, Any]:
         order = self.latest(len(self)) if self.n_rows > self.capacity else slice(len(self))
         columns = savable({name: column[order] for name, column in self.columns.items()})
-        return {"n_transitions": self.n_transitions, "n_left_out": self._n_left_out or None, **columns}
+        n_own = {str(task): count for task, count in self.n_own.items()}
+        return {"n_transitions": self.n_transitions, "n_own": n_own, "n_left_out": self._n_left_out or None, **columns}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """It keeps the tensors, and makes no copy of them. The budget may have changed."""
         self.n_transitions, self._n_left_out = int(state["n_transitions"]), int(state.get("n_left_out", 0))
+        self.n_own = Counter({int(task): int(count) for task, count in state.get("n_own", {}).items()})
         if rows := restored({name: values for name, values in state.items() if not name.startswith("n_")}):
             self._start(rows)
             self.n_rows = min(len(rows["steps"]), self.capacity)

@@ -3,7 +3,7 @@
 import enum
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -115,8 +115,9 @@ class Engine(ABC):
         return Actor(plan)
 
     def information(self, task: int) -> list[float]:
-        """Numbers that grow with what is learned for a task. They are kept with its plan."""
-        return [data_growth(self.n_samples, 1)]
+        """Numbers that grow with what is learned for a task, as the paper's ``log det Λ`` do. They are kept with its
+        plan. With no Gram matrix, the task's own steps are counted."""
+        return [data_growth(self.buffer.n_own[task], 1)]
 
     def growth(self, task: int, since: list[float]) -> float:
         """Of that information, as one number."""
@@ -165,10 +166,6 @@ class Engine(ABC):
         """Given the length of the very first step's reward vector. True if the plans so far are for another form."""
         return False
 
-    def recognise(self, rows: np.ndarray) -> np.ndarray:
-        """The states that it learned, for those that it is asked about."""
-        return rows
-
     def forget(self) -> None:
         """Drop the transitions."""
         self.buffer = self.buffer.emptied()
@@ -184,30 +181,18 @@ class Engine(ABC):
         """Another task is about to be played."""
         return None
 
-    def adopt(self, actors: Iterable[Actor]) -> None:
-        """These are now playing."""
-        return None
-
-    def check_tasks(self, weights: np.ndarray) -> None:
-        """Report any of the tasks that observations hold which it cannot represent."""
-        return None
-
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
         """These, the last transitions, belong to the present task and not to the one that they name.
 
         :param plan: a snapshot of that other task's, from before them
         """
-        self.buffer.reassign(transitions.envs, self.tasks.present)
+        self.buffer.reassign(transitions, self.tasks.present)
 
     def mutable_parts(self) -> list[object]:
         """The objects whose attributes are put back if a call fails."""
         return [self]
 
     # Reporting and saving.
-
-    def statistics(self) -> dict[str, float]:
-        """For the logger, by tag."""
-        return {}
 
     def call_bound(self, n_episodes: int) -> float:
         """The most planning calls that so many episodes can trigger."""

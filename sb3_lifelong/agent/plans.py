@@ -70,7 +70,6 @@ class Plans:
     def play(self, env: int, planned: Planned) -> None:
         self.playing[self._slot(env)] = planned
         self.resting.pop(self._tasks.present, None)
-        self.engine.adopt(each.actor for each in self.playing.values())
 
     def start(self, replaced: Task | None) -> None:
         """The present task has just been given, in place of the task ``replaced`` if that is not None."""
@@ -111,7 +110,6 @@ class Plans:
         self, batch: ObservationBatch, task: int, explore: bool, question: Callable[[Any, ObservationBatch], np.ndarray]
     ) -> np.ndarray:
         """``question(actor, rows)``, for each row from its own actor. This leaves learning as it would have been."""
-        self.engine.check_tasks(batch.tasks)
         return question(self.actor(batch, task, explore), batch)
 
     def caught_up(self) -> None:
@@ -138,7 +136,6 @@ class Plans:
         """Another task has become the present one."""
         if (planned := self.resting.pop(task := self._tasks.present, None)) is not None:
             self.playing = {0: self._with_growth(replace(planned, actor=self._actor_of(planned.plan, task)))}
-        self.engine.adopt(each.actor for each in self.playing.values())
 
     def put_back(self, task: int, plan: Plan | None) -> None:
         """Give a resting task an earlier plan, or none."""
@@ -279,7 +276,7 @@ class EpisodePlans(Plans):
         self.playing, self._information = {}, []
 
     def wake(self) -> None:
-        self.engine.adopt(())
+        """Its plan stays at rest, since each episode gets its own."""
 
     def make_stale(self) -> None:
         self._keep_greedy_plan()

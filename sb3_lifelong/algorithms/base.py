@@ -416,8 +416,6 @@ class BaseLifelongAlgorithm(TaskSwitching):
             record("rollout/ep_len_mean", float(sum(episode["l"] for episode in episodes)) / len(episodes))
         if self.ep_success_buffer:
             record("rollout/success_rate", float(np.mean(self.ep_success_buffer)))
-        for name, value in self.policy.agent.engine.statistics().items():
-            record(name, value)
         record("time/episodes", self._episode_num, exclude="tensorboard")
         record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / elapsed))
         record("time/time_elapsed", int(elapsed), exclude="tensorboard")

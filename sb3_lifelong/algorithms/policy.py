@@ -148,8 +148,12 @@ class AgentPolicy(BasePolicy):
         if scaling := self.normalisation(task).scaling():
             observation = self.reader.unscale(observation, scaling)
         batch, is_batch = self.reader.read(observation, step)
-        rows, members = self.agent.engine.recognise(batch.rows), self.members(task, parameters, len(batch.rows))
+        rows, members = self.recognised(batch.rows), self.members(task, parameters, len(batch.rows))
         return ObservationBatch(rows, batch.tasks, batch.steps % self.agent.horizon(task), None, members), is_batch
+
+    def recognised(self, rows: np.ndarray) -> np.ndarray:
+        """The states that it learned, for those that it is asked about."""
+        return rows
 
     def predict(
         self,

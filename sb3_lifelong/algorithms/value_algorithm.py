@@ -239,6 +239,11 @@ class LifelongAlgorithm(BaseLifelongAlgorithm):
             stream.total_steps = max(stream.total_steps, int(total))
         return total, callback
 
+    def dump_logs(self) -> None:
+        """Write the episodes' statistics, the speed and the kind of features to the logger."""
+        self.logger.record("model/learned_features", int(self.policy.engine.learns_features))
+        super().dump_logs()
+
     def _attributes(self) -> dict[str, Any]:
         return vars(self.policy.settings) | vars(self)
 

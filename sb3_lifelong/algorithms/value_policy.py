@@ -24,6 +24,7 @@ from sb3_lifelong.linear.engine import LinearEngine
 from sb3_lifelong.linear.export import Recognising
 from sb3_lifelong.linear.plan import LinearPlan
 from sb3_lifelong.linear.practical.network import LearnedFeaturesPlan
+from sb3_lifelong.linear.recognition import Recognition
 from sb3_lifelong.nn.modules import keep_parameters
 from sb3_lifelong.storage.model_file import SavedPolicy
 from sb3_lifelong.values.engine import ValueEngine
@@ -94,6 +95,20 @@ class LinearPolicy(AgentPolicy):
     def settings(self) -> Settings:
         """Those in use, with the defaults written in."""
         return self.engine.settings
+
+    def read(
+        self, observation: Any, step: Any, task: int | None = None, parameters: Any = None
+    ) -> tuple[ObservationBatch, bool]:
+        batch, is_batch = super().read(observation, step, task, parameters)
+        if self.reader.has_tasks:
+            self.engine.check_tasks(batch.tasks)
+        return batch, is_batch
+
+    def _recognition(self) -> Recognition | None:
+        return self.engine.recognition() if isinstance(self.engine, LinearEngine) else None
+
+    def recognised(self, rows: np.ndarray) -> np.ndarray:
+        return rows if (recognition := self._recognition()) is None else recognition(rows)
 
     def q_values(
         self,
@@ -233,7 +248,7 @@ class LinearPolicy(AgentPolicy):
                 "export cannot hold task_features or joint_features: put them into the environment's task."
             )
         module = self.agent.plans.actor(engine.some_observation(), task, explore=False).plan.export()
-        recognition = engine.recognition() if isinstance(engine, LinearEngine) else None
+        recognition = self._recognition()
         return module if recognition is None else Recognising(copy.deepcopy(recognition.nearest), module)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:

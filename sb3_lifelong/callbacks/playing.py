@@ -113,7 +113,7 @@ def _rows(policy: AgentPolicy, observations: Any, infos: Any = ()) -> np.ndarray
     rows = policy.reader.read(observations, 0)[0].rows
     for index, info in enumerate(infos):
         if (last := info.get("terminal_observation")) is not None:
-            rows[index] = policy.agent.engine.recognise(policy.reader.read(last, 0)[0].rows)[0]
+            rows[index] = policy.recognised(policy.reader.read(last, 0)[0].rows)[0]
     return rows
 
 

@@ -5,6 +5,7 @@ import math
 
 from sb3_lifelong.agent.results import Report
 from sb3_lifelong.callbacks.events import EventCallback
+from sb3_lifelong.values.engine import ValueEngine
 
 
 class ReplanningCallback(EventCallback):
@@ -29,7 +30,7 @@ class ReplanningCallback(EventCallback):
                 "bound": engine.call_bound(event.episode),
                 "seconds": event.seconds,
                 "log_det_growth": event.log_det_growth,
-                "learned_features": engine.statistics().get("model/learned_features", 0),
+                "learned_features": int(isinstance(engine, ValueEngine) and engine.learns_features),
                 "task": event.task,
                 **vars(event.report),
                 "converged": int(event.report.converged),

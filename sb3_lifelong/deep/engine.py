@@ -19,7 +19,7 @@ from sb3_lifelong.agent.results import Report
 from sb3_lifelong.agent.schedule import data_growth, steps_until_refit
 from sb3_lifelong.agent.tasks import Task
 from sb3_lifelong.agent.terminations import Terminations
-from sb3_lifelong.agent.transitions import DataSet, ObservationBatch, Transitions
+from sb3_lifelong.agent.transitions import ObservationBatch, Transitions
 from sb3_lifelong.deep.config import CONFIG, Readout
 from sb3_lifelong.deep.explorer import Explorer
 from sb3_lifelong.deep.features import FrozenFeatures, NetworkFeatures, TrainedFeatures
@@ -103,10 +103,6 @@ class DeepEngine(ValueEngine):
             return self._features
         return TrainedFeatures(self._features.effort, self.frozen_features(self.task))
 
-    def information(self, task: int) -> list[float]:
-        """A network has no Gram matrix, so its task's own steps are counted."""
-        return [data_growth(self._networks[task].n_own, 1)]
-
     def most_information(self, n_episodes: int) -> float:
         return len(self._networks) * data_growth(max(self.n_samples, n_episodes * (self.settings.horizon or 1)), 1)
 
@@ -130,7 +126,7 @@ class DeepEngine(ValueEngine):
         if new.time_limit != (old or self.tasks[None]).time_limit:
             fresh = self.new_network(Readout.current(), new.time_limit)
             if bool(fresh.horizon) != bool(own.network.horizon):  # only one of them is told the step
-                own = TaskNetwork(fresh, n_own=own.n_own, n_logged=own.n_logged)
+                own = TaskNetwork(fresh, n_logged=own.n_logged)
             own.network.horizon, own.fitted_on, own.fitted_on_own = fresh.horizon, 0, 0
         self._networks[task : task + 1] = [own]
 
@@ -150,11 +146,9 @@ class DeepEngine(ValueEngine):
         return max(CONFIG.batch_size, min(CONFIG.sample_size, most))
 
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
-        old, n = self._networks[int(transitions.payers[0])], len(transitions.steps)
-        self.buffer.reassign(transitions.envs, self.task)
-        self._note_rewards(transitions.paid_by(self.task))
-        old.n_own, self._networks[self.task].n_own = old.n_own - n, self._networks[self.task].n_own + n
+        super().reassign(transitions, plan)
         if isinstance(plan, DeepPlan):
+            old = self._networks[int(transitions.payers[0])]
             old.network, old.fitted_on_own, old.can_act = plan.network, plan.n_samples, plan.can_act
 
     def stale_task(self, planned_at: dict[int, int]) -> int | None:
@@ -188,18 +182,12 @@ class DeepEngine(ValueEngine):
             return bool(new > old)
         return True
 
-    def expect(self, data: DataSet) -> None:
-        super().expect(data)
-        self.buffer.expect(data.size)
-
     def take(self, transitions: Transitions) -> None:
         self._note_rewards(transitions)
         try:
             self._check_rewards(transitions)
         finally:
             self.buffer.add(transitions._replace(vector_rewards=self._cumulants(transitions)))
-            for payer, steps in transitions.by_payer():
-                self._networks[payer].n_own += len(steps.steps)
         if self.rewards.needs_psi:
             weights = self.problem.task_space.task_weights(self.problem.domain.tensor(transitions.tasks))
             self._largest_task = max(self._largest_task, float(weights.abs().sum(1).max()))
@@ -228,7 +216,7 @@ class DeepEngine(ValueEngine):
                 "forgotten. Raise memory_limit= or state_budget= to keep it all.",
             )
         # A known reward that was never played has only a data set, and each fit to it starts afresh.
-        is_offline = task.reward is not None and not own.n_own
+        is_offline = task.reward is not None and not self.buffer.n_own[context.task]
         rng = np.random.default_rng((self._seed, 0) if is_offline else context.seed)
         with own_torch_state(int(rng.integers(2**31))):
             optimizer = {} if is_offline else copy.deepcopy(own.optimizer)
@@ -246,7 +234,7 @@ class DeepEngine(ValueEngine):
         with uninterrupted:
             if is_offline:
                 own.network = fitted
-            own.take_over(fitted, self.n_samples)
+            own.take_over(fitted, self.n_samples, self.buffer.n_own[context.task])
             own.optimizer = optimizer if context.task == self.task else {}
         return self._plan(own), report
 
@@ -254,12 +242,12 @@ class DeepEngine(ValueEngine):
         self, number: int, optimizer: OptimizerState, is_offline: bool, rng: np.random.Generator
     ) -> tuple[SuccessorNetwork, Report]:
         """A fitted copy of a task's network."""
-        own, task = self._networks[number], self.tasks[number]
+        own, task, n_own = self._networks[number], self.tasks[number], self.buffer.n_own[number]
         network = self.new_network(Readout.current(), task.time_limit) if is_offline else copy.deepcopy(own.network)
         replay, relabeller = self._data(number, network, rng)
-        is_barely_played = task.reward is not None and own.n_own < min(self.n_samples / 2, CONFIG.imitates_until)
-        network.imitates = 2 * own.n_logged > own.n_own or is_barely_played
-        n_samples, n_new = own.n_own, own.n_own - own.fitted_on_own
+        is_barely_played = task.reward is not None and n_own < min(self.n_samples / 2, CONFIG.imitates_until)
+        network.imitates = 2 * own.n_logged > n_own or is_barely_played
+        n_samples, n_new = n_own, n_own - own.fitted_on_own
         if is_offline or not own.fitted_on:
             n_samples = n_new = self.n_samples
             if number:

@@ -15,25 +15,24 @@ class TaskNetwork:
     """Tasks share no weights, so none can overwrite another.
 
     :param optimizer: its state, which only the task that is being played keeps
-    :param n_own: the transitions that were played for it; ``n_logged`` of them came from data sets
+    :param n_logged: its own transitions that came from data sets
     :param fitted_on: the transitions of all tasks at its last fit; ``fitted_on_own`` were its own
     :param can_act: whether it was ever fitted
     """
 
     network: SuccessorNetwork
     optimizer: OptimizerState = field(default_factory=dict)
-    n_own: int = 0
     n_logged: int = 0
     fitted_on: int = 0
     fitted_on_own: int = 0
     can_act: bool = False
 
-    def take_over(self, fitted: SuccessorNetwork, n_samples: int) -> None:
+    def take_over(self, fitted: SuccessorNetwork, n_samples: int, n_own: int) -> None:
         """In place, since a program may hold the network's parameters."""
         self.network.load_state_dict(fitted.state_dict())
         self.network.is_linear, self.network.imitates = fitted.is_linear, fitted.imitates
         self.network.reward_offset, self.network.discount = fitted.reward_offset, fitted.discount
-        self.fitted_on, self.fitted_on_own, self.can_act = n_samples, self.n_own, True
+        self.fitted_on, self.fitted_on_own, self.can_act = n_samples, n_own, True
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -42,7 +41,7 @@ class TaskNetwork:
             "offset": [self.network.reward_offset, self.network.discount],
             "readout": vars(self.network.readout),
             "optimizer": self.optimizer,
-            "counts": [self.n_own, self.n_logged, self.fitted_on, self.fitted_on_own, int(self.can_act)],
+            "counts": [self.n_logged, self.fitted_on, self.fitted_on_own, int(self.can_act)],
         }
 
     @staticmethod
@@ -53,7 +52,5 @@ class TaskNetwork:
             network.is_linear, network.imitates = state["flags"].tolist()
             network.reward_offset, network.discount = state["offset"].tolist()
             load_module(network, state["network"])
-        n_own, n_logged, fitted_on, fitted_on_own, can_act = state["counts"].tolist()
-        return TaskNetwork(
-            network, state.get("optimizer", {}), n_own, n_logged, fitted_on, fitted_on_own, bool(can_act)
-        )
+        n_logged, fitted_on, fitted_on_own, can_act = state["counts"].tolist()
+        return TaskNetwork(network, state.get("optimizer", {}), n_logged, fitted_on, fitted_on_own, bool(can_act))

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, cast
@@ -69,7 +68,7 @@ class DynaEngine(Engine, Forecasting):
 
     def _start_model(self) -> None:
         self.fit = ModelFit.first(self._new_model())
-        self._n_own, self._has_log = Counter[int](), False
+        self._has_log = False
 
     def _new_networks(self, task: int) -> TaskNetworks:
         family, domain, state_columns = self.tasks[task].family, self.problem.domain, self._coordinates.columns
@@ -112,23 +111,14 @@ class DynaEngine(Engine, Forecasting):
 
     def update(self, transitions: Transitions) -> None:
         super().update(transitions)
-        self._n_own = self._n_own + Counter(transitions.payers.tolist())
         self._longest_episode = max(self._longest_episode, int(transitions.steps.max()) + 1)
-
-    def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
-        super().reassign(transitions, plan)
-        self._n_own[int(transitions.payers[0])] -= len(transitions.steps)
-        self._n_own[self.tasks.present] += len(transitions.steps)
 
     def forget(self) -> None:
         super().forget()
         self._start_model()
 
-    def information(self, task: int) -> list[float]:
-        return [data_growth(self._n_own[task], 1)]
-
     def call_bound(self, n_episodes: int) -> float:
-        return len(self.tasks) + sum(data_growth(n_own, 1) for n_own in self._n_own.values())
+        return len(self.tasks) + sum(data_growth(n_own, 1) for n_own in self.buffer.n_own.values())
 
     # When to plan.
 
@@ -138,17 +128,17 @@ class DynaEngine(Engine, Forecasting):
         return self._progress.n_steps >= self.settings.n_random_steps or self.fit.n_steps > 0 or self._has_log
 
     def is_due(self, request: Request) -> bool:
-        task, old = self.tasks[request.task], request.replaced
+        task, old, n_own = self.tasks[request.task], request.replaced, self.buffer.n_own[request.task]
         if request.occasion is Occasion.DATA_SET:
             return not task.explores
         if request.occasion is Occasion.TASK:
-            ends_otherwise = old is not None and old.terminated is not task.terminated and self._n_own[request.task] > 0
+            ends_otherwise = old is not None and old.terminated is not task.terminated and n_own > 0
             return (task.reward is not None or ends_otherwise) and len(self.buffer) > 0
         if not self._is_ready:
             return False
         if self.settings.limits is not None and not _last_plan(request).networks.actor.is_trained:
             return True  # it would play at random
-        n_then, n_now = _own_steps_then(request), self._n_own[request.task] + request.n_pending
+        n_then, n_now = _own_steps_then(request), n_own + request.n_pending
         return n_now - n_then >= steps_until_refit(n_then, CONFIG.least_spacing)
 
     def prepare(self) -> None:
@@ -176,7 +166,7 @@ class DynaEngine(Engine, Forecasting):
         ):
             return None
         played = [
-            (self._n_own[number], number)
+            (self.buffer.n_own[number], number)
             for number, plan in plans.items()
             if plan.n_own and not self.tasks[number].explores
             if _space_of(replaced if number == task else self.tasks[number]) == _space_of(new)
@@ -215,7 +205,7 @@ class DynaEngine(Engine, Forecasting):
         if has_return and _has_grown(fitted_before, progress.n_steps, CONFIG.report_growth):
             imagined = self._forecaster(task, networks, experience).imagined_return(self._first_states(task))
             report = replace(report, imagined_return=imagined, real_return=self._real_return(task))
-        return DynaPlan(networks, self.problem.task_size, self.fit.model, self._n_own[task]), report
+        return DynaPlan(networks, self.problem.task_size, self.fit.model, self.buffer.n_own[task]), report
 
     def _chosen(self, request: Request, trained: TaskNetworks | None, experience: Experience) -> TaskNetworks:
         """No real step checks a resting task's new policy, so it is kept only if a supported forecast is clearly
@@ -246,7 +236,7 @@ class DynaEngine(Engine, Forecasting):
             first = CONFIG.first_policy_updates if self.settings.limits is None else CONFIG.offline_updates
             least = 0 if networks.reward_unit else first
             rate = CONFIG.policy_updates * (CONFIG.family_factor if self.tasks[request.task].family else 1)
-            return max(least, rate * (self._n_own[request.task] - _own_steps_then(request)))
+            return max(least, rate * (self.buffer.n_own[request.task] - _own_steps_then(request)))
         if request.occasion is Occasion.RESTING and networks.reward_unit:
             return CONFIG.practice_updates
         has_parameters = networks.actor.input_size > self.memory.observation_size + self.memory.past_size
@@ -340,7 +330,6 @@ class DynaEngine(Engine, Forecasting):
             "has_log": self._has_log,
             "carried": self._playing.carried,
             "longest_episode": self._longest_episode,
-            "n_own": [self._n_own[task] for task in range(len(self.tasks))],
         }
         return super().state_dict() | self.state_for_playing() | learned
 
@@ -361,7 +350,6 @@ class DynaEngine(Engine, Forecasting):
             self.fit, self._has_log = ModelFit.from_state_dict(state, self._new_model()), state["has_log"]
             self._playing.carried = state["carried"].cpu().numpy() if "carried" in state else None
             self._longest_episode = state["longest_episode"]
-            self._n_own = Counter(dict(enumerate(state["n_own"].tolist())))
 
     def load_plan(self, state: dict[str, Any], task: int) -> Plan:
         networks, weights = self._new_networks(task), state["weights"]

@@ -142,8 +142,7 @@ class LinearEngine(ValueEngine, Forecasting):
 
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
         self.experience.reassign(transitions, self.task)
-        self.buffer.reassign(transitions.envs, self.task)
-        self._note_rewards(transitions.paid_by(self.task))
+        super().reassign(transitions, plan)
 
     def stale_task(self, planned_at: dict[int, int]) -> int | None:
         """The one that was planned first. One whose rewards were forgotten keeps its plan."""
@@ -256,9 +255,6 @@ class LinearEngine(ValueEngine, Forecasting):
                 Recognition(self.problem.domain.codec, self.problem.reporter, encoder.index.rows(), self._has_data_set),
             )
         return self._recognition[1]
-
-    def recognise(self, rows: np.ndarray) -> np.ndarray:
-        return rows if (recognition := self.recognition()) is None else recognition(rows)
 
     def take(self, transitions: Transitions) -> None:
         if self._has_data_set and not self._reads_data_set and (recognition := self.recognition()) is not None:

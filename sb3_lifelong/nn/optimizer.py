@@ -33,8 +33,9 @@ class Optimizer:
         self._weight_decay, self._largest_gradient = weight_decay, largest_gradient
         self.state = {} if state is None else state
         for name, weight in self._weights.items():
-            blank = {"mean": th.zeros_like(weight), "square": th.zeros_like(weight), "step": weight.new_zeros(())}
-            self.state.setdefault(name, blank)
+            if name not in self.state:
+                zeros = th.zeros_like(weight)
+                self.state[name] = {"mean": zeros, "square": zeros.clone(), "step": weight.new_zeros(())}
         network.requires_grad_(False)
 
     def __enter__(self) -> None:

@@ -10,6 +10,7 @@ import torch as th
 from gymnasium import spaces
 
 from sb3_lifelong.agent import portable
+from sb3_lifelong.agent.agent import Agent
 from sb3_lifelong.agent.buffer import TransitionBuffer
 from sb3_lifelong.agent.schedule import data_growth
 from sb3_lifelong.agent.states import Domain
@@ -43,8 +44,34 @@ def migrate(state: dict[str, Any], domain: Domain) -> None:
     memory = state["memory"]
     if "starts" in state:
         state["first_states"] = _first_states(state["named_tasks"], memory, state.pop("starts"), domain)
+    n_own = _own_steps(state)
+    if "buffer" in memory:
+        memory["buffer"]["n_own"] = n_own
     if "pending" in memory:
         state["pending"] = memory.pop("pending")
+
+
+def update_frontier(agent: Agent, state: dict[str, Any]) -> None:
+    """A table's frontier held the pending steps only while it was being searched."""
+    if state["engine"] == "table" and not state["memory"].get("searches"):
+        for steps in agent.pending:
+            agent.engine.watch(steps)
+
+
+def _own_steps(state: dict[str, Any]) -> dict[str, Any]:
+    """Takes out the count of each task's steps, which each engine that needed it kept in a place of its own."""
+    memory = state["memory"]
+    if state["engine"] == "dyna":
+        return {str(task): count for task, count in enumerate(state.pop("n_own"))}
+    if state["engine"] == "dynamics features":
+        counts, memory["fitted_at"] = memory.pop("steps").T
+        return {str(task): count for task, count in enumerate(counts)}
+    n_own = {}
+    if "counts" in memory:
+        present = str(int(state["named_tasks"]["present"]))
+        for task, network in {present: memory, **memory.get("other_networks", {})}.items():
+            n_own[task], network["counts"] = network["counts"][0], network["counts"][1:]
+    return n_own
 
 
 def _text(codes: th.Tensor) -> str:
@@ -136,7 +163,7 @@ def _migrate_dyna(state: dict[str, Any], domain: Domain) -> None:
     state["widths"] = {name: th.tensor(widths) for name, widths in _DYNA_WIDTHS.items()}
     memory = state["memory"] = _plain(state.pop("experience", {}))
     memory |= {name: int(state.pop(name)) for name in ("vector_size", "fitted_at", "longest_episode")}
-    memory |= {"origin": th.zeros(domain.codec.size, dtype=th.float64), "n_own": state.pop("n_own")}
+    memory["origin"] = th.zeros(domain.codec.size, dtype=th.float64)
     memory |= {"history": 0, "offset_free": False, "has_log": False, "optimizer": _optimizer(memory.get("descent", {}))}
     if "starts" in memory:
         state["starts"] = memory.pop("starts")

@@ -188,6 +188,7 @@ class ValueEngine(Engine):
         self.check_tasks(first.tasks)
 
     def check_tasks(self, weights: np.ndarray) -> None:
+        """Report any of the tasks that observations hold which it cannot represent."""
         if not self.problem.task_space.task_map.is_linear:
             self.problem.task_space.check_span(weights, self.problem.reporter)
 
@@ -196,6 +197,8 @@ class ValueEngine(Engine):
         self.problem.stream.n_envs = len(transitions.steps)
 
     def expect(self, data: DataSet) -> None:
+        if self.may_forget:  # or else it keeps only the latest steps
+            super().expect(data)
         self.expected = data
         self.problem.stream.add(data.starts)
 
@@ -207,6 +210,10 @@ class ValueEngine(Engine):
     def _report_nonlinear_reward(self) -> None:
         if self.nonlinear_reward and not self.choice.may_mend_reward(self):
             self.problem.reporter.warn("linearity", self.nonlinear_reward)
+
+    def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
+        super().reassign(transitions, plan)
+        self._note_rewards(transitions.paid_by(self.task))
 
     def forget(self) -> None:
         super().forget()
@@ -272,10 +279,7 @@ class ValueEngine(Engine):
             "wrapper inside TaskStream, or remove vector_reward from the info to learn from the scalar."
         )
 
-    # Reporting and saving.
-
-    def statistics(self) -> dict[str, float]:
-        return {"model/learned_features": int(self.learns_features)}
+    # Saving.
 
     def state_dict(self) -> dict[str, Any]:
         ranges = {str(task): seen.state_dict() for task, seen in sorted(self._reward_ranges.items()) if seen.is_known}

@@ -15,7 +15,7 @@ from sb3_lifelong.agent.plan import Plan
 from sb3_lifelong.agent.results import Report
 from sb3_lifelong.agent.tasks import Task
 from sb3_lifelong.agent.terminations import Terminations
-from sb3_lifelong.agent.transitions import DataSet, ObservationBatch, Transitions
+from sb3_lifelong.agent.transitions import ObservationBatch, Transitions
 from sb3_lifelong.features.dynamics import Dynamics, DynamicsEncoder, FrozenDynamics
 from sb3_lifelong.features.encoders import Encoder
 from sb3_lifelong.linear.engine import NONLINEAR_REWARD, LinearEngine
@@ -95,7 +95,7 @@ class DynamicsFeaturesEngine(LinearEngine):
         self.description = "features of the dynamics, planned by the paper's regression, bonus and log det rule"
         self.name, self.setup.state_budget = "dynamics features", math.inf
         self._n_fits = 0
-        self._n_own, self._fitted_at = Counter[int](), Counter[int]()  # each task's steps: now, and at its last fit
+        self._fitted_at = Counter[int]()  # each task's own steps, at its last fit
         self._shares: dict[int, float] = {}  # of each task's steps, which the regression takes
 
     @staticmethod
@@ -137,27 +137,16 @@ class DynamicsFeaturesEngine(LinearEngine):
     @property
     def needs_planning(self) -> bool:
         """By the present task's own steps, since it may lead where no other has been."""
-        return self._n_own[self.task] >= max(_FIRST_FIT, _FIT_GROWTH * self._fitted_at[self.task])
-
-    def _store(self, batches: list[Transitions]) -> None:
-        super()._store(batches)
-        self._n_own = self._n_own + Counter(payer for steps in batches for payer in steps.payers.tolist())
+        return self.buffer.n_own[self.task] >= max(_FIRST_FIT, _FIT_GROWTH * self._fitted_at[self.task])
 
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:
-        self.buffer.reassign(transitions.envs, self.task)
-        self._n_own[int(transitions.payers[0])] -= len(transitions.steps)
-        self._n_own[self.task] += len(transitions.steps)
+        self.buffer.reassign(transitions, self.task)
         self._relearn()
 
     def stale_task(self, planned_at: dict[int, int]) -> int | None:
         """A new plan may be worse, and no real step would show it. So only a task that was never played gets one."""
-        return super().stale_task(
-            {task: n for task, n in planned_at.items() if not self._n_own[task] and _FIT_GROWTH * n < self.n_samples}
-        )
-
-    def expect(self, data: DataSet) -> None:
-        super().expect(data)
-        self.buffer.expect(data.size)
+        unplayed = {task: n for task, n in planned_at.items() if not self.buffer.n_own[task]}
+        return super().stale_task({task: n for task, n in unplayed.items() if _FIT_GROWTH * n < self.n_samples})
 
     def _sampled(self, steps: Transitions, n_before: int) -> Transitions:
         """:param n_before: the steps that have been offered to the same regression"""
@@ -191,7 +180,7 @@ class DynamicsFeaturesEngine(LinearEngine):
         with restoring_on_error(self):
             self._use(self._encoder.fitted(stored[0], self.problem.progress.seed + self._n_fits))
             self._n_fits += 1
-            self._fitted_at[self.task] = max(1, self._n_own[self.task])
+            self._fitted_at[self.task] = max(1, self.buffer.n_own[self.task])
             counts = np.bincount(self.buffer.columns["payers"][self.buffer.played()], minlength=len(self.tasks))
             most = (
                 np.where(np.arange(len(counts)) == self.task, 1, 1 / max(1, int((counts > 0).sum()) - 1))
@@ -213,7 +202,7 @@ class DynamicsFeaturesEngine(LinearEngine):
 
     def forget(self) -> None:
         super().forget()
-        self._n_own, self._fitted_at, self._shares = Counter(), Counter(), {}
+        self._fitted_at, self._shares = Counter(), {}
 
     def _with_own_terminations(self, number: int, task: Task, is_shared: bool) -> Experience:
         terminations = Terminations(self.buffer, self.tasks, number, task)
@@ -265,16 +254,15 @@ class DynamicsFeaturesEngine(LinearEngine):
         return self._planner_on(self._encoder.loaded(state["encoder"]), self.problem.horizon_of(task))
 
     def state_dict(self) -> dict[str, Any]:
-        steps = [[self._n_own[task], self._fitted_at[task]] for task in range(len(self.tasks))]
         return super().state_dict() | {
             "n_fits": self._n_fits,
-            "steps": steps,
+            "fitted_at": [self._fitted_at[task] for task in range(len(self.tasks))],
             "shares": {str(task): share for task, share in self._shares.items()},
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._n_fits = state["n_fits"]
-        self._n_own, self._fitted_at = (+Counter(dict(enumerate(each))) for each in state["steps"].T.tolist())
+        self._fitted_at = +Counter(dict(enumerate(state["fitted_at"].tolist())))
         self._shares = {int(task): float(share) for task, share in state.get("shares", {}).items()}
         self._use(self._encoder.loaded(state["encoder"]))
         super().load_state_dict(state)

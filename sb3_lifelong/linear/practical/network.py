@@ -264,15 +264,15 @@ class LearnedFeaturesEngine(ValueEngine):
 
     def expect(self, data: DataSet) -> None:
         super().expect(data)
-        self.buffer.expect(data.size)
         self._n_logged = data.size
 
     def prepare(self) -> None:
         own, is_known = self._deep.task_network(self.task), not self.tasks[None].learns_reward
+        n_own = self.buffer.n_own[self.task]
         if own.fitted_on:
-            is_due = own.n_own - own.fitted_on_own >= steps_until_refit(own.fitted_on_own, _REFIT_SPACING)
+            is_due = n_own - own.fitted_on_own >= steps_until_refit(own.fitted_on_own, _REFIT_SPACING)
         else:
-            is_due = own.n_own >= CONFIG.least_spacing or (is_known and self.n_samples > 1)
+            is_due = n_own >= CONFIG.least_spacing or (is_known and self.n_samples > 1)
         self._fit_report = Report(1)
         if is_due or self._n_logged:
             if (
@@ -285,13 +285,13 @@ class LearnedFeaturesEngine(ValueEngine):
             self._regression, self._n_logged = None, 0
 
     def solve(self, context: PlanningContext) -> tuple[Plan, Report]:
-        own = self._deep.task_network(context.task)
+        own, n_own = self._deep.task_network(context.task), self.buffer.n_own[context.task]
         regression = self._present() if context.task == self.task else self._regress(context.task)[0]
         previous = context.previous.linear if isinstance(context.previous, LearnedFeaturesPlan) else None
         linear, report = regression.plan_with_no_check(replace(context, previous=previous))
         if context.explores and context.task == self.task:
             is_checked = own.can_act and not self.tasks[None].explores and regression.setup.n_groups == 1
-            error = self._check(linear, own.n_own, self._deep.latest(self.task)) if is_checked else math.nan
+            error = self._check(linear, n_own, self._deep.latest(self.task)) if is_checked else math.nan
             discount, loss = regression.settings.gamma, self._fit_report.loss
             report = replace(
                 report,
@@ -301,7 +301,7 @@ class LearnedFeaturesEngine(ValueEngine):
                 loss=loss,
                 bonus=self._fit_report.bonus,
             )
-        return LearnedFeaturesPlan(linear, own.network, own.n_own, own.can_act, context.seed[1]), report
+        return LearnedFeaturesPlan(linear, own.network, n_own, own.can_act, context.seed[1]), report
 
     def actor(self, plan: Plan, task: int) -> Actor:
         assert isinstance(plan, LearnedFeaturesPlan)
