@@ -20,9 +20,9 @@ HAS_NUMPY1 := $(shell $(PYTHON) -c "import sys; print('yes' * (sys.version_info 
 check: lint
 	$(PYTEST) -m "not numpy1 and not slow" tests/paper tests/agent/test_contract.py
 
+# The package is installed into one environment at a time, since both builds write to the same folder.
 test:
-	$(MAKE) -j2 .venv/has-torch $(if $(HAS_NUMPY1),.venv-numpy1/has-torch)
-	$(MAKE) -j1 .venv/has-dev $(if $(HAS_NUMPY1),.venv-numpy1/has-qpth)
+	$(MAKE) -j2 .venv/has-dev $(if $(HAS_NUMPY1),.venv-numpy1/has-torch)
 	$(MAKE) -j2 lint test-numpy1 site
 	$(PYTEST) --dist worksteal -m "not numpy1 and not slow"
 

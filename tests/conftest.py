@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch as th
 from stable_baselines3.common.logger import TensorBoardOutputFormat
@@ -8,6 +10,12 @@ from helpers import ALGORITHMS  # noqa: E402
 
 # Tests run in parallel processes.
 th.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """Otherwise every full collection of garbage walks through all the libraries that were imported."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=ALGORITHMS, ids=lambda algorithm: algorithm.__name__)

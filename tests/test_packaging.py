@@ -1,6 +1,7 @@
 """The package works when installed outside the checkout, and its layers import one way."""
 
 import ast
+import functools
 import graphlib
 import os
 import shutil
@@ -44,6 +45,7 @@ def test_an_installed_copy_runs_the_readme_and_compare(kind, tmp_path):
     assert "total regret" in run(site / "bin" / "sb3-lifelong", *words.split(), **outside)
 
 
+@functools.cache
 def imports():
     """What each module of the package imports, from the package and from elsewhere."""
     paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("sb3_lifelong/**/*.py")}

@@ -61,20 +61,20 @@ def first(arguments, n):
 
 
 @pytest.mark.parametrize("name", SETUPS)
-def test_a_module_and_its_trace_pick_predicts_actions(name):
+def test_a_module_and_its_conversions_pick_predicts_actions(name, tmp_path):
     model, arguments, expected = trained(name)
     module = model.export()
     model.learn(260)
     assert len(set(expected.tolist())) > 1
     for candidate in (module, th.jit.trace(module, first(arguments, 2))):
         assert candidate(*arguments).tolist() == expected.tolist()
+    if name in ("table", "MLP", "dynamics", "tasks", "tasks, MLP", "refined anchors"):
+        check_torch_export_and_onnxruntime(module, arguments, expected, tmp_path)
 
 
-@pytest.mark.parametrize("name", ["table", "MLP", "dynamics", "tasks", "tasks, MLP", "refined anchors"])
-def test_torch_export_and_onnxruntime(name, tmp_path):
-    model, arguments, expected = trained(name)
+def check_torch_export_and_onnxruntime(module, arguments, expected, tmp_path):
     shapes = th.utils._pytree.tree_map(lambda _: {0: th.export.Dim("batch")}, arguments)
-    program = th.export.export(model.export(), first(arguments, 3), dynamic_shapes=shapes)
+    program = th.export.export(module, first(arguments, 3), dynamic_shapes=shapes)
     assert program.module()(*arguments).tolist() == expected.tolist()
     inputs = arguments[0] if len(arguments) == 1 else dict(zip(("observations", "steps"), arguments, strict=True))
     if th.__version__ < "2.6":

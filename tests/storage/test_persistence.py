@@ -15,7 +15,7 @@ import pytest
 import torch as th
 from stable_baselines3 import DQN
 
-from helpers import assert_same_parameters, lake, observations, small_mdp, treasure
+from helpers import ALGORITHMS, assert_same_parameters, lake, observations, small_mdp, treasure
 from sb3_lifelong import LifelongLSVI, UCBlvd
 from sb3_lifelong.features import PerAction, RandomFourier
 
@@ -35,21 +35,25 @@ def test_loading_does_not_replay_the_same_tasks(algorithm, tmp_path):
     assert tasks[0] != tasks[1]
 
 
-def test_a_new_process_with_no_environment_predicts_the_same(algorithm, tmp_path):
+def test_a_new_process_with_no_environment_predicts_the_same(tmp_path):
     def features(states):
         return th.stack([states[:, 0] / 10, states[:, 1] / 10, th.ones(len(states))], 1)
 
-    env = treasure("uniform", 8)
-    model, batch = algorithm("MlpPolicy", env, features=PerAction(features), seed=0).learn(100), observations(env)
-    model.save(tmp_path / "model")
+    batch, expected = observations(treasure("uniform", 8)), {}
     np.savez(tmp_path / "batch", **batch)
-    program = f"""
-import numpy as np, sb3_lifelong
-model = sb3_lifelong.{algorithm.__name__}.load("model")
-np.save("q", model.policy.q_values(dict(np.load("batch.npz")), deterministic=True))
+    for algorithm in ALGORITHMS:
+        model = algorithm("MlpPolicy", treasure("uniform", 8), features=PerAction(features), seed=0).learn(100)
+        model.save(tmp_path / algorithm.__name__)
+        expected[algorithm.__name__] = model.policy.q_values(batch, True)
+    program = """
+import sys, numpy as np, sb3_lifelong
+for name in sys.argv[1:]:
+    model = getattr(sb3_lifelong, name).load(name)
+    np.save(name, model.policy.q_values(dict(np.load("batch.npz")), deterministic=True))
 """
-    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
-    np.testing.assert_allclose(np.load(tmp_path / "q.npy"), model.policy.q_values(batch, True), rtol=1e-10)
+    subprocess.run([sys.executable, "-c", program, *expected], cwd=tmp_path, check=True)
+    for name, q in expected.items():
+        np.testing.assert_allclose(np.load(tmp_path / f"{name}.npy"), q, rtol=1e-10)
 
 
 def test_file_objects(algorithm):
