@@ -8,6 +8,7 @@ from sb3_lifelong.dyna.memory import Memory
 from sb3_lifelong.dyna.model import PlantModel
 from sb3_lifelong.nn.dynamics import Steps
 
+_MEMBER = 0  # of the model. One is enough, since they all lack the same state.
 _HISTORIES = (2, 4, 8, 16)
 _STEPS_AHEAD = (4, 12)
 _MOST_STEPS, _FEWEST_RUNS, _RUNS_FOR_EACH_WEIGHT = 2048, 600, 8
@@ -41,10 +42,11 @@ def history_needed(model: PlantModel, experience: Experience) -> int:
             continue
         predicted = states[rows[0]]
         for step in rows:
-            predicted = model.predictions(memory.beginning(predicted), actions[step]).mean(0)
+            state = memory.beginning(predicted)
+            predicted = model.next_states(state, model.features(state, actions[step], _MEMBER), member=_MEMBER)
         errors, changes = next_states[rows[-1]] - predicted, next_states[rows[-1]] - states[rows[0]]
         # The present comes first, so that the past gets no credit for what a better fit of the model would mend.
-        present = th.cat([model.features(stored.states[rows[0]], actions[rows[0]], 0), *actions[rows]], 1)
+        present = th.cat([model.features(stored.states[rows[0]], actions[rows[0]], _MEMBER), *actions[rows]], 1)
         without = _variance_left(present, errors)
         with_past = [_variance_left(th.cat([present, past[rows[0], : each * width]], 1), errors) for each in histories]
         left = np.stack(with_past) / without.clip(min=1e-300)
