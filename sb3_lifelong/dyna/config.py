@@ -1,6 +1,32 @@
 """The constants of LifelongDyna. They are the same for every environment, and free of its units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+
+import torch as th
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How an actor and its critics are trained.
+
+    :param rollout_length: times the root of the discount's horizon, which is 7 at 0.98 and 14 at 0.995
+    :param trace: the ``λ`` of the returns
+    :param target_entropy: for each action dimension
+    :param critic_loss: of each error
+    """
+
+    rollout_length: float
+    trace: float
+    target_entropy: float
+    critic_loss: Callable[[th.Tensor], th.Tensor]
+
+
+USUAL = Recipe(rollout_length=0.6, trace=0.9, target_entropy=-1.0, critic_loss=th.square)
+CONTROLLER = Recipe(rollout_length=1.2, trace=1.0, target_entropy=-2.0, critic_loss=th.abs)
+"""For a policy with a memory, which has to settle exactly. Near a set-point the values are nearly flat, so any error in
+the critics' slope becomes an offset. The returns therefore rest less on the critics, whose small errors count as much
+as their large ones. And the policy has less noise, which would blur its estimates."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +53,6 @@ class Config:
     n_folds: int = 16  # each member is not fitted to one of them
     segment_length: int = 16  # steps, which are in the same fold
     model_learning_rate: float = 6e-3
-    history_weight_decay: float = 0.4  # a history tells the steps apart, so a network could learn their noise by heart
     reward_width: int = 64  # doubled for a task with parameters
     termination_width: int = 64
 
@@ -36,12 +61,10 @@ class Config:
     discount_with_terminations: float = 0.995
     undiscounted_horizons: tuple[int, int] = (50, 1000)  # the least and the most steps that gamma=1 looks ahead
     imagined_steps: int = 512  # of all the rollouts
-    rollout_length: float = 0.6  # times the root of the discount's horizon: 4 steps at 0.98, and 8 at 0.995
     history_share: float = 0.5  # of the history, by which rollouts are longer, so that a delayed effect falls in them
     most_trial_rollouts: int = 25  # in a row, which judge the actor that a new task starts from
     most_rollout_length: int = 16
     noise: float = 0.7  # of the model's own, part of which is its error and leads to states that cannot be
-    trace: float = 0.9
     episode_share: float = 0.5  # of the rollouts, which start early in an episode, as the discount weighs its steps
     actor_learning_rate: float = 3e-3
     critic_learning_rate: float = 5e-3
@@ -51,8 +74,6 @@ class Config:
     target_rate: float = 0.2
     scale_rate: float = 0.3  # how far a task's units follow the data, at each planning call
     least_unit: float = 0.1  # of the mean reward, where episodes can end
-    target_entropy: float = -1.0  # for each action dimension
-    controller_entropy: float = -2.0  # in its place, for a policy with a memory, whose noise would blur its estimates
     first_entropy_weight: float = 0.02
     entropy_rate: float = 0.02
 

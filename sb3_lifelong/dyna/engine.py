@@ -67,7 +67,7 @@ class DynaEngine(Engine, Forecasting):
         return model.to(self.problem.domain.device).requires_grad_(False)
 
     def _start_model(self) -> None:
-        self.fit = ModelFit.first(self._new_model())
+        self.fit = ModelFit(self._new_model())
         self._has_log = False
 
     def _new_networks(self, task: int) -> TaskNetworks:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import torch as th
 
-from sb3_lifelong.dyna.config import CONFIG
+from sb3_lifelong.dyna.config import CONFIG, CONTROLLER, USUAL
 from sb3_lifelong.dyna.experience import Experience
 from sb3_lifelong.dyna.limits import Limits
 from sb3_lifelong.dyna.model import PlantModel
@@ -75,12 +75,11 @@ class Trainer:
         self._recent_share = 0.0 if is_offline else CONFIG.recent_share
         self._state_size = experience.steps.states.shape[1]
         self._value_unit = 2 / math.sqrt(1 - discount)  # in rewards; a critic's outputs are then near 1
-        length = CONFIG.rollout_length / math.sqrt(1 - discount) + CONFIG.history_share * model.memory.history
+        self._recipe = recipe = CONTROLLER if model.memory.size and not objective.task.explores else USUAL
+        length = recipe.rollout_length / math.sqrt(1 - discount) + CONFIG.history_share * model.memory.history
         self._length = min(max(2, round(length)), CONFIG.most_rollout_length)
         self._n_rollouts = CONFIG.imagined_steps // self._length
         self._doubts_reward = objective.task.learns_reward and len(own) < len(experience)
-        is_controller = model.memory.size > 0 and not objective.task.explores
-        self._target_entropy = CONFIG.controller_entropy if is_controller else CONFIG.target_entropy
         self._radius = 0.0
         """What a step pays for each unit of log novelty. As the paper's ``β`` is, it is sized by the model's errors in
         value. So it is large on a robot that can fall, and next to nothing on a plant whose model is good."""
@@ -273,14 +272,14 @@ class Trainer:
                 self._radius += CONFIG.target_rate * (CONFIG.caution * excess - self._radius)
             steps, known, rewards, goes_on = self._outcomes(rollouts)
             values = networks.values(after).view(shape)
-            returns = lambda_returns(rewards / self._value_unit, self._discount * goes_on, values, CONFIG.trace)
+            returns = lambda_returns(rewards / self._value_unit, self._discount * goes_on, values, self._recipe.trace)
             alive = th.cat([th.ones_like(goes_on[:1]), goes_on.detach().cumprod(0)])
             gain = (returns * alive[:-1]).mean() * self._value_unit / 4 + networks.entropy_weight * rollouts.entropy
             if not networks.optimizers["actor"].step(-gain, learning_rate):
                 return math.nan
         if self._carries_on:
             self._carry_on(rollouts.inputs[-1].detach(), alive[-1])
-        shortfall = min(max(self._target_entropy - rollouts.entropy.item(), -1), 1)
+        shortfall = min(max(self._recipe.target_entropy - rollouts.entropy.item(), -1), 1)
         networks.entropy_weight = max(1e-6, networks.entropy_weight * math.exp(CONFIG.entropy_rate * shortfall))
         if self._limits is not None:
             networks.limit_weight = self._limits.tuned(networks.limit_weight, rollouts.inputs)
@@ -294,7 +293,7 @@ class Trainer:
         networks = self._networks
         with networks.optimizers["critics"]:
             values = networks.critics(networks.actor.scale(inputs).expand(2, -1, -1))[..., 0]
-            loss = ((values - returns).square() * weights).mean()
+            loss = (self._recipe.critic_loss(values - returns) * weights).mean()
             networks.optimizers["critics"].step(loss, CONFIG.critic_learning_rate)
         for target, trained in zip(networks.target_critics.parameters(), networks.critics.parameters(), strict=True):
             target.lerp_(trained, CONFIG.target_rate)

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch as th
 
 from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.memory import Memory
-from sb3_lifelong.nn.dynamics import DynamicsModel, Steps
+from sb3_lifelong.nn.dynamics import WEIGHT_DECAY, DynamicsModel, Steps
 
-_MOST_SAMPLED = 4096  # steps, from which the observer is tuned
+_MOST_SAMPLED = 4096  # steps, from which the weight decay and the observer are tuned
 
 
 class PlantModel(DynamicsModel):
@@ -29,13 +30,25 @@ class PlantModel(DynamicsModel):
             self.register_buffer("ranges", th.zeros(n))  # of the disturbances
             self.register_buffer("gains", th.zeros(n))  # of the observer
 
+    def weight_decay(self, steps: Steps) -> float:
+        """A history tells the steps apart, so the networks could learn a sensor's noise by heart. As in ridge
+        regression, their decay is therefore the noise's share of a change's variance. That is taken to be the share
+        which a linear fit leaves, since a smooth change is nearly the one before it."""
+        if not self.memory.history:
+            return WEIGHT_DECAY
+        states, actions, next_states = (each.double().cpu() for each in _sampled(steps))
+        inputs, changes = th.cat([states, actions], 1).numpy(), self.memory.observations(next_states - states).numpy()
+        inputs, changes = _standardised(inputs), _standardised(changes[:, changes.std(0) > 0])
+        errors = changes - inputs @ np.linalg.lstsq(inputs, changes, rcond=None)[0]
+        return max(WEIGHT_DECAY, float(np.square(errors).sum() / max(1, errors.size)))
+
     @th.no_grad()
     def tune_observer(self, steps: Steps) -> None:
         """A disturbance ranges over what the actions can counter: the changes that holding any action would bring.
         Where that is small beside the noise, the observer averages for longer, as a Kalman filter would."""
         if not self.memory.offset_free:
             return
-        states, actions, next_states = (each[:: 1 + len(each) // _MOST_SAMPLED] for each in steps)
+        states, actions, next_states = _sampled(steps)
         noise = (self.memory.observations(next_states) - self.predictions(states, actions).mean(0)).square().mean(0)
         held = 2 * th.rand(actions.shape, device="cpu").to(actions.device) - 1
         changes = self.predictions(self.memory.at_rest(states, held), held).mean(0) - self.memory.observations(states)
@@ -66,3 +79,11 @@ class PlantModel(DynamicsModel):
         errors, estimates = observations - self.predictions(states, actions).mean(0), self.memory.disturbances(states)
         estimates, most = estimates + self.gains * (errors - estimates), CONFIG.most_disturbance * self.ranges
         return self.memory.with_disturbances(reached, estimates.minimum(most).maximum(-most))
+
+
+def _sampled(steps: Steps) -> Steps:
+    return Steps(*(each[:: 1 + len(each) // _MOST_SAMPLED] for each in steps))
+
+
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    return (columns - columns.mean(0)) / columns.std(0).clip(min=1e-30)

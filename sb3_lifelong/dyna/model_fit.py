@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sb3_lifelong.agent.errors import Reporter
@@ -11,9 +11,9 @@ from sb3_lifelong.dyna.experience import Experience
 from sb3_lifelong.dyna.hidden_state import history_needed
 from sb3_lifelong.dyna.model import PlantModel
 from sb3_lifelong.dyna.settings import DynaSettings
-from sb3_lifelong.nn.dynamics import WEIGHT_DECAY, Steps
+from sb3_lifelong.nn.dynamics import Steps
 from sb3_lifelong.nn.modules import load_module
-from sb3_lifelong.nn.optimizer import Optimizer
+from sb3_lifelong.nn.optimizer import Optimizer, OptimizerState
 
 _MOST_TESTED = 2048  # new steps, on which the model's error is measured
 _WARNING = "model error"  # one of the two is enough
@@ -28,14 +28,9 @@ class ModelFit:
     """
 
     model: PlantModel
-    optimizer: Optimizer
+    optimizer: OptimizerState = field(default_factory=dict)
     n_steps: int = 0
     last_error: float = 0.0
-
-    @staticmethod
-    def first(model: PlantModel) -> "ModelFit":
-        weight_decay = CONFIG.history_weight_decay if model.memory.history else WEIGHT_DECAY
-        return ModelFit(model, Optimizer(model.requires_grad_(), weight_decay))
 
     def tested(self, experience: Experience, n_steps: int, reporter: Reporter) -> tuple["ModelFit", float, float]:
         """On the steps that have come since. Also returns its error on them, and their novelty."""
@@ -68,17 +63,17 @@ class ModelFit:
         n_updates = CONFIG.model_updates * n_counted + (0 if self.n_steps else CONFIG.first_model_updates)
         n_updates = settings.scaled(min(n_updates, CONFIG.most_model_updates))
         draws = experience.draw_for_members(n_updates, 0.0 if is_offline else CONFIG.recent_share)
-        model, optimizer = copy.deepcopy((self.model, self.optimizer))
+        model, state = copy.deepcopy((self.model, self.optimizer))
         model.fit(
             experience.steps,
-            optimizer,
+            Optimizer(model.requires_grad_(), model.weight_decay(experience.steps), state=state),
             draws,
             CONFIG.model_learning_rate,
             experience.coordinates.space_bounds(),
             lambda share: reporter.progress(share / 4),
         )
         model.tune_observer(experience.steps)
-        return replace(self, model=model, optimizer=optimizer, n_steps=n_steps)
+        return replace(self, model=model, optimizer=state, n_steps=n_steps)
 
     def report_hidden_state(self, experience: Experience, reporter: Reporter) -> None:
         if self.model.memory.history or _WARNING in reporter:
@@ -93,7 +88,7 @@ class ModelFit:
     def state_dict(self) -> dict[str, Any]:
         return {
             "model": self.model.state_dict(),
-            "optimizer": self.optimizer.state,
+            "optimizer": self.optimizer,
             "fitted_at": self.n_steps,
             "last_error": self.last_error,
         }
@@ -101,6 +96,4 @@ class ModelFit:
     @staticmethod
     def from_state_dict(state: dict[str, Any], model: PlantModel) -> "ModelFit":
         load_module(model, state["model"])
-        fit = ModelFit.first(model)
-        fit.optimizer.state = state["optimizer"]
-        return replace(fit, n_steps=state["fitted_at"], last_error=state["last_error"])
+        return ModelFit(model, state.get("optimizer", {}), state["fitted_at"], state["last_error"])

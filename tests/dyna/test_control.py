@@ -17,6 +17,8 @@ from helpers import EveryStep, reloaded
 from sb3_lifelong import LifelongDyna, LifelongWarning, UCBlvd
 from sb3_lifelong.dyna.experience import Experience
 from sb3_lifelong.dyna.memory import Memory
+from sb3_lifelong.dyna.model import PlantModel
+from sb3_lifelong.nn.dynamics import WEIGHT_DECAY, Steps
 from sequences import Floor
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data does not support")
@@ -75,8 +77,7 @@ def path(model, env, set_point, passes_state=True):
 
 @pytest.fixture(scope="module")
 def offset_free():
-    """With the default networks, since the offset is the error of their fit."""
-    return planned(log(), offset_free=True, policy_kwargs=None, effort=1)
+    return planned(log(), offset_free=True, effort=0.45)
 
 
 @pytest.fixture(scope="module")
@@ -112,6 +113,24 @@ def test_a_step_shifts_the_past_and_keeps_the_disturbance():
 @pytest.mark.parametrize("draught", [-0.4, 0, 0.4])
 def test_a_disturbance_leaves_no_offset(offset_free, draught):
     assert abs(path(offset_free, oven(draught=draught), 303)[-10:] - 303).max() < 0.15
+
+
+def test_a_squared_error_leaves_no_offset_either():
+    """Its values are flat near the set-point, so this needs precise critics."""
+    model = LifelongDyna("MlpPolicy", oven(), offset_free=True, **SMALL | {"effort": 0.45}).learn_offline(log())
+    model.set_task("hold", reward=lambda *step: -(hold(*step) ** 2), parameters=SET_POINTS)
+    assert max(abs(path(model, oven(draught=each), 303)[-10:] - 303).max() for each in (-0.4, 0, 0.4)) < 0.15
+
+
+@pytest.mark.parametrize(("noise", "expected"), [(0.0, WEIGHT_DECAY), (0.5, 0.2), (1.0, 0.5)])
+def test_with_a_history_the_weight_decay_is_the_noises_share_of_a_change(noise, expected):
+    rng, memory = np.random.default_rng(0), Memory(2, 1, history=1)
+    states, actions = (th.tensor(rng.normal(size=(4000, n))) for n in (5, 1))
+    states[:, 1] = 7  # a reading that never changes says nothing
+    observations = states[:, :2].clone()
+    observations[:, 0] += 0.6 * states[:, 2] + 0.8 * actions[:, 0] + noise * th.tensor(rng.normal(size=4000))
+    steps = Steps(states, actions, memory.advanced(states, actions, observations))
+    assert PlantModel(memory, [4]).weight_decay(steps) == pytest.approx(expected, abs=0.02)
 
 
 def test_a_caller_who_passes_no_state_gets_the_plain_policy(offset_free):
