@@ -36,8 +36,9 @@ def _outliers_of_one_number(
     """For one number, ``[2, N]``. It goes outwards from the usual range, to the first gap that no step could cross."""
     beyond = np.maximum(values - usual_high, usual_low - values).clip(min=0)
     jumps, reaches = abs(values[1] - values[0]), beyond.max(0)
-    order = reaches.argsort()
-    reaches, largest_jumps = reaches[order], np.maximum.accumulate(jumps[order])
+    # No gap among the nearer steps is wide enough, so only the few far ones are put in order.
+    order = np.where(reaches > usual_high - usual_low, reaches, 0).argsort(kind="stable")
+    reaches, largest_jumps = (np.maximum.accumulate(each[order]) for each in (reaches, jumps))
     gaps = np.diff(reaches)
     for last in np.flatnonzero((gaps > _JUMPS * largest_jumps[:-1]) & (gaps > usual_high - usual_low)).tolist():
         is_outlier = beyond > reaches[last]
