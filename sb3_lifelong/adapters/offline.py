@@ -32,6 +32,14 @@ class _States:
         parts = {key: values[index] for key, values in self.parts.items()}
         return self._codec.to_rows(parts.get(None, parts))[0]
 
+    def follow(self, next_states: "_States") -> np.ndarray:
+        """``[N]``: whether each is the next state of the row before."""
+        same = [
+            (values[1:] == next_states.parts[key][:-1]).all(tuple(range(1, values.ndim)))
+            for key, values in self.parts.items()
+        ]
+        return np.append(False, np.all(same, 0))
+
     def keys(self) -> list[int]:
         """Equal for equal rows."""
         parts = [np.ascontiguousarray(values).reshape(len(values), -1) for values in self.parts.values()]
@@ -56,20 +64,8 @@ def read_data_set(data: Any, reader: ObservationReader, agent: Agent, scaled_act
     _refuse("actions", ~is_known, played, "is not in the action space")
     fields = {**dict.fromkeys(_OPTIONAL, np.zeros(n)), **fields}
     terminated, truncated = (_flags(name, fields[name], n) for name in ("terminations", "truncations"))
-    observations, next_observations = fields["observations"], fields["next_observations"]
-    has_tasks = reader.has_tasks and isinstance(observations, Mapping) and "state" in observations
-    if has_tasks and not (isinstance(next_observations, Mapping) and "state" in next_observations):
-        raise ValueError("observations have a state and a task, and next_observations do not: give both in one form.")
-    states, next_states = (
-        _States(name + "['state']" * has_tasks, fields[name]["state"] if has_tasks else fields[name], n, reader.codec)
-        for name in ("observations", "next_observations")
-    )
-    same = [
-        (values[1:] == next_states.parts[key][:-1]).all(tuple(range(1, values.ndim)))
-        for key, values in states.parts.items()
-    ]
-    follows, is_first = np.append(False, np.all(same, 0)), np.append(True, (terminated | truncated)[:-1])
-    extras = observations if has_tasks else {}
+    states, next_states, extras = _observations(fields, n, reader)
+    follows, is_first = states.follow(next_states), np.append(True, (terminated | truncated)[:-1])
     order = np.arange(n)
     if "step" in extras:
         steps, is_counted = _numbers("observations['step']", extras["step"], n, ()).astype(np.int64), np.ones(n, bool)
@@ -114,6 +110,21 @@ def read_data_set(data: Any, reader: ObservationReader, agent: Agent, scaled_act
         source.is_compact,
         int(steps.max()) + 1,
     )
+
+
+def _observations(
+    fields: Mapping[str, Any], n: int, reader: ObservationReader
+) -> tuple[_States, _States, Mapping[str, Any]]:
+    """The states, the next states, and the columns of tasks and steps if the observations have any."""
+    observations, next_observations = fields["observations"], fields["next_observations"]
+    has_tasks = reader.has_tasks and isinstance(observations, Mapping) and "state" in observations
+    if has_tasks and not (isinstance(next_observations, Mapping) and "state" in next_observations):
+        raise ValueError("observations have a state and a task, and next_observations do not: give both in one form.")
+    states, next_states = (
+        _States(name + "['state']" * has_tasks, fields[name]["state"] if has_tasks else fields[name], n, reader.codec)
+        for name in ("observations", "next_observations")
+    )
+    return states, next_states, observations if has_tasks else {}
 
 
 def _go_on_elsewhere(asked: np.ndarray, terminated: np.ndarray, states: _States, choices: np.ndarray) -> np.ndarray:

@@ -20,8 +20,7 @@ def restore_raw_steps(engine: Engine) -> None:
 
 
 def _typical_transitions(experience: Experience) -> list[Transitions]:
-    """Some of each pair that always paid the same,
-    in the proportions of its outcomes."""
+    """Some of each pair that always paid the same, in the proportions of its outcomes."""
     setup, encoder = experience.setup, experience.setup.encoder
     assert isinstance(encoder, OneHotEncoder) and experience.reward_sums is not None
     visits = experience.visits()

@@ -323,9 +323,6 @@ class LearnedFeaturesEngine(ValueEngine):
     def first_step_loss(self, plan: Plan, starts: np.ndarray) -> float:
         return self._deep.first_step_loss(self._deep.load_plan({"is_masked": False}, self.task), starts)
 
-    def latest(self, task: int) -> list[Transitions]:
-        return [self._with_own_rewards(steps) for steps in self._deep.latest(task)]
-
     def stale_task(self, planned_at: dict[int, int]) -> int | None:
         if (task := self._deep.stale_task(planned_at)) is not None:
             self.tasks[task].verify(self.problem.reporter)
