@@ -36,11 +36,16 @@ def scored(name: str, predict: Callable[..., Any], process: Process, wear: float
     return {f"{name}: cost": sum(costs), f"{name}: offset": max(offsets)}
 
 
-def from_log(process: Process, seed: int, scale: float, **arguments: Any) -> Figures:
+def from_log(process: Process, seed: int, scale: float, power: int = 1, **arguments: Any) -> Figures:
+    """:param power: of the error, in the reward that is planned. The cost is always the plain error."""
+
+    def reward(*step: np.ndarray) -> np.ndarray:
+        return -(abs(process.reward(*step)) ** power)
+
     started, figures = time.process_time(), {}
     model = LifelongDyna("MlpPolicy", process.make(0), offset_free=True, seed=seed, effort=scale, **arguments)
     model.learn_offline(process.log(count(N_ROWS, scale) + 100, seed))
-    model.set_task("hold", reward=process.reward, parameters=process.family, progress_bar=False)
+    model.set_task("hold", reward=reward, parameters=process.family, progress_bar=False)
     figures["seconds"] = time.process_time() - started
     for state, wear in (("clean", 0.0), ("worn", WEAR)):
         figures |= scored(state, model.predict, process, wear) | scored(
@@ -99,6 +104,7 @@ def blind_pendulum(seed: int, scale: float) -> Figures:
 
 RUNS = {
     "reactor": partial(from_log, REACTOR),
+    "reactor-squared": partial(from_log, REACTOR, power=2),
     "limits": limits,
     "lagged-tanks": lagged_tanks,
     "blind-pendulum": blind_pendulum,
