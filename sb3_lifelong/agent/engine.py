@@ -3,7 +3,7 @@
 import enum
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -179,6 +179,10 @@ class Engine(ABC):
 
     def leave_task(self) -> None:
         """Another task is about to be played."""
+        return None
+
+    def adopt(self, actors: Iterable[Actor]) -> None:
+        """These are now playing."""
         return None
 
     def reassign(self, transitions: Transitions, plan: Plan | None) -> None:

@@ -70,6 +70,7 @@ class Plans:
     def play(self, env: int, planned: Planned) -> None:
         self.playing[self._slot(env)] = planned
         self.resting.pop(self._tasks.present, None)
+        self.engine.adopt(each.actor for each in self.playing.values())
 
     def start(self, replaced: Task | None) -> None:
         """The present task has just been given, in place of the task ``replaced`` if that is not None."""
@@ -136,6 +137,7 @@ class Plans:
         """Another task has become the present one."""
         if (planned := self.resting.pop(task := self._tasks.present, None)) is not None:
             self.playing = {0: self._with_growth(replace(planned, actor=self._actor_of(planned.plan, task)))}
+        self.engine.adopt(each.actor for each in self.playing.values())
 
     def put_back(self, task: int, plan: Plan | None) -> None:
         """Give a resting task an earlier plan, or none."""
@@ -276,7 +278,7 @@ class EpisodePlans(Plans):
         self.playing, self._information = {}, []
 
     def wake(self) -> None:
-        """Its plan stays at rest, since each episode gets its own."""
+        self.engine.adopt(())
 
     def make_stale(self) -> None:
         self._keep_greedy_plan()

@@ -215,11 +215,10 @@ class TableOrNetwork(Choice):
         successor.take_rewards_from(engine)
         if engine.expected is not None:
             successor.expect(engine.expected)
-        for stored in engine.buffer.replay():
-            is_vector = successor.rewards.is_vector
-            steps = stored if is_vector else stored._replace(vector_rewards=stored.vector_rewards[:, :0])
-            successor.watch(steps)
-            successor.take(steps)
+        for steps in engine.buffer.replay():
+            successor.take(
+                steps if successor.rewards.is_vector else steps._replace(vector_rewards=steps.vector_rewards[:, :0])
+            )
         choice._fits_small_space, choice._is_settled = self._fits_small_space, features != OneHot()
         return successor
 

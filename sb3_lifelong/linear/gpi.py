@@ -163,12 +163,13 @@ class Cumulants:
         basic_tasks, estimates = terms.setup.task_space.basic_tasks, terms.estimates
         self._terms = terms.with_tasks(basic_tasks)  # a copy: the original may remember this object
         self._rule, self._rewards = terms.setup.rule, estimates.rewards
-        width, novelty = terms.phi_uncertainty
+        width, novelty = terms.phi_uncertainty.width, terms.phi_uncertainty.novelty
         self._per_radius = th.constant_pad_nd(width, (0, 0, len(basic_tasks), 1))
         self._per_untried_step = th.constant_pad_nd(novelty, (0, 0, len(basic_tasks) + 1, 0))
         self._reward_bonus = width.new_zeros(*width.shape[:2], 2, 1)
         if estimates.has_reward_bonus:
-            width, novelty = (term.amax(3, keepdim=True) for term in terms.with_tasks(recent).reward_uncertainty)
+            reward = terms.with_tasks(recent).reward_uncertainty
+            width, novelty = (term.amax(3, keepdim=True) for term in (reward.width, reward.novelty))
             self._reward_bonus = th.cat([width * estimates.reward_radius, novelty * self._rule.tries_everything], 2)
         self._guesses = 0.0 if estimates.guesses is None else terms.guesses
         self._reward_bonus[:, :, :1] -= self._guesses  # so that they count only where the bonus does not

@@ -50,21 +50,21 @@ class Factor:
         """``Λ⁻¹ targets``, for ``[G, blocks, k, C]``, or for one group's ``[blocks, k, C]``."""
         return equations.ridge_solution(self.whitener[group], targets)
 
-    def uncertainty(self, features: Features, group: int) -> tuple[th.Tensor, th.Tensor]:
-        """Two measures of what the data leave open about ``φ``, each ``[B, A]``.
+    def width(self, features: Features, group: int) -> th.Tensor:
+        """``‖φ‖`` in the ``Λ⁻¹`` norm, ``[B, A]``."""
+        return equations.elliptical_norm(features.dot(self.whitener[group]))
 
-        The width is ``‖φ‖`` in the ``Λ⁻¹`` norm. The novelty, ``λ‖Λ⁻¹φ‖ / ‖φ‖``, is the share of a prediction that
-        rests on the ridge, not on data: 1 for a direction never tried, and ``λ / (λ + n)`` for one tried ``n`` times.
-        """
-        width = equations.elliptical_norm(features.dot(self.whitener[group]))
+    def novelty(self, features: Features, group: int, width: th.Tensor) -> th.Tensor:
+        """``λ‖Λ⁻¹φ‖ / ‖φ‖``, ``[B, A]``: the share of a prediction that rests on the ridge, and not on data. It is 1
+        for a direction never tried, and ``λ / (λ + n)`` for one tried ``n`` times."""
         if isinstance(features, WideFeatures):  # they generalise, so no pair counts as untried
-            return width, th.zeros_like(width)
+            return th.zeros_like(width)
         if isinstance(features, IndexedFeatures) and features.is_one_hot:
             novelty = (width * width).mul_(self.ridge)
         else:
             novelty = th.linalg.vector_norm(features.dot(self._shrinkage[group]), dim=-1)
             novelty /= features.length().clamp(min=1e-300)
-        return width, th.threshold(novelty, 1e-9, 0.0)
+        return th.threshold(novelty, 1e-9, 0.0)
 
     @cached_property
     def _shrinkage(self) -> th.Tensor:

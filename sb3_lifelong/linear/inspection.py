@@ -47,6 +47,6 @@ def bonus(plan: LinearPlan, batch: ObservationBatch) -> np.ndarray:
     bonuses, parameters = np.empty((len(batch.rows), plan.setup.domain.n_actions)), plan.parameters
     for step in set(batch.steps.tolist()):
         chosen = batch.steps == step
-        width = plan.terms(batch.rows[chosen], batch.tasks[chosen], step, True).value_bonus[0][:, :, 0, 0]
+        width = plan.terms(batch.rows[chosen], batch.tasks[chosen], step, True).width[:, :, 0, 0]
         bonuses[chosen] = plan.planner.bonus_factor * parameters.radii[parameters.index(step)] * width.cpu().numpy()
     return bonuses

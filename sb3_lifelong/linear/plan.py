@@ -64,7 +64,7 @@ class LinearPlan(Plan):
 
         def compute() -> np.ndarray:
             # log det(Λ + φφᵀ) − log det Λ ≤ ‖φ‖² in the Λ⁻¹ norm, and the plan's Λ is no larger than today's.
-            width = th.maximum(terms.phi_uncertainty[0], terms.reward_uncertainty[0])
+            width = th.maximum(terms.phi_uncertainty.width, terms.reward_uncertainty.width)
             novelty, growth = (term.cpu().numpy()[:, :, 0, 0] for term in (terms.novelty, width.square()))
             return np.stack([(novelty > _NOVEL) * self._penalty, growth])
 

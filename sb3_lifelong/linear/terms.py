@@ -16,7 +16,6 @@ from sb3_lifelong.paper import equations
 from sb3_lifelong.values.rewards import KNOWN, RewardBounds, RewardModel
 
 T = TypeVar("T")
-Uncertainty = tuple[th.Tensor, th.Tensor]  # the width ‖φ‖ in the Λ⁻¹ norm, and the novelty
 OPTIMISTIC, PESSIMISTIC, BOTH = (True,), (False,), (True, False)
 
 
@@ -55,6 +54,24 @@ class Estimates:
     def has_reward_bonus(self) -> bool:
         """Whether less is known of the reward than of the dynamics, as in Algorithm 3."""
         return self.rewards.needs_psi or self.paid is not None
+
+
+def _per_task(values: th.Tensor, n_tasks: int) -> th.Tensor:
+    """``[B * T, A] -> [B, A, 1, T]``."""
+    return values.view(len(values) // n_tasks, n_tasks, 1, values.shape[1]).transpose(1, 3)
+
+
+class Uncertainty:
+    """What the data leave open about some features, ``[B, A, 1, T]``. The paper needs only the width."""
+
+    def __init__(self, factor: Factor, features: Features, group: int, n_tasks: int = 1) -> None:
+        self._factor, self._features, self._group, self._n_tasks = factor, features, group, n_tasks
+        self._width = factor.width(features, group)
+        self.width = _per_task(self._width, n_tasks)
+
+    @cached_property
+    def novelty(self) -> th.Tensor:
+        return _per_task(self._factor.novelty(self._features, self._group, self._width), self._n_tasks)
 
 
 class QTerms:
@@ -99,10 +116,6 @@ class QTerms:
             self._remembered[name] = compute()
         return self._remembered[name]
 
-    def _per_task(self, values: th.Tensor) -> th.Tensor:
-        """``[B * T, A] -> [B, A, 1, T]``."""
-        return values.view(len(self.phi.x), self.tasks.shape[1], 1, values.shape[1]).transpose(1, 3)
-
     def dot_psi(self, weights: th.Tensor) -> th.Tensor:
         """``ψ · weights``: ``[blocks, k', M] -> [B, A, M, T]``."""
         return self._trusted(self.setup.joint_maps[weights.shape[1]].dot(self.rows, self.phi, self.tasks, weights))
@@ -112,54 +125,60 @@ class QTerms:
         n_columns, products = len(self.modes if self._n_untried is None else self._n_untried), self.phi.dot(weights)
         return self._trusted(products.view(*products.shape[:2], n_columns, weights.shape[2] // n_columns))
 
-    @property
+    @cached_property
     def width(self) -> th.Tensor:
         """Of the next value, where it earns a bonus."""
-        return self.value_bonus[0]
+        return self._where_exploring(self._value_uncertainty.width)
 
     @cached_property
     def phi_uncertainty(self) -> Uncertainty:
-        width, novelty = self.estimates.phi.uncertainty(self.phi, self.group)
-        return width.view(*width.shape, 1, 1), novelty.view(*width.shape, 1, 1)
+        return Uncertainty(self.estimates.phi, self.phi, self.group)
 
     @cached_property
     def psi_uncertainty(self) -> Uncertainty:
         assert self.estimates.psi is not None
-        width, novelty = self.estimates.psi.uncertainty(self.setup.psi(self.rows, self.phi, self.tasks), self.group)
-        return self._per_task(width), self._per_task(novelty)
+        psi = self.setup.psi(self.rows, self.phi, self.tasks)
+        return Uncertainty(self.estimates.psi, psi, self.group, self.tasks.shape[1])
+
+    @property
+    def _value_uncertainty(self) -> Uncertainty:
+        return self.psi_uncertainty if self.setup.values_on_psi else self.phi_uncertainty
 
     @cached_property
     def reward_uncertainty(self) -> Uncertainty:
         if self.estimates.paid is None:
             return self.phi_uncertainty if self.estimates.psi is None else self.psi_uncertainty
-        width, novelty = self.estimates.paid.uncertainty(self.phi, self.group)
-        return width.view(*width.shape, 1, 1), novelty.view(*width.shape, 1, 1)
+        return Uncertainty(self.estimates.paid, self.phi, self.group)
 
     @property
     def novelty(self) -> th.Tensor:
         """The share of ``Q`` that rests on no data."""
-        return self.reward_uncertainty[1]
+        return self.reward_uncertainty.novelty
 
-    def _by_mode(self, uncertainty: Uncertainty) -> Uncertainty:
-        """The width where it earns a bonus, and the novelty times the reward assumed for a step into the unknown."""
-        bounds = self.estimates.bounds
-        rows = [(1.0, bounds.high) if explores else (0.0, bounds.low) for explores in self.modes]
-        weights = self.setup.domain.tensor(rows)
-        return uncertainty[0] * weights[:, :1], uncertainty[1] * weights[:, 1:]
+    def _by_mode(self, exploring: float, greedy: float) -> th.Tensor:
+        """``[M, 1]``."""
+        return self.setup.domain.tensor([[exploring if explores else greedy] for explores in self.modes])
 
-    @cached_property
-    def value_bonus(self) -> tuple[th.Tensor, th.Tensor | None]:
-        """The bonus for the next state's value: per unit of radius, and per untried step if any pair is untried."""
-        width, untried = self._by_mode(self.psi_uncertainty if self.setup.values_on_psi else self.phi_uncertainty)
-        return width, untried if untried.any() else None
+    def _where_exploring(self, width: th.Tensor) -> th.Tensor:
+        return width if self.modes == OPTIMISTIC else width * self._by_mode(1.0, 0.0)
+
+    def _assumed(self, novelty: th.Tensor) -> th.Tensor:
+        """The reward for a step into the unknown: the best when exploring, and otherwise the worst."""
+        return novelty * self._by_mode(self.estimates.bounds.high, self.estimates.bounds.low)
 
     @cached_property
-    def scalar_bonus(self) -> Uncertainty:
+    def _per_untried_step(self) -> th.Tensor | None:
+        """The bonus for the next state's value, if any pair is untried."""
+        assumed = self._assumed(self._value_uncertainty.novelty)
+        return assumed if assumed.any() else None
+
+    @cached_property
+    def _scalar_bonus(self) -> tuple[th.Tensor, th.Tensor]:
         """For a scalar reward: per unit of ``β̃``, and what an untried step is assumed to pay."""
-        width, untried = self._by_mode(self.reward_uncertainty)
+        assumed = self._assumed(self.novelty)
         if self.estimates.guesses is not None:
-            untried = untried + self.guesses * self.setup.domain.tensor([[not explores] for explores in self.modes])
-        return width, untried * self.setup.rule.tries_everything
+            assumed = assumed + self.guesses * self._by_mode(0.0, 1.0)
+        return self._where_exploring(self.reward_uncertainty.width), assumed * self.setup.rule.tries_everything
 
     @property
     def guesses(self) -> th.Tensor:
@@ -169,7 +188,7 @@ class QTerms:
     def mean_reward(self, step: int) -> th.Tensor:
         """``r``, or its least-squares estimate, ``[B, A, 1, T]``."""
         if self.estimates.rewards == KNOWN:
-            return self._per_task(self.setup.task_space.known_reward(self.rows, self.tasks, step))
+            return _per_task(self.setup.task_space.known_reward(self.rows, self.tasks, step), self.tasks.shape[1])
         return self.scalar_reward if self.estimates.rewards.needs_psi else self.vector_reward
 
     def reward(self, step: int) -> th.Tensor:
@@ -179,13 +198,14 @@ class QTerms:
         if estimates.caution:
             reward = reward + self._risk * estimates.worst_return
         if estimates.has_reward_bonus:
-            width, assumed = self.scalar_bonus
+            width, assumed = self._scalar_bonus
             reward = equations.optimistic_reward(reward, width, estimates.reward_radius) + assumed
-        if (untried := self.value_bonus[1]) is None:
+        rule = self.setup.rule
+        if not rule.tries_everything or (untried := self._per_untried_step) is None:
             return reward
         if self._n_untried is not None:
             return equations.with_bonus(reward, untried, self._n_untried)
-        return equations.with_bonus(reward, untried, self.setup.rule.untried_steps(step, estimates.rewards.is_vector))
+        return equations.with_bonus(reward, untried, rule.untried_steps(step, estimates.rewards.is_vector))
 
     def _trusted(self, values: th.Tensor) -> th.Tensor:
         return values - self._risk * values if self.estimates.caution else values
@@ -193,9 +213,8 @@ class QTerms:
     @cached_property
     def _risk(self) -> th.Tensor:
         estimates = self.estimates
-        width = (self.phi_uncertainty if estimates.paid is None else self.reward_uncertainty)[0]
-        is_greedy = self.setup.domain.tensor([[not explores] for explores in self.modes])
-        return is_greedy * risk(width, estimates.caution, estimates.free_width)
+        width = (self.phi_uncertainty if estimates.paid is None else self.reward_uncertainty).width
+        return self._by_mode(0.0, 1.0) * risk(width, estimates.caution, estimates.free_width)
 
     @cached_property
     def scalar_reward(self) -> th.Tensor:

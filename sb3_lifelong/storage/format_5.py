@@ -10,7 +10,6 @@ import torch as th
 from gymnasium import spaces
 
 from sb3_lifelong.agent import portable
-from sb3_lifelong.agent.agent import Agent
 from sb3_lifelong.agent.buffer import TransitionBuffer
 from sb3_lifelong.agent.schedule import data_growth
 from sb3_lifelong.agent.states import Domain
@@ -49,13 +48,6 @@ def migrate(state: dict[str, Any], domain: Domain) -> None:
         memory["buffer"]["n_own"] = n_own
     if "pending" in memory:
         state["pending"] = memory.pop("pending")
-
-
-def update_frontier(agent: Agent, state: dict[str, Any]) -> None:
-    """A table's frontier held the pending steps only while it was being searched."""
-    if state["engine"] == "table" and not state["memory"].get("searches"):
-        for steps in agent.pending:
-            agent.engine.watch(steps)
 
 
 def _own_steps(state: dict[str, Any]) -> dict[str, Any]:

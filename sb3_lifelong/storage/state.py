@@ -10,7 +10,7 @@ from sb3_lifelong.agent.agent import Agent
 from sb3_lifelong.agent.engine import Engine
 from sb3_lifelong.agent.plan import Plan
 from sb3_lifelong.agent.states import Domain
-from sb3_lifelong.storage import files, format_5, tensors
+from sb3_lifelong.storage import files, tensors
 from sb3_lifelong.storage.format_2 import Format2Plan
 from sb3_lifelong.storage.format_3 import restore_raw_steps
 from sb3_lifelong.storage.migrations import migrate
@@ -47,7 +47,5 @@ def load_agent(agent: Agent, state: dict[str, Any], layers: Any) -> None:
         )
 
     agent.load_state_dict(state, load_plan)
-    if int(state[_VERSION]) < 6:
-        format_5.update_frontier(agent, state)
     if int(state[_VERSION]) < 5:
         restore_raw_steps(agent.engine)

@@ -27,7 +27,7 @@ def test_a_million_nearly_collinear_updates(ridge, spread):
         gram.add(th.zeros(len(batch), dtype=th.long), batch, 1)
     # QR of the rows never forms the Gram matrix, and so keeps twice the digits.
     triangle, probes = np.linalg.qr(np.vstack([rows, ridge**0.5 * np.eye(d)]), "r"), np.vstack([np.eye(d), rows[:5]])
-    width = gram.factor().uncertainty(DenseFeatures(th.tensor(probes)[:, None], 1), 0)[0][:, 0]
+    width = gram.factor().width(DenseFeatures(th.tensor(probes)[:, None], 1), 0)[:, 0]
     assert gram.log_det()[0] + d * np.log(ridge) == pytest.approx(np.log(np.diag(triangle) ** 2).sum(), rel=1e-6)
     np.testing.assert_allclose(width, np.linalg.norm(np.linalg.solve(triangle.T, probes.T), axis=0), rtol=1e-6)
 

@@ -241,7 +241,7 @@ class DynamicsFeaturesEngine(LinearEngine):
         if latest := self.buffer.latest_of(context.task, _FIRST_FIT):
             with th.inference_mode():
                 steps, phi = latest[0], self._encoder(latest[0].states)
-                widths = plan.parameters.estimates.phi.uncertainty(phi, 0)[0].cpu().numpy()
+                widths = plan.parameters.estimates.phi.width(phi, 0).cpu().numpy()
                 bonus = float(widths[np.arange(len(widths)), steps.actions].mean())
                 report = replace(report, bonus=bonus, loss=self._encoder.error(steps) if self._n_fits else math.nan)
         return plan, replace(report, feature_fits=self._n_fits, discount=self.setup.rule.discount)

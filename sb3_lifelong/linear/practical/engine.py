@@ -1,11 +1,13 @@
 """The linear engine of ``beta="auto"``."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch as th
 
+from sb3_lifelong.agent.plan import Actor
 from sb3_lifelong.agent.transitions import DataSet, Transitions
 from sb3_lifelong.features.encoders import Encoder, OneHotEncoder
 from sb3_lifelong.linear.engine import LinearEngine
@@ -32,6 +34,7 @@ class PracticalEngine(LinearEngine):
         super().__init__(problem, planner_class, features)
         self._has_frontiers = self.setup.is_one_hot and self.setup.n_groups == 1
         self._frontiers: dict[int, Frontier] = {}  # each named task tries every pair for itself
+        self._searches = False  # whether an actor reads the frontier, which must then be kept up at every step
         self._has_truncated = False
 
     @staticmethod
@@ -39,6 +42,10 @@ class PracticalEngine(LinearEngine):
         defaults = FINITE_STATES if problem.domain.codec.is_discrete else CONTINUOUS_STATES
         defaults = ONE_HOT if isinstance(encoder, OneHotEncoder) else defaults
         return PracticalRule(problem.horizon, problem.settings.gamma, defaults, problem.settings.beta_constant)
+
+    @property
+    def _frontier(self) -> Frontier | None:
+        return self._frontier_of(self.task)
 
     def _frontier_of(self, task: int) -> Frontier | None:
         if self._has_frontiers and task not in self._frontiers:
@@ -92,16 +99,21 @@ class PracticalEngine(LinearEngine):
         # A known reward has nothing to try again, and so no frontier of its own to search.
         return PracticalActor(plan, None if self.tasks[task].reward else self._frontier_of(task), self.n_samples)
 
+    def adopt(self, actors: Iterable[Actor]) -> None:
+        self._searches = any(isinstance(actor, PracticalActor) and actor.is_costly for actor in actors)
+
     def watch(self, transitions: Transitions) -> None:
         super().watch(transitions)
-        if (frontier := self._frontier_of(self.task)) is not None:
-            frontier.add(transitions)
+        if self._searches and self._frontier is not None:
+            self._frontier.add(transitions)
 
     def expect(self, data: DataSet) -> None:
         super().expect(data)
         self._has_truncated |= data.has_true_terminations
 
     def take(self, transitions: Transitions) -> None:
+        if not self._searches and self._frontier is not None:
+            self._frontier.add(transitions)
         super().take(self._without_timeouts(transitions))
 
     def _without_timeouts(self, transitions: Transitions) -> Transitions:
@@ -127,6 +139,7 @@ class PracticalEngine(LinearEngine):
                 str(task): frontier.state_dict() for task, frontier in self._frontiers.items() if frontier.has_states
             },
             "has_frontiers": self._has_frontiers,
+            "searches": self._searches,
             "has_truncated": self._has_truncated,
         }
 
@@ -136,4 +149,4 @@ class PracticalEngine(LinearEngine):
         self._has_frontiers &= bool(state.get("has_frontiers"))
         for task, saved in state.get("frontiers", {}).items():
             self._frontiers.setdefault(int(task), Frontier(self.problem.domain)).load_state_dict(saved)
-        self._has_truncated = bool(state.get("has_truncated"))
+        self._searches, self._has_truncated = bool(state.get("searches")), bool(state.get("has_truncated"))

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sb3_lifelong.agent.interrupts import uninterrupted
 from sb3_lifelong.agent.states import Domain, RowIndex
 from sb3_lifelong.agent.transitions import ObservationBatch, Transitions
 from sb3_lifelong.linear.plan import LinearPlan
 
 _UNTRIED, _LEADS_NOWHERE = -1, -2
 _MOST_SEARCHED = 1024  # states
-_MOST_WAITING = 1024  # transitions
 
 
 class Frontier:
@@ -27,12 +25,10 @@ class Frontier:
         self._index, self._n_actions = RowIndex(domain.codec.size, domain.codec.dtype), domain.n_actions
         self._leads_to: list[list[int]] = []
         self._votes: list[list[int]] = []  # Boyer and Moore's count, by which the majority outcome wins
-        self._waiting: list[Transitions] = []
-        self._n_waiting = 0
 
     @property
     def has_states(self) -> bool:
-        return bool(self._leads_to or self._waiting)
+        return bool(self._leads_to)
 
     def _ids(self, rows: np.ndarray) -> list[int]:
         ids = self._index.add(rows)
@@ -42,19 +38,6 @@ class Frontier:
         return ids
 
     def add(self, transitions: Transitions) -> None:
-        """They wait until the graph is read, since it is far quicker to enter many at once."""
-        self._waiting.append(transitions)
-        self._n_waiting += len(transitions.steps)
-        if self._n_waiting >= _MOST_WAITING:
-            self._catch_up()
-
-    def _catch_up(self) -> None:
-        with uninterrupted:
-            if self._waiting:
-                self._enter(Transitions.join(self._waiting))
-            self._waiting, self._n_waiting = [], 0
-
-    def _enter(self, transitions: Transitions) -> None:
         next_rows = transitions.next_states
         if np.count_nonzero(transitions.terminated):  # nothing is played there
             next_rows = np.where(transitions.terminated[:, None], transitions.states, next_rows)
@@ -79,7 +62,6 @@ class Frontier:
 
     def towards_untried(self, row: np.ndarray, steps_left: int) -> list[int]:
         """The untried actions of a state; or else the first action on the way to the nearest, if any is near."""
-        self._catch_up()
         (start,) = self._index.find(row[None])
         if start < 0 or _UNTRIED in self._leads_to[start]:
             return [
@@ -102,7 +84,6 @@ class Frontier:
         return []
 
     def state_dict(self) -> dict[str, Any]:
-        self._catch_up()
         return {"rows": self._index.rows(), "leads_to": self._leads_to, "votes": self._votes}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
