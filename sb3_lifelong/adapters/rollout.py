@@ -101,6 +101,7 @@ class Rollout:
         self._now = self._read(observation, episodes.steps)
         episodes.steps = self._now.steps
         self._is_overdue = True  # a step can be past the horizon only while this holds
+        self._payers = np.zeros(env.num_envs, np.int32)  # the number of the present task, for each environment
         self._planned_for: tuple[Agent, int] | None = None  # it has this task's plan for every environment
 
     def _read(self, observation: Any, count: np.ndarray | None) -> ObservationBatch:
@@ -112,10 +113,10 @@ class Rollout:
 
     def begin_episodes(self, agent: Agent) -> list[PlanningEvent]:
         """Tell the agent of the episodes that start now, and return the planning calls that this caused."""
-        episodes, horizon = self._episodes, agent.horizon()
-        events: list[PlanningEvent] = []
+        episodes = self._episodes
         if not episodes.unbegun and (agent, agent.tasks.present) == self._planned_for:
-            return [event] if (event := agent.go_on()) else events
+            return [event] if (event := agent.go_on()) else []
+        horizon, events = agent.horizon(), list[PlanningEvent]()
         for env in range(self._env.num_envs):
             if env in episodes.unbegun or (planned := agent.plans.for_env(env)) is None or planned.is_stale:
                 if episodes.steps[env] >= horizon:
@@ -129,6 +130,8 @@ class Rollout:
                     agent.first_states.add(agent.tasks.owner(agent.tasks.present), self._now.rows[env : env + 1])
                 episodes.unbegun = [other for other in episodes.unbegun if other != env]
                 events += [event] if event else []
+        if agent.tasks.present != self._payers[0]:
+            self._payers = np.full_like(self._payers, agent.tasks.present)
         self._planned_for = agent, agent.tasks.present
         if not events and agent.idle_steps and (event := agent.go_on()):
             events.append(event)
@@ -158,10 +161,10 @@ class Rollout:
         new_obs, rewards, dones, infos = self._step_env(actions)
         normalizer, rewards, dones = self._normalizer, np.asarray(rewards), np.asarray(dones).ravel() != 0
         paid = normalizer.get_original_reward() if normalizer is not None and normalizer.norm_reward else rewards
-        counted = None if self._reader.has_tasks else (self._now.steps + 1) * ~dones
-        following, paid = self._read(self._original(new_obs), counted), _checked_rewards(paid)
+        ended = dones.nonzero()[0].tolist()
+        following, paid = self._read(self._original(new_obs), self._next_steps(ended)), _checked_rewards(paid)
         next_rows, terminated, is_lost = following.rows, self._none_ended, None
-        if ended := dones.nonzero()[0].tolist():
+        if ended:
             next_rows, terminated, is_lost = self._terminations(following.rows, ended, infos)
             if self._hides_tasks:
                 pass_tasks_on(self._env)
@@ -179,8 +182,8 @@ class Rollout:
             and (is_cut := task.terminations(now.rows, choices, next_rows, members) & ~dones).any()
         ):
             new_obs, dones = self._cut_episodes(is_cut, new_obs, dones, infos)
-            following = self._read(self._original(new_obs), (self._now.steps + 1) * ~dones)
             ended = dones.nonzero()[0].tolist()
+            following = self._read(self._original(new_obs), self._next_steps(ended))
         vectors = self._vector_rewards(agent, paid, infos)
         masks = next_masks = self._no_masks
         if now.masks is not None and following.masks is not None:  # an episode's last mask is lost in the reset
@@ -196,7 +199,7 @@ class Rollout:
             masks,
             next_masks,
             self._envs,
-            np.full(len(paid), agent.tasks.present, np.int32),
+            self._payers,
             kept,
         )
         if is_lost is not None and is_lost.any():
@@ -206,6 +209,15 @@ class Rollout:
         return StepResult(
             actions, new_obs, rewards, dones, infos, self._original(new_obs), transitions, following, ended
         )
+
+    def _next_steps(self, ended: list[int]) -> np.ndarray | None:
+        """Their numbers in each episode, unless the observations hold those."""
+        if self._reader.has_tasks:
+            return None
+        steps = self._now.steps + 1
+        if ended:
+            steps[ended] = 0
+        return steps
 
     def _step_env(self, actions: np.ndarray) -> Any:
         try:

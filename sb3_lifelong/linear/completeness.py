@@ -1,6 +1,8 @@
 """Measuring how far UCBlvd's completeness assumption is from holding, and the finer grids of anchors that mend it."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch as th
@@ -9,6 +11,7 @@ from sb3_lifelong.features.interpolation import TaskWeights
 from sb3_lifelong.features.joint import GeneralMap, ProductMap, TaskFeatures
 from sb3_lifelong.linear.fit import Fit
 from sb3_lifelong.linear.setup import LinearSetup
+from sb3_lifelong.paper.equations import RANK_TOLERANCE
 
 _GAP_THAT_MATTERS = 0.02  # of the largest value
 
@@ -25,12 +28,21 @@ class Gap(NamedTuple):
         return self.size > _GAP_THAT_MATTERS * max(self.scale, fit.estimates.bounds.typical)
 
 
-class Anchors(NamedTuple):
+@dataclass(frozen=True)
+class Anchors:
     """Anchor tasks, and the ``ψ`` that goes with them: the problem's own, or a grid between those."""
 
     tasks: th.Tensor
     psi: ProductMap | GeneralMap
     grid: TaskWeights | None = None
+
+    @cached_property
+    def independent_rho(self) -> th.Tensor | None:
+        """The tasks' features ``[n, m]``, if ``ψ = φ ⊗ ρ`` and they are independent."""
+        if not isinstance(self.psi, ProductMap):
+            return None
+        rho = self.psi.rho(self.tasks)
+        return rho if th.linalg.matrix_rank(rho, rtol=RANK_TOLERANCE) == len(rho) else None
 
 
 class AnchorGrids:

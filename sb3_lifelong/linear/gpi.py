@@ -69,7 +69,8 @@ class GPIPlanner(Planner):
         kept = select_policies(start.mT @ task_weights, len(exploring), capacity)
         roles = [(exploring, _EXPLORES), (exploiting, _EXPLOITS), (exploring, _RECENT)]
         rows = [th.constant_pad_nd(tasks, (0, 1), role) for tasks, role in roles]
-        library = weights.unflatten(3, task_weights.shape).index_select(4, kept).flatten(3)
+        by_policy = weights.unflatten(3, task_weights.shape)
+        library = by_policy.gather(4, kept.expand(*by_policy.shape[:4], -1)).flatten(3)
         n_solved = len({row.tobytes() for row in th.cat([exploring, exploiting]).cpu().numpy()})
         return Parameters(fit.estimates, library, radii, steps, th.cat([th.cat(rows[:2])[kept], rows[2]])), Report(
             n_solved

@@ -21,7 +21,7 @@ from sb3_lifelong.linear.setup import LinearSetup
 from sb3_lifelong.linear.terms import BOTH, PESSIMISTIC, QTerms
 from sb3_lifelong.paper import equations, ucblvd
 from sb3_lifelong.paper.distillation.designs import Design, JointDesign, ProductDesign
-from sb3_lifelong.paper.equations import RANK_TOLERANCE, Radius, Sizes
+from sb3_lifelong.paper.equations import Radius, Sizes
 from sb3_lifelong.values.stream import PlanningContext
 
 _N_CHECKED_TASKS, _N_TASKS_TO_REFINE_ON = 8, 32
@@ -43,11 +43,8 @@ class UCBlvdPlanner(ValueIteration):
 
     def distill_anchors(self, fit: Fit, anchors: Anchors, starts: np.ndarray) -> tuple[Parameters, Report]:
         """The paper's planning call."""
-        psi, rho = anchors.psi, None
-        if isinstance(psi, ProductMap):
-            rho = psi.rho(anchors.tasks)
-            rho = rho if th.linalg.matrix_rank(rho, rtol=RANK_TOLERANCE) == len(rho) else None
-        norm_bound = fit.rule.norm_bound(psi.dimension, fit.estimates.bounds)
+        rho = anchors.independent_rho
+        norm_bound = fit.rule.norm_bound(anchors.psi.dimension, fit.estimates.bounds)
         design = partial(_design, fit, starts, anchors)
         distiller = ucblvd.Distillation(len(anchors.tasks), rho, design, norm_bound, self.setup.settings.solver)
         span = self.rule.span(self._span_bound)
