@@ -52,18 +52,18 @@ class Optimizer:
             return True
         loss.backward()
         used = {name: weight for name, weight in self._weights.items() if weight.grad is not None}
-        is_finite = self._largest_gradient == math.inf or bool(
-            nn.utils.clip_grad_norm_(used.values(), self._largest_gradient, foreach=True).isfinite()
-        )
+        gradients = [weight.grad for weight in used.values() if weight.grad is not None]
+        is_finite = self._largest_gradient == math.inf or _clip(gradients, self._largest_gradient)
         if is_finite:
-            self._follow_gradients(used, learning_rate)
+            self._follow_gradients(used, gradients, learning_rate)
         for weight in used.values():
             weight.grad = None
         return is_finite
 
     @th.no_grad()
-    def _follow_gradients(self, weights: dict[str, nn.Parameter], learning_rate: float) -> None:
-        gradients = [weight.grad for weight in weights.values() if weight.grad is not None]
+    def _follow_gradients(
+        self, weights: dict[str, nn.Parameter], gradients: list[th.Tensor], learning_rate: float
+    ) -> None:
         means, squares, steps = ([self.state[name][slot] for name in weights] for slot in ("mean", "square", "step"))
         adamw(
             list(weights.values()),
@@ -108,9 +108,19 @@ class AveragingOptimizer(Optimizer):
             self.state[name]["lead"] = weight.data - average.data
 
     @th.no_grad()
-    def _follow_gradients(self, weights: dict[str, nn.Parameter], learning_rate: float) -> None:
-        super()._follow_gradients(weights, learning_rate)
+    def _follow_gradients(
+        self, weights: dict[str, nn.Parameter], gradients: list[th.Tensor], learning_rate: float
+    ) -> None:
+        super()._follow_gradients(weights, gradients, learning_rate)
         th._foreach_lerp_(self._averages, list(self._weights.values()), self._share)  # type: ignore[arg-type]
+
+
+def _clip(gradients: list[th.Tensor], largest: float) -> bool:
+    """Returns whether their norm is finite. Torch's ``clip_grad_norm_`` does the same, in twice the time."""
+    norm = th.linalg.vector_norm(th.stack(th._foreach_norm(gradients)))
+    if (factor := largest / (norm + 1e-6)) < 1:
+        th._foreach_mul_(gradients, factor)
+    return bool(norm.isfinite())
 
 
 def annealing(progress: float) -> float:
