@@ -254,8 +254,10 @@ def test_other_dynamics_draw_a_warning_unless_the_experience_is_dropped(first, s
     ],
 )
 def test_an_environment_that_agrees_changes_nothing(first, second, arguments, seed):
+    begun = UCBlvdGPI("MlpPolicy", first(), **arguments | {"seed": seed}).learn(500)
+
     def run(compares):
-        model = UCBlvdGPI("MlpPolicy", first(), **arguments | {"seed": seed}).learn(500)
+        model = reloaded(begun)
         model.set_env(make_vec_env(second, seed=seed + 7))
         with contextlib.nullcontext() if compares else mock.patch.object(ChangeCheck, "add", return_value=set()):
             return model.learn(700)

@@ -115,6 +115,7 @@ def test_a_disturbance_leaves_no_offset(offset_free, draught):
     assert abs(path(offset_free, oven(draught=draught), 303)[-10:] - 303).max() < 0.15
 
 
+@pytest.mark.slow
 def test_a_squared_error_leaves_little_offset_too(offset_free):
     """Its values are flat near the set-point. With the usual recipe, these small critics leave nearly a degree."""
     model = reloaded(offset_free).set_task("squared", reward=lambda *step: -(hold(*step) ** 2), parameters=SET_POINTS)

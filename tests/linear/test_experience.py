@@ -111,7 +111,7 @@ def test_a_time_limit_is_not_a_termination(algorithm):
 def test_old_plans_are_freed_without_the_garbage_collector(algorithm, make, arguments):
     """With torch imported a full collection is rare, so tensors in a reference cycle pile up."""
     model = algorithm("MlpPolicy", make(), seed=0, **arguments)
-    gc.collect()
+    gc.freeze()  # so that only what is made from here on is looked at
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
         model.learn(60).predict(observations(make(), 2), deterministic=True)
