@@ -5,6 +5,7 @@ scripts/ and tests/ in PYTHONPATH.
 """
 
 import json
+from collections import Counter
 
 import gymnasium as gym
 import numpy as np
@@ -123,6 +124,18 @@ def test_frozen_features_and_families_open_whole_and_go_on_learning(path):
             np.testing.assert_allclose(policy.q_values(batch, True, parameters=member), expected["q"], atol=1e-3)
     assert n_before >= 100
     assert n_transitions(model.learn(260)) == n_before + 260
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path for path in sorted(FOLDER.glob("*/*_tasks.zip")) if "table" not in path.stem],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_a_network_keeps_the_count_of_each_tasks_steps(path):
+    """It decides when a task is planned again."""
+    agent = SEQUENCES[path.stem.partition("_")[2]][0].load(path).policy.agent
+    counts = {task: len(agent.buffer.played(task)) for task in range(len(agent.tasks))}
+    assert agent.buffer.n_own == Counter(counts)
 
 
 def test_a_saved_network_predicts_the_same_whatever_the_recipe_becomes(monkeypatch):
