@@ -54,7 +54,8 @@ def _own_steps(state: dict[str, Any]) -> dict[str, Any]:
     """Takes out the count of each task's steps, which each engine that needed it kept in a place of its own."""
     memory = state["memory"]
     if state["engine"] == "dyna":
-        return {str(task): count for task, count in enumerate(state.pop("n_own"))}
+        pending = memory["pending"]["payers"].tolist() if "pending" in memory else []  # it alone had counted these
+        return {str(task): count - pending.count(task) for task, count in enumerate(state.pop("n_own"))}
     if state["engine"] == "dynamics features":
         counts, memory["fitted_at"] = memory.pop("steps").T
         return {str(task): count for task, count in enumerate(counts)}
