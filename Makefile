@@ -8,7 +8,7 @@ SPHINX = .venv/bin/sphinx-build --quiet --fail-on-warning --fresh-env docs build
 # Modules are compiled when first imported, which must happen only once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test test-slow lint docs clean
+.PHONY: demo check test test-quick test-slow lint docs clean
 
 demo: .venv/has-compare
 	.venv/bin/sb3-lifelong compare deep-sea-treasure-v0 --horizon 25 --episodes 600 --seeds 3 \
@@ -23,7 +23,9 @@ check: lint
 # The package is installed into one environment at a time, since both builds write to the same folder.
 test:
 	$(MAKE) -j2 .venv/has-dev $(if $(HAS_NUMPY1),.venv-numpy1/has-torch)
-	$(MAKE) -j2 lint test-numpy1 site
+	$(MAKE) -j4 lint test-numpy1 site test-quick
+
+test-quick: .venv/has-dev
 	$(PYTEST) --dist worksteal -m "not numpy1 and not slow"
 
 test-slow: .venv/has-dev

@@ -7,6 +7,7 @@ from pathlib import Path
 import gymnasium as gym
 import mo_gymnasium
 import numpy as np
+import pytest
 import torch as th
 from stable_baselines3.common.callbacks import BaseCallback, StopTrainingOnMaxEpisodes
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -22,6 +23,11 @@ ROOT = Path(__file__).parent.parent
 ALGORITHMS = [LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI]
 QUICK = {"features": Learned(effort=0.2), "policy_kwargs": {"net_arch": [16]}, "seed": 0}
 TINY_DYNA = {"policy_kwargs": {"net_arch": [8], "dynamics_arch": [8]}, "effort": 0.02, "learning_starts": 0, "seed": 0}
+
+
+def slow(*values):
+    """A further case of a behaviour that a quick case already checks."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def treasure(tasks="vertices", horizon=25):

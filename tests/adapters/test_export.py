@@ -10,7 +10,7 @@ import torch as th
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from helpers import EveryStep, lake, line, small_mdp, treasure
+from helpers import EveryStep, lake, line, slow, small_mdp, treasure
 from problems import Catch
 from sb3_lifelong import LifelongLSVI, SharedLSVI, UCBlvd, UCBlvdGPI
 from sb3_lifelong.features import Learned, RandomFourier
@@ -60,7 +60,8 @@ def first(arguments, n):
     return th.utils._pytree.tree_map(lambda values: values[:n], arguments)
 
 
-@pytest.mark.parametrize("name", SETUPS)
+# test_own_things.py converts each engine to ONNX, and test_contract.py exports each.
+@pytest.mark.parametrize("name", [slow(name) if name in ("MLP", "dynamics") else name for name in SETUPS])
 def test_a_module_and_its_conversions_pick_predicts_actions(name, tmp_path):
     model, arguments, expected = trained(name)
     module = model.export()

@@ -13,7 +13,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
-from helpers import EveryStep, lake, small_mdp, train, treasure
+from helpers import EveryStep, lake, slow, small_mdp, train, treasure
 from lifelong_envs import TaskStream
 from sb3_lifelong import LifelongWarning, UCBlvdGPI
 from sb3_lifelong.callbacks import RegretCallback
@@ -69,7 +69,7 @@ def best_return(env, path=()):
 @pytest.mark.filterwarnings(
     "ignore:RegretCallback has no oracle", "ignore:horizon=5", "ignore:The environment is already"
 )
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(16), *map(slow, range(16, 40))])
 def test_a_random_stack(seed):
     rng = np.random.default_rng(seed)
     inside, outside, vectorised = (

@@ -20,6 +20,7 @@ from helpers import (
     lake,
     n_transitions,
     reloaded,
+    slow,
 )
 from sb3_lifelong import LifelongWarning, UCBlvd, UCBlvdGPI
 from sb3_lifelong.agent.change import ChangeCheck
@@ -63,8 +64,10 @@ def test_a_change_of_dynamics_in_place_is_reported_once_and_its_remedy_works():
     assert first_move(model.learn(300)) == 0
 
 
-@pytest.mark.parametrize("n_envs", [1, 3])
-@pytest.mark.parametrize(("kind", "arguments"), [(UCBlvd, {"seed": 0}), (UCBlvdGPI, QUICK)])
+@pytest.mark.parametrize(
+    ("kind", "arguments", "n_envs"),
+    [(UCBlvd, {"seed": 0}, 1), (UCBlvdGPI, QUICK, 3), slow(UCBlvd, {"seed": 0}, 3), slow(UCBlvdGPI, QUICK, 1)],
+)
 def test_each_change_of_reward_in_place_moves_its_steps_to_a_task_of_their_own(kind, arguments, n_envs):
     model = kind("MlpPolicy", env := make_vec_env(lambda: ends(4), n_envs), **arguments).learn(1200)
     for prize, message in [(0, "new task, 'task 2'"), (4, "gone back.*'default'"), (0, "gone back.*'task 2'")]:
@@ -243,7 +246,7 @@ def test_other_dynamics_draw_a_warning_unless_the_experience_is_dropped(first, s
     assert n_transitions(other.learn(300)) == 300
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 @pytest.mark.parametrize(
     ("first", "second", "arguments"),
     [

@@ -12,7 +12,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
-from helpers import lake, play
+from helpers import lake, play, slow
 from sb3_lifelong import LifelongWarning, UCBlvd, UCBlvdGPI
 from sb3_lifelong.features import Learned, OneHot, RadialBasis, RandomFourier
 
@@ -40,7 +40,7 @@ def earned(algorithm, bounds, **arguments):
     return evaluate_policy(model, make_vec_env(lambda: Thermostat(*bounds), seed=1), 10)[0]
 
 
-@pytest.mark.parametrize("bounds", [(-300, 300), (-1e5, 1e5), (0, 1)])
+@pytest.mark.parametrize("bounds", [slow((-300, 300)), (-1e5, 1e5), (0, 1)])
 def test_bounds_that_are_loose_or_false(algorithm, bounds):
     assert earned(algorithm, bounds, features=RadialBasis(32), state_budget=200) >= 8
 

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import environments  # noqa: F401  (registers Reach-v0)
-from helpers import ALGORITHMS, n_transitions, scalars
+from helpers import ALGORITHMS, n_transitions, scalars, slow
 from sb3_lifelong import LifelongDyna, UCBlvdGPI
 from sb3_lifelong.cli import zoo
 from sb3_lifelong.cli.main import main
@@ -25,7 +25,9 @@ def run(words):
     assert main(["zoo", *words.split()]) == 0
 
 
-@pytest.mark.parametrize("name", [algorithm.zoo_name for algorithm in ALGORITHMS])
+@pytest.mark.parametrize(
+    "name", [UCBlvdGPI.zoo_name, *(slow(each.zoo_name) for each in ALGORITHMS if each is not UCBlvdGPI)]
+)
 def test_train_resume_enjoy_and_tune(name, capsys):
     common, folder = f"--algo {name} --env deep-sea-treasure-v0 --seed 0", f"logs/{name}/deep-sea-treasure-v0"
     run(f"train {common} -n 200 --save-freq 100 --eval-freq 100 --eval-episodes 1 -tb runs -params ridge:'1e-9'")

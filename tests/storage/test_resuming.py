@@ -51,9 +51,9 @@ def case(name, kind, make_env, arguments, saved_at, n_more, *marks):
 
 CASES = [
     *(
-        case(f"{name}, {n_envs}", kind, envs(make, n_envs), arguments, 123, 117)
+        case(f"{name}, {n_envs}", kind, envs(make, n_envs), arguments, 123, 117, *marks)
         for kind in ALGORITHMS
-        for n_envs in (1, 3)
+        for n_envs, marks in [(1, [pytest.mark.slow]), (3, [])]
         for name, make, arguments in [
             ("a table", lambda: treasure("uniform", 8), {}),
             ("noise", lambda: lake(is_slippery=True), {}),
@@ -63,8 +63,8 @@ CASES = [
         ]
     ),
     *(
-        case(f"a network's features, {name}", kind, envs(make), QUICK, 280, 260)
-        for kind in (UCBlvd, LifelongLSVI, SharedLSVI)
+        case(f"a network's features, {name}", kind, envs(make), QUICK, 280, 260, *marks)
+        for kind, marks in [(UCBlvd, []), (LifelongLSVI, [pytest.mark.slow]), (SharedLSVI, [pytest.mark.slow])]
         for name, make in [("one task", lambda: Slider(is_discrete=True)), ("tasks", lambda: ScalarOnly(line()))]
     ),
     *(
