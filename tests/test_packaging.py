@@ -10,14 +10,14 @@ import sys
 
 import pytest
 
-from helpers import ROOT, code_blocks
+from helpers import ROOT, code_blocks, slow
 
 
 def run(*command, **arguments):
     return subprocess.run(command, check=True, text=True, stdout=subprocess.PIPE, **arguments).stdout
 
 
-@pytest.mark.parametrize("kind", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["wheel", slow("git")])
 def test_an_installed_copy_runs_the_readme_and_compare(kind, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for name in ("sb3_lifelong", "envs"):

@@ -7,6 +7,7 @@ from sb3_lifelong.dyna.experience import Experience
 from sb3_lifelong.dyna.memory import Memory
 from sb3_lifelong.dyna.model import PlantModel
 from sb3_lifelong.nn.dynamics import Steps
+from sb3_lifelong.nn.scales import standardised
 
 _MEMBER = 0  # of the model. One is enough, since they all lack the same state.
 _HISTORIES = (2, 4, 8, 16)
@@ -59,7 +60,7 @@ def history_needed(model: PlantModel, experience: Experience) -> int:
 def _variance_left(given: th.Tensor, errors: th.Tensor) -> np.ndarray:
     """``[n]``: the errors' variance on the second half of the runs, less what a regression on the first removes."""
     inputs, targets = (each.double().cpu().numpy() for each in (given, errors))
-    inputs, half = (inputs - inputs.mean(0)) / inputs.std(0).clip(min=1e-30), len(inputs) // 2
+    inputs, half = standardised(inputs), len(inputs) // 2
     gram = inputs[:half].T @ inputs[:half] + 1e-3 * half * np.eye(inputs.shape[1])
     weights = np.linalg.solve(gram, inputs[:half].T @ (targets[:half] - targets[:half].mean(0)))
     return np.minimum((targets[half:] - inputs[half:] @ weights).var(0), targets[half:].var(0))

@@ -8,6 +8,7 @@ import torch as th
 from sb3_lifelong.dyna.config import CONFIG
 from sb3_lifelong.dyna.memory import Memory
 from sb3_lifelong.nn.dynamics import WEIGHT_DECAY, DynamicsModel, Steps
+from sb3_lifelong.nn.scales import standardised
 
 _MOST_SAMPLED = 4096  # steps, from which the weight decay and the observer are tuned
 
@@ -38,7 +39,7 @@ class PlantModel(DynamicsModel):
             return WEIGHT_DECAY
         states, actions, next_states = (each.double().cpu() for each in _sampled(steps))
         inputs, changes = th.cat([states, actions], 1).numpy(), self.memory.observations(next_states - states).numpy()
-        inputs, changes = _standardised(inputs), _standardised(changes[:, changes.std(0) > 0])
+        inputs, changes = standardised(inputs), standardised(changes[:, changes.std(0) > 0])
         errors = changes - inputs @ np.linalg.lstsq(inputs, changes, rcond=None)[0]
         return max(WEIGHT_DECAY, float(np.square(errors).sum() / max(1, errors.size)))
 
@@ -83,7 +84,3 @@ class PlantModel(DynamicsModel):
 
 def _sampled(steps: Steps) -> Steps:
     return Steps(*(each[:: 1 + len(each) // _MOST_SAMPLED] for each in steps))
-
-
-def _standardised(columns: np.ndarray) -> np.ndarray:
-    return (columns - columns.mean(0)) / columns.std(0).clip(min=1e-30)

@@ -2,10 +2,16 @@
 
 import math
 
+import numpy as np
 import torch as th
 from torch import nn
 
 _LEAST_DEVIATION = 0.03  # of a number's range, so that one that hardly varies is not blown up
+
+
+def standardised(columns: np.ndarray) -> np.ndarray:
+    """By their own mean and deviation, for one regression."""
+    return (columns - columns.mean(0)) / columns.std(0).clip(min=1e-30)
 
 
 class Scale(nn.Module):
