@@ -119,7 +119,7 @@ def test_a_disturbance_leaves_no_offset(offset_free, draught):
 def test_a_squared_error_leaves_little_offset_too(offset_free):
     """Its values are flat near the set-point. With the usual recipe, these small critics leave nearly a degree."""
     model = reloaded(offset_free).set_task("squared", reward=lambda *step: -(hold(*step) ** 2), parameters=SET_POINTS)
-    assert max(abs(path(model, oven(draught=each), 303)[-10:] - 303).max() for each in (-0.4, 0, 0.4)) < 0.3
+    assert max(abs(path(model, oven(draught=each), 303)[-10:] - 303).max() for each in (-0.4, 0, 0.4)) < 0.15
 
 
 @pytest.mark.parametrize(("noise", "expected"), [(0.0, WEIGHT_DECAY), (0.5, 0.2), (1.0, 0.5)])
